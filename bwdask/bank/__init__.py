@@ -1,0 +1,1 @@
+"""The template bank: metric, lattice, cells and tiles. Geometry alone."""

@@ -1,0 +1,182 @@
+"""A cell: a range of frequency and asini over which the metric is held constant, covered by one padded lattice."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations, product
+from math import ceil, prod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.bank.lattice import Lattice, generator, thickness
+from bwdask.bank.metric import ASINI, ETA, FREQ, KAPPA, PERIOD, TASC, envelope
+from bwdask.bank.region import Region
+from bwdask.bank.sheet import Sheet
+from bwdask.search.fields import Interval
+
+# Giving dimensions one template pays while they use less than this share of the mismatch.
+_UNRESOLVED_SHARE = 0.5
+SHEET_HEIGHT = 256.0
+_SHEET_ROWS = 500_000
+
+
+def _project(metric: NDArray, corners: NDArray, kept: list[int]) -> tuple[NDArray, float]:
+    """The nearest points to the corners that vary only along the kept axes, and the largest mismatch to them."""
+    nearest = np.zeros_like(corners)
+    scale = np.sqrt(np.diag(metric)[kept])
+    inner = metric[np.ix_(kept, kept)] / np.outer(scale, scale)
+    nearest[:, kept] = np.linalg.solve(inner, metric[kept] @ corners.T / scale[:, None]).T / scale
+    rest = corners - nearest
+    return nearest, float(np.einsum("ni,ij,nj->n", rest, metric, rest).max())
+
+
+def _resolve(metric: NDArray, corners: NDArray, axes: tuple[int, ...], budget: float) -> tuple[list[int], NDArray, float]:
+    """The axes that need a lattice, the corners that it must cover, and the mismatch spent on the other axes."""
+
+    def without(dropped: tuple[int, ...]) -> tuple[list[int], NDArray, float]:
+        kept = [axis for axis in axes if axis not in dropped]
+        return kept, *_project(metric, corners, kept)
+
+    narrow = [axis for axis in axes if without((axis,))[2] <= budget]
+    for count in range(len(narrow), 0, -1):
+        best = min(map(without, combinations(narrow, count)), key=lambda choice: choice[2])
+        if best[2] <= budget:
+            return best
+    return list(axes), corners, 0.0
+
+
+class Cell:
+    """The templates that cover `freq` and `asini`, with the rest of the region.
+
+    They come in numbered sheets: one layer of the lattice each, or a strip of one in `tasc`. Numbers that
+    fall outside the region give no templates.
+    """
+
+    def __init__(self, region: Region, freq: Interval, asini: Interval) -> None:
+        self.region, self.freq, self.asini = region, freq, asini
+        budget = region.settings.max_mismatch
+        # A padding template lies beyond the cell, so the way to it passes through a larger asini.
+        beyond = np.sqrt(budget / 2) / (2 * np.pi * freq.high) if ASINI in region.axes else 0
+        self.scales = region.scales(freq.high, asini.high + beyond)
+        metric, corners = self._metric(), self._corners()
+        self.axes, corners, spent = _resolve(metric, corners, region.axes, _UNRESOLVED_SHARE * budget)
+        self.basis = np.zeros((6, 6))
+        inner = np.ix_(self.axes, self.axes)
+        self.basis[inner] = generator(region.settings.lattice, metric[inner], budget - spent)
+        lattice = Lattice(region.settings.lattice, self.basis[:, self.axes])
+
+        def padded(directions: NDArray) -> tuple[NDArray, NDArray]:
+            along, reach = corners @ directions.T, lattice.reach(directions)
+            return along.min(axis=0) - reach, along.max(axis=0) + reach
+
+        self.low, self.high = padded(np.eye(6))
+        self._sides = padded(np.eye(6)[TASC] - np.outer(region.slopes, np.eye(6)[PERIOD]))
+        self.origin = self._origin()
+        counts = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in range(6)]
+        height = float(np.subtract(*self._tasc_range(0.0)[::-1]))
+        rows = counts[ASINI] * self._most_steps(TASC, height)
+        strips = max(ceil(height / SHEET_HEIGHT), ceil(rows / _SHEET_ROWS)) if TASC in self.axes else 1
+        self.shape = (*counts[:ASINI], max(1, strips))
+
+    def _metric(self) -> NDArray:
+        """The metric at the cell's top, raised where cross terms make it larger elsewhere in the cell."""
+        inner = np.ix_(self.region.axes, self.region.axes)
+        shrunk = [self.region.scales(freq, asini) / self.scales for freq, asini in product(self.freq, self.asini)]
+        metric = np.zeros((6, 6))
+        metric[inner] = envelope([(self.region.metric * np.outer(by, by))[inner] for by in [np.ones(6), *shrunk]])
+        return metric
+
+    def _corners(self) -> NDArray:
+        widths = self.region.widths(np.ptp(self.freq), np.ptp(self.asini))[[KAPPA, ETA, ASINI, FREQ]]
+        combined = product(self.region.outline, *({-width / 2, width / 2} for width in widths))
+        return np.array([(turn[0], p, q, x, turn[1], f) for turn, p, q, x, f in combined]) * self.scales
+
+    def _origin(self) -> NDArray:
+        """On the cell's centre, or half a layer off it if that takes fewer layers."""
+        if not self.axes:
+            return np.zeros(6)
+        axis = self.axes[0]
+        options = (np.zeros(6), self.basis[:, axis] / 2)
+        return min(options, key=lambda origin: np.subtract(*self._steps(axis, origin[axis])[::-1]))
+
+    def _most_steps(self, axis: int, width: float) -> int:
+        return int(width / self.basis[axis, axis]) + 1 if axis in self.axes else 1
+
+    def _steps(self, axis: int, offsets: NDArray, limits: tuple | None = None) -> tuple[NDArray, NDArray]:
+        """The first lattice step along an axis that is within the limits, and the first beyond them."""
+        if axis not in self.axes:
+            return np.zeros(np.shape(offsets), int), np.ones(np.shape(offsets), int)
+        low, high = limits or (self.low[axis], self.high[axis])
+        first, stop = (np.ceil((limit - offsets) / self.basis[axis, axis]).astype(int) for limit in (low, high))
+        return first, np.maximum(first, stop)
+
+    def _tasc_range(self, period_offset: float) -> tuple[float, float]:
+        tilt = self.region.slopes * period_offset
+        return float(np.max(self._sides[0] + tilt)), float(np.min(self._sides[1] + tilt))
+
+    @property
+    def n_sheets(self) -> int:
+        return prod(self.shape)
+
+    def bulk_count(self) -> float:
+        """The paper's template count: no padding, and the true metric at each frequency and asini."""
+        region, space = self.region, self.region.space
+        volume = np.prod(region.widths(np.ptp(self.freq), np.ptp(self.asini))[self.axes])
+        if space.is_ellipse and {PERIOD, TASC} <= {*self.axes}:
+            volume *= np.pi / 4
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        freq, asini = (np.interp(nodes, [-1, 1], limits) for limits in (self.freq, self.asini))
+        stretch = weights @ np.prod(region.scales(freq[:, None], asini)[..., self.axes], axis=-1) @ weights / 4
+        density = np.sqrt(np.linalg.det(region.metric[np.ix_(self.axes, self.axes)]))
+        n = len(self.axes)
+        lattice = thickness(region.settings.lattice, n) * region.settings.max_mismatch ** (-n / 2)
+        return float(lattice * density * stretch * volume)
+
+    def sheets(self, numbers: range | None = None) -> Iterator[Sheet]:
+        """The templates of the sheets with these numbers, or of all."""
+        for number in range(self.n_sheets) if numbers is None else numbers:
+            *layer, strip = np.unravel_index(number, self.shape)
+            point = self.origin
+            for axis, step in enumerate(layer):
+                first, stop = self._steps(axis, point[axis])
+                if first + step >= stop:
+                    break
+                point = point + (first + step) * self.basis[:, axis]
+            else:
+                yield from _with_positive_asini(self._sheet(point, int(strip)))
+
+    def _sheet(self, point: NDArray, strip: int) -> Sheet:
+        planes = point + np.outer(np.arange(*self._steps(ASINI, point[ASINI])), self.basis[:, ASINI])
+        low, high = self._tasc_range(point[PERIOD])
+        edges = np.linspace(low, max(low, high), self.shape[-1] + 1)
+        first, stop = self._steps(TASC, planes[:, TASC], (edges[strip], edges[strip + 1]))
+        counts = stop - first
+        steps = np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)
+        asini, phase, freq = (
+            (np.repeat(planes[:, axis], counts) + steps * self.basis[axis, TASC]) / self.scales[axis]
+            for axis in (ASINI, TASC, FREQ)
+        )
+        first_bin, stop_bin = self._steps(FREQ, freq)
+        space, offset = self.region.space, point / self.scales
+        period = space.centre("period") / (1 + offset[PERIOD] / self.region.omega)
+        dfreq = self.basis[FREQ, FREQ] or 1 / (4 * self.region.span)
+        return Sheet(
+            period=float(period),
+            kappa=float(space.centre("kappa") + offset[KAPPA]),
+            eta=float(space.centre("eta") + offset[ETA]),
+            dfreq=float(dfreq),
+            asini=sum(self.asini) / 2 + asini,
+            tasc=space.centre("tasc") - phase * period / (2 * np.pi),
+            freq=sum(self.freq) / 2 + freq + first_bin * dfreq,
+            n_bins=stop_bin - first_bin,
+        )
+
+
+def _with_positive_asini(sheet: Sheet) -> Iterator[Sheet]:
+    """Padding can reach below asini = 0. Such an orbit is the same as its mirror image, half a period later."""
+    if np.any(below := (sheet.asini < 0) & (sheet.n_bins > 0)):
+        mirror = sheet[below][::-1]
+        tasc = mirror.tasc + sheet.period / 2
+        yield replace(mirror, asini=-mirror.asini, tasc=tasc, kappa=0 - sheet.kappa, eta=0 - sheet.eta)
+    if np.any(above := (sheet.asini >= 0) & (sheet.n_bins > 0)):
+        yield sheet if above.all() else sheet[above]

@@ -1,0 +1,1 @@
+"""Detector data: SFT files, simulated noise and signals, segments, and text tables."""

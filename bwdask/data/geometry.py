@@ -1,0 +1,84 @@
+"""The Earth's motion and the antenna patterns at each SFT, from LAL."""
+
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.data.tables import NANOSECONDS
+from bwdask.errors import InputError
+
+# LAL's own limit on the condition number of the antenna matrix.
+MAX_CONDITION = 1e4
+_EPHEMERIS_SPAN = (630_800_000, 1_893_000_000)
+
+
+@dataclass(frozen=True)
+class Track:
+    """One detector's SFTs as seen from the target. Each array has one entry an SFT.
+
+    `times` are start times in GPS nanoseconds. `start` is the same, and `arrival` the time of the
+    SFT's middle at the barycentre, in seconds after the data set's epoch. `rate` is d(arrival) / d(time),
+    and `a` and `b` are the antenna patterns.
+    """
+
+    detector: str
+    times: NDArray
+    start: NDArray
+    arrival: NDArray
+    rate: NDArray
+    a: NDArray
+    b: NDArray
+
+    def __len__(self) -> int:
+        return self.times.size
+
+    def __getitem__(self, chosen: slice) -> Self:
+        return type(self)(self.detector, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
+
+    def antenna_matrix(self, weights: NDArray | float = 1.0) -> NDArray:
+        """The weighted sums of the products of a and b, shape (2, 2)."""
+        cross = np.sum(weights * self.a * self.b)
+        return np.array([[np.sum(weights * self.a**2), cross], [cross, np.sum(weights * self.b**2)]])
+
+
+def is_well_conditioned(antenna_matrix: NDArray) -> bool:
+    """Whether the data tells the two polarisations apart well enough for an F-statistic."""
+    smallest, largest = np.linalg.eigvalsh(antenna_matrix)
+    return bool(largest < MAX_CONDITION * smallest)
+
+
+@cache
+def ephemeris() -> Any:
+    """LAL's tables of the Earth and Sun."""
+    import lalpulsar
+    from solar_system_ephemerides.paths import body_ephemeris_path
+
+    return lalpulsar.InitBarycenter(*(str(body_ephemeris_path(body, "DE405")) for body in ("earth", "sun")))
+
+
+def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, dec: float) -> Track:
+    """Barycentre a detector's SFTs for a sky position."""
+    import lal
+    import lalpulsar
+
+    first, last = times[0] // NANOSECONDS, times[-1] // NANOSECONDS
+    if first < _EPHEMERIS_SPAN[0] or last > _EPHEMERIS_SPAN[1]:
+        raise InputError(
+            f"The {detector} data runs from GPS {first} to {last}, but LAL's ephemeris covers "
+            f"{_EPHEMERIS_SPAN[0]} to {_EPHEMERIS_SPAN[1]} (the years 2000 to 2039)."
+        )
+    stamps = lalpulsar.CreateTimestampVector(times.size)
+    stamps.deltaT, entries = tsft, stamps.data
+    for i, time in enumerate(times.tolist()):
+        entries[i] = lal.LIGOTimeGPS(*divmod(time, NANOSECONDS))
+    sky = lal.SkyPosition()
+    sky.system, sky.longitude, sky.latitude = lal.COORDINATESYSTEM_EQUATORIAL, ra, dec
+    states = lalpulsar.GetDetectorStates(stamps, lalpulsar.GetSiteInfo(detector), ephemeris(), tsft / 2)
+    timing = lalpulsar.GetSSBtimes(states, sky, lal.LIGOTimeGPS(epoch), lalpulsar.FstatOptionalArgsDefaults.SSBprec)
+    patterns = lalpulsar.ComputeAMCoeffs(states, sky)
+    vectors = (timing.DeltaT, timing.Tdot, patterns.a, patterns.b)
+    start = (times - epoch * NANOSECONDS) / NANOSECONDS
+    return Track(detector, times, start, *(np.array(vector.data, dtype=float) for vector in vectors))

@@ -1,0 +1,59 @@
+"""Whitening and noise weights, defined exactly as LAL's F-statistic defines them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.data.band import BandData, SegmentBins
+from bwdask.search.fields import level_of
+from bwdask.simd import LANES, keep_if_below, kernel, larger, load, smaller, splat, store
+
+
+@kernel
+def running_median(power: NDArray, window: int) -> NDArray:
+    """The median of each run of `window` columns, for each row of a float32 array.
+
+    Eight rows advance together, each keeping its window sorted without a branch.
+    """
+    n_rows, n_columns = power.shape
+    medians = np.empty((n_rows, n_columns - window + 1), np.float32)
+    columns = np.zeros((n_columns, LANES), np.float32)
+    ranked = np.empty((window + 1, LANES), np.float32)
+    for first in range(0, n_rows, LANES):
+        count = min(LANES, n_rows - first)
+        for row in range(count):
+            for j in range(n_columns):
+                columns[j, row] = power[first + row, j]
+        ranked[:] = np.inf
+        for j in range(n_columns):
+            entering = load(columns, j * LANES)
+            leaving = load(columns, (j - window) * LANES) if j >= window else splat(np.inf)
+            below, current = splat(-np.inf), load(ranked, 0)
+            for i in range(min(window, j + 1)):
+                above = load(ranked, (i + 1) * LANES)
+                remaining = keep_if_below(current, leaving, above)
+                store(ranked, i * LANES, larger(below, smaller(remaining, entering)))
+                below, current = remaining, above
+            if j >= window - 1:
+                for row in range(count):
+                    medians[first + row, j - window + 1] = ranked[window // 2, row]
+    return medians
+
+
+def whiten(band: BandData, bins: SegmentBins) -> list[tuple[NDArray, NDArray]]:
+    """For each track, the searched bins scaled to unit mean noise power, and each SFT's weight, 1 / S_n (Hz)."""
+    dataset, whitened = band.dataset, []
+    window, wing = dataset.median_window, dataset.median_wing
+    for track, data in zip(bins.segment.tracks, bins.data, strict=True):
+        if not window:
+            level = level_of(band.search.data.assume_sqrt_sn, track.detector)
+            scaled = data * np.float32(1 / (level * np.sqrt(dataset.tsft / 2)))
+            whitened.append((scaled, np.full(len(track), level**-2.0)))
+            continue
+        # The square of a strain underflows single precision.
+        unit = float(np.median(np.abs(data[:: len(data) // 4 + 1])))
+        scaled = data[:, :-1] * np.float32(1 / unit)
+        median_over_mean = np.sum((-1.0) ** np.arange(window) / np.arange(1, window + 1))
+        floor = running_median(scaled.real**2 + scaled.imag**2, window) * np.float32(1 / median_over_mean)
+        weights = dataset.tsft / (2 * unit**2 * floor.mean(axis=1, dtype=float))
+        whitened.append((scaled[:, wing : wing + len(bins.searched)] * (1 / np.sqrt(floor[:, 1:])), weights))
+    return whitened

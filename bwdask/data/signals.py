@@ -1,0 +1,81 @@
+"""Continuous-wave signals, made directly as SFT bins.
+
+Within each SFT the arrival time is a cubic through the orbit's exact values, so a signal has the
+curvature that the F-statistic's straight-line timing leaves out.
+"""
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from bwdask.data.geometry import Track
+from bwdask.orbit import Orbit
+from bwdask.search.sections import Injection
+from bwdask.simd import LANES, cos_sin, fma, kernel, load, splat, store
+
+# Each SFT gets this many bins about the signal's own frequency at that time, whatever band is being read.
+_BINS = 256
+_NODES = np.array([-0.46, -0.19, 0.19, 0.46])
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES, increasing=True))
+
+
+def orbit_of(signal: Injection) -> Orbit:
+    return Orbit(signal.asini, signal.period, signal.tasc, signal.kappa, signal.eta)
+
+
+def complex_amplitudes(signal: Injection) -> tuple[complex, complex]:
+    """The factors of a and b in h(t) = Re[(A a + B b) exp(i phase)]."""
+    plus, cross = signal.h0 * (1 + signal.cosi**2) / 2, signal.h0 * signal.cosi
+    cos, sin, turn = np.cos(2 * signal.psi), np.sin(2 * signal.psi), np.exp(1j * signal.phi0)
+    return (plus * cos + 1j * cross * sin) * turn, (plus * sin - 1j * cross * cos) * turn
+
+
+@kernel
+def _phasors(polynomials: NDArray, times: NDArray, window: NDArray, out: NDArray) -> None:
+    """out[sft] = window exp(2 pi i polynomial(times)), for cubics in cycles."""
+    real, imaginary = np.empty(times.size, np.float32), np.empty(times.size, np.float32)
+    for sft in range(out.shape[0]):
+        c0, c1, c2, c3 = polynomials[sft]
+        for j in range(0, times.size, LANES):
+            time = load(times, j)
+            cosine, sine = cos_sin(fma(time, fma(time, fma(time, splat(c3), splat(c2)), splat(c1)), splat(c0)))
+            store(real, j, cosine * load(window, j))
+            store(imaginary, j, sine * load(window, j))
+        for j in range(times.size):
+            out[sft, j] = complex(real[j], imaginary[j])
+
+
+@kernel
+def _deposit(spectra: NDArray, first_bins: NDArray, scale: NDArray, twist: NDArray, data: NDArray) -> None:
+    """Add each spectrum to its row of `data`, from column `first_bins[sft]` on, where the two overlap."""
+    for sft in range(data.shape[0]):
+        first = first_bins[sft]
+        for j in range(max(0, -first), min(twist.size, data.shape[1] - first)):
+            data[sft, first + j] += spectra[sft, j] * twist[j] * scale[sft]
+
+
+def add_signal(
+    data: NDArray, bins: range, track: Track, signal: Injection, tsft: float, taper: float, epoch: int
+) -> None:
+    """Add a signal to SFT bins of shape (SFTs, bins), in place. Its phase is `phi0` at its `tasc`."""
+    orbit = orbit_of(signal)
+    reach = signal.freq * tsft * (orbit.max_speed + 2e-4) + _BINS
+    if not bins.start - reach < signal.freq * tsft < bins.stop + reach:
+        return
+    emission = orbit.emission_time(track.arrival[:, None] + tsft * track.rate[:, None] * _NODES, epoch)[0]
+    cycles = signal.freq * (emission - track.arrival[:, None]) @ _TO_POLYNOMIAL.T
+    cycles[:, 0] += (signal.freq * track.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
+    first_bins = np.round(cycles[:, 1]).astype(np.int64) - _BINS // 2
+    # Heterodyne to the first bin, whose phase is counted from the start of the SFT.
+    cycles[:, 0] = (cycles[:, 0] - first_bins % 2 / 2) % 1
+    cycles[:, 1] -= first_bins
+    times = (np.arange(_BINS) + 0.5) / _BINS - 0.5
+    window = np.sin(np.pi / 2 * np.minimum(1, (1 - 2 * np.abs(times)) / max(taper, 1e-9))) ** 2
+    series = np.empty((len(track), _BINS), np.complex64)
+    _phasors(cycles, times.astype(np.float32), (window / np.sqrt(np.mean(window**2))).astype(np.float32), series)
+    factor_a, factor_b = complex_amplitudes(signal)
+    scale = (factor_a * track.a + factor_b * track.b) * tsft / (2 * _BINS)
+    # Samples sit at the middles of their intervals; the sinc turns their sum into the integral.
+    offsets = np.arange(_BINS) / _BINS
+    twist = np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
+    _deposit(scipy.fft.fft(series, overwrite_x=True), first_bins - bins.start, scale, twist, data)

@@ -1,0 +1,25 @@
+"""The engines: sheets of templates in, their toplist and histogram out."""
+
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from bwdask.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from bwdask.bank.sheet import Sheet
+    from bwdask.data.band import BandData
+    from bwdask.engines.tally import Tally
+
+ENGINES = {"fast": "bwdask.engines.fast.engine", "lal": "bwdask.engines.reference"}
+
+
+def check_engine(name: str) -> None:
+    if name not in ENGINES:
+        raise InputError(f"Found the unknown engine {name!r}. {suggest(name, ENGINES)}")
+
+
+def engine(name: str) -> Callable[["BandData", Iterable["Sheet"], "Tally"], None]:
+    """The function that computes the statistics of sheets on a band's data, and adds them to a tally."""
+    check_engine(name)
+    return import_module(ENGINES[name]).search_sheets

@@ -1,0 +1,1 @@
+"""The `fast` engine. docs/method.md explains its stages: series, anchor, fold, nodes and scan."""

@@ -1,0 +1,137 @@
+"""Stage 2: a segment's spectra in the frame of one orbit, the anchor.
+
+The timing is LAL's: a straight line through each SFT.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.engines.fast.fourier import forward_plan
+from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
+from bwdask.orbit import Orbit
+from bwdask.simd import LANES, fma, kernel, lane, load, sum_pairs
+
+_PHASES = 256
+# Narrowing the band makes a series ring into its gaps. This many samples of that are kept.
+_RINGING = 10
+
+
+@dataclass(frozen=True)
+class SpectrumGrid:
+    """`count` frequencies, 1 / `duration` apart, from `first` Hz. They come from an FFT of `length` samples."""
+
+    first: float
+    count: int
+    duration: float
+    length: int
+
+
+@cache
+def _sinc_weights() -> NDArray:
+    """Eight taps, each twice over for complex samples, at each fraction of a sample: least squares over the band."""
+    taps, fractions = np.arange(-3, 5)[:, None], (np.arange(_PHASES) + 0.5) / _PHASES
+    weights = np.linalg.solve(np.sinc(2 / OVERSAMPLING * (taps - taps.T)), np.sinc(2 / OVERSAMPLING * (taps - fractions)))
+    return np.repeat(weights.T, 2, axis=1).astype(np.float32, order="C")
+
+
+@kernel
+def _resample(
+    samples: NDArray,
+    weights: NDArray,
+    starts: NDArray,
+    length: float,
+    emitted: NDArray,
+    stretch: NDArray,
+    patterns: NDArray,
+    carrier: float,
+    new_carrier: float,
+    out: NDArray,
+) -> None:
+    """Add a series, evenly sampled in emission time and times each antenna pattern, to the two rows of `out`.
+
+    `starts` and `length` place the SFTs, in input samples. `emitted` is each SFT's middle in output samples,
+    and `stretch` its input samples per output sample. The carriers are in cycles per input and output sample.
+    Output sample j lands at j modulo the row length. Both arrays hold complex numbers as pairs of floats.
+    """
+    size, count = out.shape[1] // 2, starts.size
+    first_row, second_row = out[0], out[1]
+    j = -(2**62)
+    for sft in range(count):
+        after = min(_RINGING, (starts[sft + 1] - starts[sft] - length) / 2) if sft + 1 < count else _RINGING
+        j = max(j, int(np.ceil(emitted[sft] - (length / 2 + _RINGING) / stretch[sft])))
+        stop = int(np.ceil(emitted[sft] + (length / 2 + after) / stretch[sft]))
+        position = starts[sft] + length / 2 + (j - emitted[sft]) * stretch[sft]
+        if stop <= j:
+            continue
+        cycles = (carrier * position) % 1 - (new_carrier * j) % 1
+        phasor = np.complex64(np.exp(2j * np.pi * cycles))
+        turn = np.complex64(np.exp(2j * np.pi * ((carrier * stretch[sft] - new_carrier) % 1)))
+        first, second = np.float32(patterns[sft, 0]), np.float32(patterns[sft, 1])
+        fixed, advance = int((position - 3) * 2**32), int(stretch[sft] * 2**32)
+        at = np.uint64(2 * (j % size))
+        for _ in range(stop - j):
+            tap, row = 2 * (fixed >> 32), 2 * LANES * ((fixed >> 24) & (_PHASES - 1))
+            near = load(samples, tap) * load(weights, row)
+            total = sum_pairs(fma(load(samples, tap + LANES), load(weights, row + LANES), near))
+            value = np.complex64(complex(lane(total, 0), lane(total, 1))) * phasor
+            following = at + np.uint64(1)
+            first_row[at] += first * value.real
+            first_row[following] += first * value.imag
+            second_row[at] += second * value.real
+            second_row[following] += second * value.imag
+            phasor *= turn
+            fixed += advance
+            at = following + np.uint64(1) if following + np.uint64(1) < np.uint64(2 * size) else np.uint64(0)
+        j = stop
+
+
+@kernel
+def _add_mixed(spectra: NDArray, mixing: NDArray, out: NDArray) -> None:
+    """out[i] += sum over k of mixing[i, k] spectra[k], from pairs of floats to separate real and imaginary rows."""
+    first, second = spectra[0], spectra[1]
+    for i in range(2):
+        u, v, real, imaginary = np.float32(mixing[i, 0]), np.float32(mixing[i, 1]), out[i, 0], out[i, 1]
+        for j in range(real.size):
+            real[j] += u * first[2 * j] + v * second[2 * j]
+            imaginary[j] += u * first[2 * j + 1] + v * second[2 * j + 1]
+
+
+def anchor_spectra(
+    series: list[DetectorSeries],
+    orbit: Orbit,
+    grid: SpectrumGrid,
+    tsft: float,
+    epoch: int,
+    detectors: tuple[str, ...],
+    out: NDArray,
+) -> None:
+    """Fill `out`, shape (1 + detectors, 2, 2, count): U and V, real and imaginary, for the network and each detector.
+
+    Phases refer to emission at `epoch`, for every segment alike, so that their products can be added.
+    """
+    plan, step = forward_plan(2, grid.length), grid.duration / grid.length
+    source, spectra = plan.input_array.view(np.float32), plan.output_array.view(np.float32)
+    out[:] = 0
+    for group in ([one] for one in series) if detectors else [series]:
+        source[:] = 0
+        for one in group:
+            emitted, rate = orbit.emission_time(one.track.arrival, epoch)
+            _resample(
+                one.samples.view(np.float32),
+                _sinc_weights(),
+                (one.track.start - one.start) / one.step,
+                tsft / one.step,
+                emitted / step,
+                step / (one.step * rate * one.track.rate),
+                one.patterns * step,
+                one.carrier * one.step,
+                grid.first * step,
+                source,
+            )
+        plan.execute()
+        _add_mixed(spectra, np.eye(2), out[0])
+        if detectors:
+            _add_mixed(spectra, group[0].to_solo, out[1 + detectors.index(group[0].track.detector)])

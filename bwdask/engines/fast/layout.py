@@ -1,0 +1,274 @@
+"""The sizes of a patch's grids, and the split of a sheet into patches, from error bounds and cost.
+
+Distances from the anchor are in radians of signal phase: x = K da along asini, and y = K a dphase along
+tasc, with K = 2 pi f. docs/method.md derives the bounds.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise, product
+from math import ceil, hypot, pi, sin
+
+import numpy as np
+
+from bwdask.bank.sheet import Sheet
+from bwdask.data.band import BandData
+from bwdask.engines.fast.fold import SIDEBANDS_AT_ONCE
+from bwdask.engines.fast.fourier import fast_length
+from bwdask.engines.fast.series import ROLL_OFF, kept_band
+
+TAPS = 8
+NODE_OVERSAMPLING = 1.4
+FREQUENCY_OVERSAMPLING = 1.25
+# The rms phase error (rad) that each approximation may cause at a patch's worst template.
+PHASE_TOLERANCE = 0.025
+_LAG_ALLOWANCE = 1.05
+_TAPER_RESOLUTIONS = 20
+_BLOCK_LENGTH = 2048
+_PATCH_MEMORY = 450e6
+SEGMENTS_AT_ONCE = 8
+# Nanoseconds for a unit of each stage's work. Fixed, because the choice of patches affects the rounding.
+NOMINAL_COST = {"anchor": 11.0, "fold": 0.3, "lags": 25.0, "nodes": 0.05, "transform": 2.5, "scan": 1.0, "calls": 1e5}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every patch of a band has in common.
+
+    `span` is the longest segment's, in s. `half_width` (Hz) is that of the series in the source's frame.
+    `channels` counts the network, and each detector whose own 2F is wanted.
+    """
+
+    freq: float
+    width: float
+    span: float
+    tsft: float
+    half_width: float
+    n_segments: int
+    channels: int
+
+    @classmethod
+    def of(cls, band: BandData, channels: int) -> "Setting":
+        data = band.dataset
+        widest = max(kept_band(band, segment)[1] for segment in data.segments)
+        # The anchor's own Doppler shift, and the Earth's within a segment, spread the series once more.
+        half_width = (1 + ROLL_OFF) * widest - (band.high - band.low) / 2
+        span = data.longest_span * (1 + 2 * band.speed)
+        return cls(band.high, band.high - band.low, span, data.tsft, half_width, len(data.segments), channels)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The grids for a patch that extends `half_x` and `half_y` from its anchor, over `width` Hz."""
+
+    setting: Setting
+    period: float
+    eccentricity: float
+    dfreq: float
+    width: float
+    half_x: float
+    half_y: float
+
+    @property
+    def radius(self) -> float:
+        return hypot(self.half_x, self.half_y)
+
+    @property
+    def sharpness(self) -> float:
+        """How much steeper than a circular orbit's the delay can be."""
+        return (1 + self.eccentricity) / (1 - self.eccentricity) ** 2
+
+    @property
+    def longest_lag(self) -> float:
+        return _LAG_ALLOWANCE * self.setting.span
+
+    @cached_property
+    def band_limit(self) -> float:
+        """The highest wavenumber of sum2F in x and y. It is lower where a segment sees only part of the orbit."""
+        chord = 2 * sin(min(pi / 2, pi * self.longest_lag / self.period))
+        return min(2 * (1 + self.eccentricity), chord * self.sharpness**1.5)
+
+    @property
+    def node_step(self) -> float:
+        return pi / (self.band_limit * NODE_OVERSAMPLING)
+
+    @cached_property
+    def nodes(self) -> tuple[int, int]:
+        """The numbers of nodes in x, which is even or 1, and in y."""
+        x, y = (int(2 * half / self.node_step) + TAPS if half else 1 for half in (self.half_x, self.half_y))
+        return x + x % 2 if self.half_x else 1, y
+
+    @cached_property
+    def sidebands(self) -> int:
+        """How many separations, from 0 up, are folded. Beyond the turning point the Bessel tail dies quickly."""
+        turning_point = self.band_limit * self.radius * self.sharpness
+        return SIDEBANDS_AT_ONCE * ceil((turning_point + 1.8 * turning_point ** (1 / 3) + 1) / SIDEBANDS_AT_ONCE)
+
+    @property
+    def phases(self) -> int:
+        """The number of orbital phases at which the folded products are sampled."""
+        return 2 * self.sidebands if self.radius else 1
+
+    @cached_property
+    def spacing(self) -> int:
+        """Spectrum samples from one sideband to the next; 0 for a single orbit, which needs none."""
+        return ceil(2 * self.longest_lag / self.period) if self.radius else 0
+
+    @property
+    def duration(self) -> float:
+        """One over the step of the anchor's spectra, in s."""
+        return self.spacing * self.period or 2 * self.longest_lag
+
+    @cached_property
+    def ratio(self) -> tuple[int, int]:
+        """(up, down): the nodes' frequency step is up / down of the lattice's, and one of the two is 1."""
+        relative = 1 / (2 * self.setting.span * FREQUENCY_OVERSAMPLING * self.dfreq)
+        return (int(relative), 1) if relative >= 1 else (1, ceil(1 / relative))
+
+    @property
+    def node_dfreq(self) -> float:
+        return self.dfreq * self.ratio[0] / self.ratio[1]
+
+    @property
+    def taper(self) -> float:
+        """The width (Hz) over which a block's ends are faded out."""
+        return _TAPER_RESOLUTIONS / self.setting.span
+
+    @cached_property
+    def margin(self) -> int:
+        """Node frequencies lost at each end of a block: the sidebands' reach, the taper and the taps."""
+        reach = self.radius * self.sharpness
+        sidebands = (reach + 2 * reach ** (1 / 3) + 1) / self.period if reach else 0
+        return ceil((sidebands + self.taper) / self.node_dfreq) + TAPS
+
+    @cached_property
+    def blocks(self) -> tuple[int, int, int]:
+        """The number of blocks, the node frequencies that each one yields, and its FFT length."""
+        needed = int(self.width / self.node_dfreq) + 3
+        most = max(_BLOCK_LENGTH, fast_length(10 * self.margin)) - 2 * self.margin
+        if self.radius:
+            # A block takes its central frequency for all of its residual phases.
+            most = min(most, 2 * np.sqrt(2) * PHASE_TOLERANCE * self.setting.freq / (self.radius * self.node_dfreq))
+        count = ceil(needed / max(1, int(most)))
+        length = fast_length(ceil(needed / count) + 2 * self.margin)
+        useful = min(length - 2 * self.margin, max(1, int(most)))
+        return ceil(needed / useful), useful, length
+
+    @property
+    def lags(self) -> int:
+        return 8 * ceil(self.longest_lag * self.blocks[2] * self.node_dfreq / 8)
+
+    @cached_property
+    def folded(self) -> int:
+        """The number of frequencies at which products are folded."""
+        count, useful, length = self.blocks
+        covered = ((count - 1) * useful + length) * self.node_dfreq * self.duration
+        return 8 * ceil((covered + self.sidebands * self.spacing / 2 + 4) / 8)
+
+    @property
+    def spectrum_count(self) -> int:
+        # An odd number of cache lines, so that the rows of spectra do not evict each other.
+        return 16 * (ceil((self.folded + self.sidebands * self.spacing) / 16) | 1)
+
+    @cached_property
+    def spectrum_length(self) -> int:
+        """The length of the anchor's FFT: enough that nothing aliases on to the patch's frequencies."""
+        setting = self.setting
+        rate = max(setting.half_width + setting.width / 2 + self.margin * self.node_dfreq, 16 / setting.tsft)
+        return fast_length(max(ceil(rate * self.duration), self.spectrum_count))
+
+    def phase_error(self, half_phase: float) -> float:
+        """The largest bound (rad rms) on an approximation, for rows within `half_phase` of the anchor's phase."""
+        omega, radius = 2 * pi / self.period, self.radius * self.sharpness
+        coupling = self.half_x * self.sharpness * half_phase**2 / np.sqrt(8)
+        retardation = radius**2 * omega / (2 * pi * self.setting.freq) / np.sqrt(8)
+        straight_sfts = radius * (omega * self.setting.tsft) ** 2 / np.sqrt(640)
+        return max(coupling, retardation, straight_sfts)
+
+    @property
+    def memory(self) -> float:
+        """Bytes, beside the series."""
+        spectra = 16 * SEGMENTS_AT_ONCE * self.spectrum_count + 8 * self.sidebands * self.folded
+        cube = 4 * self.blocks[2] * (self.nodes[0] + 1) * (self.nodes[1] + 2)
+        lags = 8 * self.blocks[2] * self.duration * self.node_dfreq * 6 * self.sidebands
+        return self.setting.channels * (spectra + cube) + cube + lags + 32 * self.spectrum_length
+
+    def work(self) -> dict[str, float]:
+        """The units of work in each stage but the scan, which has one for each template."""
+        setting, (count, _, length) = self.setting, self.blocks
+        streams = max(1, setting.channels - 1)
+        nodes = max(2, self.nodes[0]) * 3 * ceil(self.nodes[1] / 3)
+        blocks = count * setting.channels
+        return {
+            "anchor": setting.n_segments * streams * self.spectrum_length,
+            "fold": setting.n_segments * setting.channels * self.folded * self.sidebands,
+            "lags": blocks * self.sidebands * length * (1 + self.duration * self.node_dfreq),
+            "nodes": blocks * self.lags * self.phases * (nodes + 12 * sum(self.nodes) + 150),
+            "transform": blocks * length * nodes,
+            "calls": setting.n_segments * streams + 8 * blocks + 20,
+        }
+
+    @property
+    def cost(self) -> float:
+        return sum(NOMINAL_COST[stage] * amount for stage, amount in self.work().items())
+
+
+def lay_out(setting: Setting, sheet: Sheet, splits: tuple[int, int] = (1, 1)) -> tuple[Layout, float]:
+    """The layout of one of a sheet's patches, and its phase error. A split of 0 leaves one row in that direction."""
+    return _Extent(setting, sheet).layout(splits)
+
+
+class _Extent:
+    def __init__(self, setting: Setting, sheet: Sheet) -> None:
+        self.setting, self.sheet = setting, sheet
+        self.low, self.high = float(sheet.asini[0]), float(sheet.asini[-1])
+        self.phase = float(np.ptp(sheet.tasc)) * 2 * pi / sheet.period
+        self.width = float(np.ptp(sheet.band))
+        self.planes = int(np.count_nonzero(np.diff(sheet.asini))) + 1
+
+    def layout(self, splits: tuple[int, int]) -> tuple[Layout, float]:
+        sheet, wavenumber = self.sheet, 2 * pi * (self.setting.freq + self.sheet.dfreq)
+        half_asini, half_phase = (size / (2 * n) if n else 0.0 for size, n in zip((self.high - self.low, self.phase), splits, strict=True))
+        half_x, half_y = wavenumber * half_asini, wavenumber * self.high * half_phase
+        layout = Layout(self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), sheet.dfreq, self.width, half_x, half_y)
+        return layout, layout.phase_error(half_phase * (1 + half_asini / (self.low + half_asini or 1)))
+
+    def n_patches(self, splits: tuple[int, int]) -> float:
+        return (splits[0] or self.planes) * (splits[1] or len(self.sheet) / self.planes)
+
+
+def _options(half: float, rows: int) -> list[int]:
+    """Numbers of equal parts worth trying for one side of a sheet."""
+    counts = {max(1, ceil(half / size)) for size in 400 / np.sqrt(2) ** np.arange(22)}
+    return [0, *sorted(count for count in counts if 2 * count <= rows)]
+
+
+def choose_splits(setting: Setting, sheet: Sheet) -> tuple[tuple[int, int], Layout, float]:
+    """The cheapest split of a sheet that meets the bounds, a patch's layout, and the number of patches."""
+    extent = _Extent(setting, sheet)
+    whole = extent.layout((1, 1))[0]
+    options = _options(whole.half_x, extent.planes), _options(whole.half_y, 2 * ceil(len(sheet) / extent.planes))
+    # One orbit at a time involves no approximation, so there is always an answer.
+    best, lowest = (0, 0), extent.layout((0, 0))[0].cost * len(sheet)
+    least_patch_cost = lowest / len(sheet)
+    for splits in sorted(product(*options), key=extent.n_patches):
+        if extent.n_patches(splits) * least_patch_cost >= lowest:
+            break
+        layout, error = extent.layout(splits)
+        if error <= PHASE_TOLERANCE and layout.memory <= _PATCH_MEMORY:
+            best, lowest = min((best, lowest), (splits, layout.cost * extent.n_patches(splits)), key=lambda pair: pair[1])
+    return best, extent.layout(best)[0], extent.n_patches(best)
+
+
+def patches(setting: Setting, sheet: Sheet) -> Iterator[Sheet]:
+    """A sheet's rows, in patches that one anchor each can serve."""
+    splits = choose_splits(setting, sheet)[0]
+    keys = []
+    for values, count in zip((sheet.asini, sheet.tasc), splits, strict=True):
+        fraction = (values - values.min()) / (np.ptp(values) or 1)
+        keys.append(np.minimum((fraction * count).astype(int), count - 1) if count else values)
+    order = np.lexsort(keys)
+    changes = np.flatnonzero(np.diff(keys[0][order]).astype(bool) | np.diff(keys[1][order]).astype(bool)) + 1
+    for start, stop in pairwise([0, *changes, len(sheet)]):
+        yield sheet[order[start:stop]]

@@ -1,0 +1,148 @@
+"""Stage 5: sum2F on a coarse grid of orbits about the anchor, from the folded products."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from bwdask.engines.fast.fourier import Scratch
+from bwdask.engines.fast.layout import Layout
+from bwdask.orbit import Orbit
+from bwdask.simd import LANES, cos_sin, fma, inline, kernel, load, load_splat, splat, store
+
+_TABLE_LENGTH = 512
+_RANK = 4
+_ROWS_AT_ONCE = 3
+_spectra = Scratch()
+
+
+@dataclass(frozen=True)
+class DelayModel:
+    """How much later than the anchor each node emits the same wave, in seconds, around one orbit from the epoch.
+
+    The node (+-i, j) has +-x[i] shapes[0] + y[j] @ shapes[1:]. `shapes` has shape (phases + 1, 5).
+    """
+
+    x: NDArray
+    y: NDArray
+    shapes: NDArray
+
+
+def delay_model(layout: Layout, anchor: Orbit, wavenumber: float, epoch: int) -> DelayModel:
+    """Tabulate the exact Kepler delays of the nodes on the two axes, and compress those along y."""
+    emitted = np.linspace(0, anchor.period, _TABLE_LENGTH + 1)
+    arrival = emitted + anchor.delay_at_emission(emitted, epoch)
+    n_x, n_y = layout.nodes
+    step = layout.node_step / wavenumber
+    shapes, y = np.zeros((1 + _RANK, emitted.size)), np.zeros((_ROWS_AT_ONCE * ceil(n_y / _ROWS_AT_ONCE), _RANK))
+    if n_x > 1:
+        sides = (replace(anchor, asini=anchor.asini + side * step) for side in (0.5, -0.5))
+        shapes[0] = np.subtract(*(orbit.emission_time(arrival, epoch)[0] for orbit in sides))
+    if n_y > 1:
+        # Moving the ascending node is the same as moving the arrival times the other way, with less rounding.
+        shifts = (np.arange(n_y)[:, None] - (n_y - 1) / 2) * step / (anchor.asini * anchor.omega)
+        delays = anchor.emission_time(arrival - shifts, epoch)[0] + shifts - emitted
+        left, values, right = np.linalg.svd(delays, full_matrices=False)
+        y[:n_y], shapes[1:] = left[:, :_RANK], values[:_RANK, None] * right[:_RANK]
+    x = np.arange(n_x // 2) + 0.5 if n_x > 1 else np.zeros(1)
+    return DelayModel(x.astype(np.float32), y.astype(np.float32), shapes.T)
+
+
+@inline
+def _differences(shapes: NDArray, first_lag: int, lag_step: float, out: NDArray) -> None:
+    """out[phase, shape, lane]: the change in each shape across a lag centred on the phase. `lag_step` is in orbits."""
+    n_phases, length = out.shape[0], shapes.shape[0] - 1
+    for phase in range(n_phases):
+        for lane in range(LANES):
+            half = (first_lag + lane) * lag_step / 2
+            late, early = (phase / n_phases + half) * length, (phase / n_phases - half) * length
+            i, j = int(np.floor(late)), int(np.floor(early))
+            p, q = splat(late - i), splat(early - j)
+            i, j = LANES * (i & (length - 1)), LANES * (j & (length - 1))
+            after = fma(p, load(shapes, i + LANES) - load(shapes, i), load(shapes, i))
+            before = fma(q, load(shapes, j + LANES) - load(shapes, j), load(shapes, j))
+            store(out, LANES * (phase * LANES + lane), after - before)
+        for lane in range(LANES):
+            for shape in range(min(lane, 1 + _RANK)):
+                out[phase, lane, shape], out[phase, shape, lane] = out[phase, shape, lane], out[phase, lane, shape]
+
+
+@inline
+def _write(cosine: tuple, sine: tuple, first_lag: int, pair: NDArray, plus: NDArray, minus: NDArray) -> None:
+    """Combine the sums over cosines and sines into the conjugate values at +x and -x."""
+    store(pair, 0, cosine[0] + sine[1])
+    store(pair, LANES, sine[0] - cosine[1])
+    store(pair, 2 * LANES, cosine[0] - sine[1])
+    store(pair, 3 * LANES, splat(0) - sine[0] - cosine[1])
+    for lane in range(LANES):
+        at = np.uint64(2 * (first_lag + lane))
+        plus[at], plus[at + np.uint64(1)] = pair[0, lane], pair[1, lane]
+        minus[at], minus[at + np.uint64(1)] = pair[2, lane], pair[3, lane]
+
+
+@kernel
+def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_step: float, out: NDArray) -> None:
+    """For each node and lag, sum over orbital phase the folded products times the node's residual phase factor.
+
+    `folded` has shape (lags / 8, phases, 2, 8), and `shapes` is in cycles. The factor splits into one for x
+    and one for y, so this is a small matrix product for each lag; eight lags run side by side.
+    """
+    n_groups, n_phases = folded.shape[:2]
+    changes = np.empty((n_phases, LANES, LANES), np.float32)
+    along_x = np.empty((x.size, n_phases, 2, LANES), np.float32)
+    along_y = np.empty((n_phases, _ROWS_AT_ONCE, 2, LANES), np.float32)
+    pair = np.empty((4, LANES), np.float32)
+    for group in range(n_groups):
+        _differences(shapes, group * LANES, lag_step, changes)
+        for i in range(x.size):
+            for phase in range(n_phases):
+                cosine, sine = cos_sin(load(changes, 64 * phase) * load_splat(x, i))
+                store(along_x, 16 * (i * n_phases + phase), cosine)
+                store(along_x, 16 * (i * n_phases + phase) + 8, sine)
+        for j in range(0, y.shape[0], _ROWS_AT_ONCE):
+            for phase in range(n_phases):
+                at = 16 * (group * n_phases + phase)
+                real, imaginary = load(folded, at), load(folded, at + 8)
+                for row in range(_ROWS_AT_ONCE):
+                    cycles = splat(0)
+                    for k in range(_RANK):
+                        cycles = fma(load(changes, 64 * phase + 8 * k + 8), load_splat(y, _RANK * (j + row) + k), cycles)
+                    cosine, sine = cos_sin(cycles)
+                    store(along_y, 48 * phase + 16 * row, fma(real, cosine, imaginary * sine))
+                    store(along_y, 48 * phase + 16 * row + 8, imaginary * cosine - real * sine)
+            for i in range(x.size):
+                c0 = c1 = c2 = c3 = c4 = c5 = s0 = s1 = s2 = s3 = s4 = s5 = splat(0)
+                for phase in range(n_phases):
+                    at = 16 * (i * n_phases + phase)
+                    cosine, sine = load(along_x, at), load(along_x, at + 8)
+                    value = load(along_y, 48 * phase)
+                    c0, s0 = fma(cosine, value, c0), fma(sine, value, s0)
+                    value = load(along_y, 48 * phase + 8)
+                    c1, s1 = fma(cosine, value, c1), fma(sine, value, s1)
+                    value = load(along_y, 48 * phase + 16)
+                    c2, s2 = fma(cosine, value, c2), fma(sine, value, s2)
+                    value = load(along_y, 48 * phase + 24)
+                    c3, s3 = fma(cosine, value, c3), fma(sine, value, s3)
+                    value = load(along_y, 48 * phase + 32)
+                    c4, s4 = fma(cosine, value, c4), fma(sine, value, s4)
+                    value = load(along_y, 48 * phase + 40)
+                    c5, s5 = fma(cosine, value, c5), fma(sine, value, s5)
+                plus, minus = x.size + i, x.size - 1 - i
+                _write((c0, c1), (s0, s1), group * LANES, pair, out[plus, j], out[minus, j])
+                _write((c2, c3), (s2, s3), group * LANES, pair, out[plus, j + 1], out[minus, j + 1])
+                _write((c4, c5), (s4, s5), group * LANES, pair, out[plus, j + 2], out[minus, j + 2])
+
+
+def node_values(folded: NDArray, model: DelayModel, freq: float, lag_step: float, cube: NDArray) -> None:
+    """Fill `cube`, shape (x nodes, y nodes, frequencies), with sum2F. `lag_step` is in orbits."""
+    n_phases, n_lags = folded.shape
+    parts = folded.view(np.float32).reshape(n_phases, n_lags // LANES, LANES, 2)
+    shapes = np.zeros((len(model.shapes), LANES), np.float32)
+    shapes[:, : 1 + _RANK] = freq * model.shapes
+    spectra = _spectra(*cube.shape[:2], 2 * n_lags + 16)
+    _demodulate(np.ascontiguousarray(parts.transpose(1, 0, 3, 2)), model.x, model.y, shapes, lag_step, spectra)
+    length = cube.shape[2] - 16
+    for plane, values in zip(spectra.view(np.complex64), cube, strict=True):
+        values[:, :length] = scipy.fft.irfft(plane[:, :n_lags], length, norm="forward")

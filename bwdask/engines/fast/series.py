@@ -1,0 +1,141 @@
+"""Stage 1: a segment's SFTs become one whitened, narrow-band time series for each detector."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from bwdask.data.band import BandData
+from bwdask.data.dataset import Segment
+from bwdask.data.geometry import Track
+from bwdask.data.noise import whiten
+from bwdask.engines.fast.fourier import fast_length
+from bwdask.simd import kernel
+
+# Bins kept beyond the Doppler band, for the sidebands of LAL's stepwise timing and antenna patterns.
+_STEP_WING = 3
+ROLL_OFF = 1.1
+# The sample rate over the half-width of the band, at which 8-tap interpolation is good to 0.5%.
+OVERSAMPLING = 3.3
+GUARD_SAMPLES = 24
+# LAL's resampling keeps 99.4% of the power, since its 17-tap window does not follow the fraction of a sample.
+# The same gain is applied here, so that the two engines give the same numbers.
+_LAL_GAIN = float(np.mean(np.sinc(np.linspace(-0.495, 0.495, 100)[:, None] - np.arange(-8, 9)) @ np.hamming(17)))
+
+
+@dataclass(frozen=True)
+class DetectorSeries:
+    """Complex `samples`, `step` seconds apart from `start`, heterodyned by `carrier` Hz from that time.
+
+    `patterns`, shape (SFTs, 2), are the antenna patterns in the basis where the network's 2F is |U|^2 + |V|^2.
+    `to_solo`, shape (2, 2), leads from there to the same basis for this detector alone.
+    """
+
+    track: Track
+    samples: NDArray
+    start: float
+    step: float
+    carrier: float
+    patterns: NDArray
+    to_solo: NDArray
+
+
+def kept_band(band: BandData, segment: Segment) -> tuple[float, float]:
+    """The centre and half-width (Hz) of the detector frequencies that the band's templates can see."""
+    low, high = segment.doppler_band(band.low, band.high, band.speed)
+    return (low + high) / 2, (high - low) / 2 + _STEP_WING / band.dataset.tsft
+
+
+@kernel
+def _spread(bins: NDArray, first: int, nudges: NDArray, factors: NDArray, out: NDArray) -> None:
+    """Put bins in FFT order from index `first` (negative), scaled, and delayed by `nudges` SFT lengths."""
+    length = out.shape[1]
+    out[:] = 0
+    for sft in range(bins.shape[0]):
+        turn = np.exp(2j * np.pi * nudges[sft])
+        factor = factors[sft] * np.exp(2j * np.pi * nudges[sft] * first)
+        for k in range(bins.shape[1]):
+            out[sft, first + k + (length if first + k < 0 else 0)] = bins[sft, k] * factor
+            factor *= turn
+
+
+def _join(track: Track, bins: NDArray, searched: range, weights: NDArray, tsft: float, guard: float) -> tuple:
+    """The SFTs end to end, `guard` seconds into a longer array. Returns the samples, start, step and carrier.
+
+    They are sampled at the very times that LAL's resampling uses. SFTs cut to a band do not quite meet at
+    their ends, and at other times the two engines would see different errors there.
+    """
+    length = len(searched) + 2 * ceil(2 * len(searched) / 17) + 1
+    step, middle = tsft / length, len(searched) // 2
+    lead = ceil(guard / step)
+    start = track.start[0] - lead * step
+    places = np.round((track.start - start) / step).astype(np.int64)
+    nudges = (places * step - (track.start - start)) / tsft
+    carrier_cycles = searched[middle] * ((track.start - start) / tsft % 1)
+    pieces = np.empty((len(track), length), np.complex64)
+    _spread(bins, -middle, nudges, np.sqrt(weights) * np.exp(-2j * np.pi * carrier_cycles), pieces)
+    pieces = scipy.fft.ifft(pieces, norm="forward", overwrite_x=True)
+    samples = np.zeros(fast_length(places[-1] + length + lead), np.complex64)
+    samples[places[:, None] + np.arange(length)] = pieces
+    return samples, start, step, searched[middle] / tsft
+
+
+def _narrow(samples: NDArray, step: float, offset: float, half_width: float) -> tuple[NDArray, float, float]:
+    """Keep `half_width` Hz about `offset`, at a lower rate. Returns the samples, their step and the offset used."""
+    duration = samples.size * step
+    centre = round(offset * duration)
+    reach = int(ROLL_OFF * half_width * duration)
+    kept = np.arange(max(-reach, -(samples.size // 2) - centre), min(reach, samples.size // 2 - centre))
+    beyond = np.clip((np.abs(kept) / (half_width * duration) - 1) / (ROLL_OFF - 1), 0, 1).astype(np.float32)
+    spectrum = np.zeros(fast_length(ceil(OVERSAMPLING * half_width * duration)), np.complex64)
+    spectrum[kept] = scipy.fft.fft(samples, norm="forward", overwrite_x=True)[kept + centre] * np.cos(np.pi / 2 * beyond)
+    return scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True), duration / spectrum.size, centre / duration
+
+
+def _inverse_root(matrix: NDArray) -> NDArray:
+    return np.linalg.inv(np.linalg.cholesky(matrix))
+
+
+def segment_series(band: BandData, segment: Segment) -> list[DetectorSeries]:
+    """Read a segment, and make its series."""
+    bins = band.read(segment)
+    whitened = whiten(band, bins)
+    unit = max(weights.max() for _, weights in whitened)
+    matrices = [track.antenna_matrix(weights / unit) for track, (_, weights) in zip(segment.tracks, whitened, strict=True)]
+    to_network = _inverse_root(np.sum(matrices, axis=0))
+    centre, half_width = kept_band(band, segment)
+    guard, tsft, series = GUARD_SAMPLES / (OVERSAMPLING * half_width), band.dataset.tsft, []
+    for track, (data, weights), matrix in zip(segment.tracks, whitened, matrices, strict=True):
+        samples, start, step, carrier = _join(track, data, bins.searched, weights / unit, tsft, guard)
+        samples, step, offset = _narrow(samples, step, centre - carrier, half_width)
+        patterns = np.column_stack([track.a, track.b]) @ to_network.T * (_LAL_GAIN * np.sqrt(2) / tsft)
+        solo = track.detector in segment.solo
+        to_solo = _inverse_root(to_network @ matrix @ to_network.T) if solo else np.zeros((2, 2))
+        series.append(DetectorSeries(track, samples, start, step, carrier + offset, patterns, to_solo))
+    return series
+
+
+class SeriesCache:
+    """The series of the band last asked for, as many as fit the budget; the rest are made again when needed."""
+
+    BUDGET = 800e6
+
+    def __init__(self) -> None:
+        self._band: BandData | None = None
+        self._series: dict[int, list[DetectorSeries]] = {}
+        self._bytes = 0
+
+    def get(self, band: BandData, number: int) -> list[DetectorSeries]:
+        held = self._band
+        if not (held and held.search is band.search and held.dataset is band.dataset and held.edges == band.edges):
+            self._band, self._series, self._bytes = band, {}, 0
+        if number in self._series:
+            return self._series[number]
+        series = segment_series(band, band.dataset.segments[number])
+        size = sum(one.samples.nbytes for one in series)
+        if self._bytes + size <= self.BUDGET:
+            self._series[number] = series
+            self._bytes += size
+        return series

@@ -1,0 +1,39 @@
+"""A search made ready to run: its data indexed and its bank laid out. Plain data, sent once to each worker."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bwdask.bank.metric import Coverage, cover
+from bwdask.bank.region import make_region
+from bwdask.bank.tiling import Tiling, make_tiling
+from bwdask.data.band import BandData
+from bwdask.data.dataset import DataSet, load_dataset
+from bwdask.engines.ranking import Ranking, make_ranking
+from bwdask.search.model import Search
+
+
+@dataclass(frozen=True)
+class Job:
+    search: Search
+    dataset: DataSet
+    tiling: Tiling
+    ranking: Ranking
+
+    def band_data(self, band: int) -> BandData:
+        return BandData(self.search, self.dataset, *self.tiling.band(band))
+
+
+def coverage_of(dataset: DataSet, period: float) -> Coverage:
+    """The times that hold data, as the metric takes them."""
+    middles = (np.concatenate([track.arrival for track in segment.tracks]) for segment in dataset.segments)
+    return cover((dataset.epoch + times for times in middles), dataset.tsft, period)
+
+
+def prepare(search: Search, dataset: DataSet | None = None) -> Job:
+    """Check a search against its data, and lay out its tiles. Pass `dataset` to reuse one for the same segments."""
+    dataset = dataset or load_dataset(search)
+    coverage = coverage_of(dataset, search.space.interval("period").low)
+    region = make_region(search.space, search.bank, coverage, dataset.longest_span)
+    tiling = make_tiling(region, search.toplist.band_width)
+    return Job(search, dataset, tiling, make_ranking(search.toplist.rank_by, len(dataset.segments), dataset.detectors))

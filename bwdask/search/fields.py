@@ -1,0 +1,118 @@
+"""The kinds of value that a search file holds, as pydantic types."""
+
+import glob
+import os
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationInfo
+
+from bwdask.search import units
+
+
+class Section(BaseModel):
+    """A table of the search file: frozen, with no unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+
+
+class Gaussian(Section):
+    mean: float
+    sigma: float
+
+
+def _positive(value: float) -> float:
+    if value <= 0:
+        raise ValueError(f"found {value:g}, but a value above 0 is wanted")
+    return value
+
+
+def within(low: float, high: float) -> AfterValidator:
+    """A check that a number lies in a closed range."""
+
+    def check(value: float) -> float:
+        if not low <= value <= high:
+            raise ValueError(f"found {value:.12g}, but {low:.12g} to {high:.12g} is wanted")
+        return value
+
+    return AfterValidator(check)
+
+
+def _whole(value: Any) -> int:
+    if type(value) is int:
+        return value
+    if not units.number(value).is_integer():
+        raise ValueError(f"found {value!r}, but a whole number is wanted")
+    return int(units.number(value))
+
+
+def _range_of(parse: Callable[[Any], float], gaussian: bool = False) -> PlainValidator:
+    """Read a fixed value, [low, high] or, where allowed, { mean, sigma }."""
+
+    def read(value: Any) -> Any:
+        value = value.model_dump() if isinstance(value, Gaussian) else value
+        if gaussian and isinstance(value, dict):
+            if set(value) != {"mean", "sigma"}:
+                raise ValueError(f"found the keys {', '.join(value)}, but mean and sigma are wanted")
+            return Gaussian(mean=parse(value["mean"]), sigma=_positive(units.duration(value["sigma"])))
+        if isinstance(value, str | dict) or not hasattr(value, "__len__"):
+            return parse(value)
+        if len(value) != 2:
+            raise ValueError(f"found {len(value)} values, but [low, high] or a single number is wanted")
+        low, high = map(parse, value)
+        if low > high:
+            raise ValueError(f"found the reversed range [{low:.15g}, {high:.15g}], but [low, high] is wanted")
+        return Interval(low, high)
+
+    return PlainValidator(read)
+
+
+def _noise_level(value: Any) -> float | dict[str, float]:
+    if isinstance(value, dict):
+        return {units.detector(name): _amplitude_density(level) for name, level in value.items()}
+    return _amplitude_density(value)
+
+
+def _amplitude_density(value: Any) -> float:
+    level = units.number(value)
+    if level < 0:
+        raise ValueError(f"found {level:g}, but a noise level of at least 0 is wanted")
+    if 0 < level < 1e-32:
+        raise ValueError(f"found {level:g}, which looks like a PSD, but its square root, the ASD, is wanted")
+    return level
+
+
+def _located(value: Any, info: ValidationInfo, escape: Callable[[str], str] = str) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"found {value!r}, but a path is wanted")
+    folder = (info.context or {}).get("folder") or os.getcwd()
+    return os.path.join(escape(str(folder)), os.path.expanduser(value))
+
+
+def _patterns(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(_located(pattern, info, glob.escape) for pattern in listed)
+
+
+Number = Annotated[float, BeforeValidator(units.number)]
+Positive = Annotated[Number, AfterValidator(_positive)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Duration = Annotated[float, BeforeValidator(units.duration), AfterValidator(_positive)]
+Time = Annotated[float, BeforeValidator(units.gps_time)]
+Detector = Annotated[str, BeforeValidator(units.detector)]
+NoiseLevel = Annotated[Any, PlainValidator(_noise_level)]
+FilePath = Annotated[str, BeforeValidator(lambda value, info: _located(value, info))]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns)]
+Range = Annotated[Any, _range_of(units.number)]
+PeriodRange = Annotated[Any, _range_of(units.duration, gaussian=True)]
+TimeRange = Annotated[Any, _range_of(units.gps_time, gaussian=True)]
+
+
+def level_of(noise: float | dict[str, float], detector: str) -> float:
+    """One detector's value of a `NoiseLevel`."""
+    return noise[detector] if isinstance(noise, dict) else noise
