@@ -1,1 +1,68 @@
-"""x"""
+"""StackSlide searches for continuous gravitational waves from neutron stars in known binaries.
+
+The names in `__all__` are the whole public API. Every submodule is internal, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bwdask.candidates.finding import find_candidates
+    from bwdask.candidates.followup import follow_up
+    from bwdask.candidates.limits import upper_limits
+    from bwdask.candidates.statistics import toplist_statistics
+    from bwdask.cluster.running import run, start
+    from bwdask.errors import InputError, RunError
+    from bwdask.forecast.mismatch import mismatch_study
+    from bwdask.forecast.optimiser import optimise
+    from bwdask.report.page import write_report
+    from bwdask.report.tables import export_csv
+    from bwdask.search.model import Search
+    from bwdask.store.reading import open_results
+
+__all__ = [
+    "InputError",
+    "RunError",
+    "Search",
+    "export_csv",
+    "find_candidates",
+    "follow_up",
+    "mismatch_study",
+    "open_results",
+    "optimise",
+    "run",
+    "start",
+    "toplist_statistics",
+    "upper_limits",
+    "write_report",
+]
+
+# Imported on first use, so that `bwdask --help` and the Dask workers never wait for LAL or numba.
+_HOMES = {
+    "InputError": "errors",
+    "RunError": "errors",
+    "Search": "search.model",
+    "export_csv": "report.tables",
+    "find_candidates": "candidates.finding",
+    "follow_up": "candidates.followup",
+    "mismatch_study": "forecast.mismatch",
+    "open_results": "store.reading",
+    "optimise": "forecast.optimiser",
+    "run": "cluster.running",
+    "start": "cluster.running",
+    "toplist_statistics": "candidates.statistics",
+    "upper_limits": "candidates.limits",
+    "write_report": "report.page",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("bwdask")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bwdask' has no attribute {name!r}")
+    return getattr(import_module(f"bwdask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -8,7 +8,9 @@ from bwdask.bank.metric import Coverage, cover
 from bwdask.bank.region import make_region
 from bwdask.bank.tiling import Tiling, make_tiling
 from bwdask.data.band import BandData
-from bwdask.data.dataset import DataSet, load_dataset
+from bwdask.data.dataset import DataSet
+from bwdask.data.loading import load_dataset
+from bwdask.data.sft_index import SftFiles
 from bwdask.engines.ranking import Ranking, make_ranking
 from bwdask.search.model import Search
 
@@ -19,6 +21,12 @@ class Job:
     dataset: DataSet
     tiling: Tiling
     ranking: Ranking
+
+    @property
+    def sample_files(self) -> list[str]:
+        """A few of the SFT files, by which a worker can tell whether it sees the data."""
+        paths = self.dataset.source.paths if isinstance(self.dataset.source, SftFiles) else []
+        return paths[:: len(paths) // 16 + 1]
 
     def band_data(self, band: int) -> BandData:
         return BandData(self.search, self.dataset, *self.tiling.band(band))

@@ -102,6 +102,7 @@ def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], A
             lambda _, a: resolve(a),
             lambda _, a, b: resolve(a, b),
             lambda _, a, b, c: resolve(a, b, c),
+            lambda _, a, b, c, d: resolve(a, b, c, d),
         )
         return intrinsic(by_arity[len(arguments) - 1])
 
@@ -135,6 +136,19 @@ def store(builder: Any, data: Any, index: Any, value: Any) -> None:
 @_primitive(types.void, None, types.intp, _vector)
 def store_truncated(builder: Any, data: Any, index: Any, value: Any) -> None:
     builder.store(builder.fptosi(value, _INTEGERS), _address(builder, data, index, _INTEGERS), align=4)
+
+
+@_primitive(types.void, None, types.intp, _vector, _vector)
+def store_pairs(builder: Any, data: Any, index: Any, even: Any, odd: Any) -> None:
+    """Sixteen floats, taken from the two vectors in turn."""
+    order = [source * LANES + place for place in range(LANES) for source in range(2)]
+    both = builder.shuffle_vector(even, odd, ir.Constant(ir.VectorType(_INDEX, 2 * LANES), order))
+    builder.store(both, _address(builder, data, index, both.type), align=4)
+
+
+@_primitive(_vector, _vector)
+def reverse(builder: Any, value: Any) -> Any:
+    return _shuffle(builder, value, list(reversed(range(LANES))))
 
 
 @_primitive(_vector, types.float32)

@@ -1,9 +1,11 @@
 """A cell: a range of frequency and asini over which the metric is held constant, covered by one padded lattice."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import combinations, product
 from math import ceil, prod
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,7 @@ from bwdask.search.fields import Interval
 _UNRESOLVED_SHARE = 0.5
 SHEET_HEIGHT = 256.0
 _SHEET_ROWS = 500_000
+_COUNTED_SHEETS, _COUNTED_ROWS = 100, 200_000
 
 
 def _project(metric: NDArray, corners: NDArray, kept: list[int]) -> tuple[NDArray, float]:
@@ -58,8 +61,8 @@ class Cell:
         # A padding template lies beyond the cell, so the way to it passes through a larger asini.
         beyond = np.sqrt(budget / 2) / (2 * np.pi * freq.high) if ASINI in region.axes else 0
         self.scales = region.scales(freq.high, asini.high + beyond)
-        metric, corners = self._metric(), self._corners()
-        self.axes, corners, spent = _resolve(metric, corners, region.axes, _UNRESOLVED_SHARE * budget)
+        self._metric = metric = self._largest_metric()
+        self.axes, corners, spent = _resolve(metric, self._corners(), region.axes, _UNRESOLVED_SHARE * budget)
         self.basis = np.zeros((6, 6))
         inner = np.ix_(self.axes, self.axes)
         self.basis[inner] = generator(region.settings.lattice, metric[inner], budget - spent)
@@ -70,15 +73,40 @@ class Cell:
             return along.min(axis=0) - reach, along.max(axis=0) + reach
 
         self.low, self.high = padded(np.eye(6))
-        self._sides = padded(np.eye(6)[TASC] - np.outer(region.slopes, np.eye(6)[PERIOD]))
+        self._side_directions = np.eye(6)[TASC] - np.outer(region.slopes, np.eye(6)[PERIOD])
+        self._sides = padded(self._side_directions)
         self.origin = self._origin()
-        counts = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in range(6)]
-        height = float(np.subtract(*self._tasc_range(0.0)[::-1]))
-        rows = counts[ASINI] * self._most_steps(TASC, height)
-        strips = max(ceil(height / SHEET_HEIGHT), ceil(rows / _SHEET_ROWS)) if TASC in self.axes else 1
-        self.shape = (*counts[:ASINI], max(1, strips))
+        self.shape = self._shape()
 
-    def _metric(self) -> NDArray:
+    def _shape(self) -> tuple[int, ...]:
+        """The most layers in period, kappa and eta, and the strips in each."""
+        counts = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in range(6)]
+        low, high = self._tasc_range((self.low[PERIOD] + self.high[PERIOD]) / 2)
+        rows = counts[ASINI] * self._most_steps(TASC, high - low)
+        strips = max(ceil((high - low) / SHEET_HEIGHT), ceil(rows / _SHEET_ROWS)) if TASC in self.axes else 1
+        return (*counts[:ASINI], max(1, strips))
+
+    def near(self, template: NDArray, mismatch: float) -> Self:
+        """The same lattice, cut down to the box about all points within `mismatch` of a template's parameters."""
+        freq, asini, period, tasc, kappa, eta = template[:6]
+        centre, omega = self.region.space.centre, 2 * np.pi / period
+        offsets = [omega - self.region.omega, kappa - centre("kappa"), eta - centre("eta"), asini - sum(self.asini) / 2]
+        point = np.array([*offsets, omega * (centre("tasc") - tasc), freq - sum(self.freq) / 2]) * self.scales
+        point = _project(self._metric, point[None], self.axes)[0][0]
+        inverse = np.zeros((6, 6))
+        inverse[np.ix_(self.axes, self.axes)] = np.linalg.inv(self._metric[np.ix_(self.axes, self.axes)])
+
+        def narrowed(directions: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+            reach = np.sqrt(mismatch * np.einsum("ni,ij,nj->n", directions, inverse, directions))
+            return np.maximum(low, directions @ point - reach), np.minimum(high, directions @ point + reach)
+
+        cell = copy(self)
+        cell.low, cell.high = narrowed(np.eye(6), self.low, self.high)
+        cell._sides = narrowed(self._side_directions, *self._sides)
+        cell.shape = cell._shape()
+        return cell
+
+    def _largest_metric(self) -> NDArray:
         """The metric at the cell's top, raised where cross terms make it larger elsewhere in the cell."""
         inner = np.ix_(self.region.axes, self.region.axes)
         shrunk = [self.region.scales(freq, asini) / self.scales for freq, asini in product(self.freq, self.asini)]
@@ -100,7 +128,7 @@ class Cell:
         return min(options, key=lambda origin: np.subtract(*self._steps(axis, origin[axis])[::-1]))
 
     def _most_steps(self, axis: int, width: float) -> int:
-        return int(width / self.basis[axis, axis]) + 1 if axis in self.axes else 1
+        return int(max(0, width) / self.basis[axis, axis]) + 1 if axis in self.axes else 1
 
     def _steps(self, axis: int, offsets: NDArray, limits: tuple | None = None) -> tuple[NDArray, NDArray]:
         """The first lattice step along an axis that is within the limits, and the first beyond them."""
@@ -131,6 +159,22 @@ class Cell:
         n = len(self.axes)
         lattice = thickness(region.settings.lattice, n) * region.settings.max_mismatch ** (-n / 2)
         return float(lattice * density * stretch * volume)
+
+    def count(self) -> float:
+        """The number of templates, padding included: exact for a small cell, and from the padded volume otherwise."""
+        steps = np.where(np.diag(self.basis) > 0, (self.high - self.low) / (np.diag(self.basis) + 1e-300), 1)
+        if PERIOD in self.axes:
+            first, stop = self._steps(PERIOD, self.origin[PERIOD])
+            layers = self.origin[PERIOD] + np.linspace(first, stop - 1, min(200, stop - first)) * self.basis[PERIOD, PERIOD]
+            steps[PERIOD] = stop - first
+        else:
+            layers = np.zeros(1)
+        if TASC in self.axes:
+            heights = [max(0, high - low) for low, high in map(self._tasc_range, layers)]
+            steps[TASC] = np.mean(heights) / self.basis[TASC, TASC]
+        if self.n_sheets <= _COUNTED_SHEETS and steps[:FREQ].prod() <= _COUNTED_ROWS:
+            return sum(sheet.n_templates for sheet in self.sheets())
+        return float(steps.prod())
 
     def sheets(self, numbers: range | None = None) -> Iterator[Sheet]:
         """The templates of the sheets with these numbers, or of all."""

@@ -24,9 +24,10 @@ MAX_BANDS = 200_000
 _BAND_WIDTH = 0.05
 # A band holds at most this many independent frequencies, which bounds a worker's memory.
 _BAND_RESOLUTIONS = 50_000
-# Work is counted in templates of a fine bank, each about a nanosecond.
-_TILE_WORK = (1e9, 1e11)
-_TILES_WANTED = 64
+# Work is counted in templates of a fine bank, each a nanosecond or two. A search of each total work gets tiles
+# of each size: some dozens for a small one, about a minute each for most, and longer to keep to a million.
+_TOTAL_WORK = (3.2e10, 2e12, 3e16, 3e17)
+_TILE_WORK = (5e8, 3e10, 3e10, 3e11)
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,12 @@ class Tiling:
         asini = self.asini_at(np.array([number, number + 1]) / self.cells[band])
         return Cell(self.region, self.band(band), Interval(*asini.tolist()))
 
+    def cell_at(self, freq: float, asini: float) -> tuple[int, Cell]:
+        """The band and the cell that hold a point, or the nearest."""
+        band = self.band_at(freq)
+        inner_edges = self.asini_at(np.arange(1, self.cells[band]) / self.cells[band])
+        return band, self.cell(band, int(np.searchsorted(inner_edges, asini)))
+
 
 def _band_edges(region: Region, width: float | None) -> NDArray:
     low, high = region.space.interval("freq")
@@ -162,7 +169,7 @@ def make_tiling(region: Region, band_width: float | None = None) -> Tiling:
     if region.settings.tile_templates:
         wanted = templates / region.settings.tile_templates
     else:
-        wanted = work / np.clip(np.sum(work * cells) / _TILES_WANTED, *_TILE_WORK)
+        wanted = work / np.interp(np.sum(work * cells), _TOTAL_WORK, _TILE_WORK)
     tiles = np.where(wanted > 1, cells * np.minimum(np.round(wanted), sheets), np.ceil(wanted * cells))
     if tiles.sum() > MAX_TILES:
         raise InputError(

@@ -2,17 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import next_fast_len
 
-from bwdask.data.dataset import FULL_WING, DataSet, Segment, fastest_orbit
+from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_orbit
 from bwdask.data.geometry import Track
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.signals import add_signal
 from bwdask.data.tables import NANOSECONDS
 from bwdask.errors import InputError
 from bwdask.search.model import Search
+
+
+def resampling_length(n_bins: int) -> int:
+    """The samples that LAL's resampling makes of each SFT: it pads the band for its 17-tap interpolation."""
+    return n_bins + 2 * ceil(2 * n_bins / 17) + 1
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,11 @@ class BandData:
         dataset, wing = self.dataset, self.dataset.median_wing
         wanted = dataset.bins(segment, self.low, self.high, self.speed, FULL_WING + wing)
         held = range(max(wanted.start, dataset.available.start), min(wanted.stop, dataset.available.stop))
+        # Giving up a few spare bins for a length with small factors makes both engines' FFTs much faster.
+        needed = dataset.bins(segment, self.low, self.high, self.speed, MIN_WING + wing)
+        options = (held[: len(held) - spare] for spare in range(min(16, held.stop - needed.stop) + 1))
+        lengths = ((option, resampling_length(len(option) - 2 * wing)) for option in options)
+        held = next((option for option, length in lengths if next_fast_len(length) == length), held)
         data = []
         for track in segment.tracks:
             bins = dataset.source.read(track.detector, track.times, held)

@@ -1,28 +1,22 @@
 """A search's data, cut into the segments that can be used. Built once, and sent to every worker."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bwdask.data.geometry import Track, follow, is_well_conditioned
-from bwdask.data.sft_index import SftFiles, index_sfts
-from bwdask.data.simulation import SimulatedNoise, simulate_noise
-from bwdask.data.tables import NANOSECONDS, read_segments
-from bwdask.errors import InputError
+from bwdask.data.geometry import Track
+from bwdask.data.sft_index import SftFiles
+from bwdask.data.simulation import SimulatedNoise
 from bwdask.orbit import Orbit
 from bwdask.search.model import Search
-from bwdask.search.sections import Segments, Space
+from bwdask.search.sections import Space
 
-MAX_SEGMENTS = 20_000
-EARTH_SPEED = 1.06e-4
 # Bins kept beyond the Doppler band on each side: LAL's minimum, and what is taken where the SFTs have it.
 # A band cut w bins from a signal loses about 1 / (pi^2 w) of its power.
 MIN_WING, FULL_WING = 8, 48
-_INDEX_MARGIN = 1.5
 
 
 @dataclass(frozen=True)
@@ -99,6 +93,12 @@ class DataSet:
         low, high = min(low, seen[0]), max(high, seen[1])
         return range(int(low * self.tsft) - wing, int(high * self.tsft) + 2 + wing)
 
+    def needed_bins(self, space: Space) -> range:
+        """The least that the SFTs must hold for a search."""
+        (low, high), speed = space.interval("freq"), fastest_orbit(space).max_speed
+        needs = [self.bins(segment, low, high, speed, MIN_WING + self.median_wing) for segment in self.segments]
+        return range(min(need.start for need in needs), max(need.stop for need in needs))
+
     def identity(self) -> dict[str, Any]:
         """What tells this data from any other, wherever its files are."""
         edges = np.array([(segment.start, segment.end) for segment in self.segments])
@@ -132,125 +132,6 @@ def sft_length_problem(search: Search, tsft: float) -> str | None:
         f"{freq:g} Hz, asini = {orbit.asini:g} ls and period = {orbit.period:.6g} s. "
         "Make shorter SFTs (see docs/data.md), or set data.simulate.tsft."
     )
-
-
-def _segment_edges(settings: Segments, first: float, last: float) -> NDArray:
-    if settings.file:
-        edges = read_segments(settings.file)
-        count = len(edges)
-    else:
-        assert settings.duration is not None
-        start = first if settings.start is None else settings.start
-        end = last if settings.end is None else settings.end
-        count = max(0, int(np.ceil((end - start) / settings.duration)))
-        steps = start + settings.duration * np.arange(min(count, MAX_SEGMENTS) + 1)
-        edges = np.column_stack([steps[:-1], np.minimum(steps[1:], end)])
-    if count > MAX_SEGMENTS:
-        raise InputError(f"Found {count:,} segments, but at most {MAX_SEGMENTS:,} are allowed. Make them longer.")
-    return edges
-
-
-def _without_overlap(times: NDArray, tsft: float) -> NDArray:
-    """Overlapping SFTs share their noise, which the F-statistic's normalisation does not allow for."""
-    length = round(tsft * NANOSECONDS) - 1000
-    if np.all(np.diff(times) >= length):
-        return times
-    kept = [int(times[0])]
-    for time in times.tolist():
-        if time - kept[-1] >= length:
-            kept.append(time)
-    return np.array(kept)
-
-
-def _cut(tracks: list[Track], edges: NDArray, epoch: int, notes: list[str]) -> list[Segment]:
-    segments, empty, thin, lone = [], 0, 0, 0
-    for start, end in edges:
-        pieces = [track[slice(*np.searchsorted(track.start, [start - epoch, end - epoch]))] for track in tracks]
-        usable = tuple(piece for piece in pieces if len(piece) > 1)
-        if not any(map(len, pieces)):
-            empty += 1
-        elif not usable or not is_well_conditioned(np.sum([piece.antenna_matrix() for piece in usable], axis=0)):
-            thin += 1
-        else:
-            lone += sum(len(piece) == 1 for piece in pieces)
-            solo = tuple(piece.detector for piece in usable if is_well_conditioned(piece.antenna_matrix()))
-            segments.append(Segment(float(start), float(end), usable, solo))
-    if empty or thin:
-        notes.append(
-            f"Dropped {empty + thin} of {len(edges)} segments: {empty} with no data, "
-            f"{thin} with too little for an F-statistic."
-        )
-    if lone:
-        notes.append(f"Dropped {lone} SFT(s) that were their detector's only one in a segment.")
-    return segments
-
-
-def _with_available_bins(data: DataSet, source: SftFiles, space: Space) -> DataSet:
-    low, high = space.interval("freq")
-    speed = fastest_orbit(space).max_speed
-    needs = [data.bins(segment, low, high, speed, MIN_WING + data.median_wing) for segment in data.segments]
-    needed = range(min(need.start for need in needs), max(need.stop for need in needs))
-    start, stop = 1, 2**31
-    for detector in data.detectors:
-        times = np.concatenate([track.times for track in data.tracks_of(detector)])
-        covered = source.covered_bins(detector, times, needed[len(needed) // 2])
-        if needed[0] not in covered or needed[-1] not in covered:
-            raise InputError(
-                f"The {detector} SFTs do not cover the band at every time: they hold {source.describe_bands(detector)}, "
-                f"but {needed[0] / data.tsft:.4f} to {needed[-1] / data.tsft:.4f} Hz is wanted (space.freq, the "
-                "Doppler shifts, and the bins that the F-statistic and running median need). "
-                "Narrow space.freq, or use wider SFTs."
-            )
-        start, stop = max(start, covered.start), min(stop, covered.stop)
-    return replace(data, available=range(start, stop))
-
-
-def _open_source(search: Search) -> SftFiles | SimulatedNoise:
-    if search.data.simulate:
-        return simulate_noise(search.data.simulate)
-    low, high = search.space.interval("freq")
-    reach = high * (EARTH_SPEED + fastest_orbit(search.space).max_speed) + _INDEX_MARGIN
-    source = index_sfts(search.data.sfts, low - reach, high + reach)
-    if problem := sft_length_problem(search, source.tsft):
-        raise InputError(problem)
-    return source
-
-
-def load_dataset(search: Search) -> DataSet:
-    """Index and check a search's data. Reads SFT headers, and no more."""
-    source = _open_source(search)
-    assumed = search.data.assume_sqrt_sn
-    if isinstance(assumed, dict) and (missing := set(source.times) - set(assumed)):
-        raise InputError(f"data.assume_sqrt_sn has no value for {', '.join(sorted(missing))}, which has data.")
-    notes: list[str] = []
-    first = min(int(times[0]) for times in source.times.values())
-    last = max(int(times[-1]) for times in source.times.values()) / NANOSECONDS + source.tsft
-    epoch = first // NANOSECONDS
-    # Rounding down keeps the first SFT inside the first segment.
-    edges = _segment_edges(search.segments, float(epoch), last)
-    tracks = []
-    for detector, times in source.times.items():
-        kept = _without_overlap(times, source.tsft)
-        if kept.size < times.size:
-            notes.append(f"Dropped {times.size - kept.size} of {times.size} {detector} SFTs that overlap an earlier one.")
-        tracks.append(follow(detector, kept, source.tsft, epoch, search.target.ra, search.target.dec))
-    segments = _cut(tracks, edges, epoch, notes)
-    if not segments:
-        raise InputError(
-            f"No segment holds enough data for an F-statistic, which takes about an hour. The data runs from GPS "
-            f"{epoch} to {last:.0f}: check the start, end and duration in [segments]."
-        )
-    if source.taper > 0.02:
-        notes.append(f"The SFTs' window loses {1 - window_efficiency(source.taper):.0%} of a signal's power.")
-    # A strong window ties neighbouring bins together, so the median needs twice as many.
-    window = 0 if assumed is not None else 201 if source.taper > 0.5 else 101
-    data = DataSet(source, epoch, tuple(segments), window, tuple(notes))
-    if isinstance(source, SftFiles):
-        return _with_available_bins(data, source, search.space)
-    lowest = (MIN_WING + window + 4) / source.tsft
-    if search.space.interval("freq").low < lowest:
-        raise InputError(f"space.freq starts too low for SFTs of {source.tsft:g} s: at least {lowest:.3g} Hz is wanted.")
-    return data
 
 
 def window_efficiency(taper: float) -> float:

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from bwdask.data.geometry import Track
 from bwdask.orbit import Orbit
 from bwdask.search.sections import Injection
-from bwdask.simd import LANES, cos_sin, fma, kernel, load, splat, store
+from bwdask.simd import LANES, cos_sin, fma, kernel, load, splat, store_pairs
 
 # Each SFT gets this many bins about the signal's own frequency at that time, whatever band is being read.
-_BINS = 256
+_BINS = 128
 _NODES = np.array([-0.46, -0.19, 0.19, 0.46])
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES, increasing=True))
 
@@ -32,26 +32,24 @@ def complex_amplitudes(signal: Injection) -> tuple[complex, complex]:
 
 @kernel
 def _phasors(polynomials: NDArray, times: NDArray, window: NDArray, out: NDArray) -> None:
-    """out[sft] = window exp(2 pi i polynomial(times)), for cubics in cycles."""
-    real, imaginary = np.empty(times.size, np.float32), np.empty(times.size, np.float32)
+    """out[sft] = window exp(2 pi i polynomial(times)), for cubics in cycles, as pairs of floats."""
     for sft in range(out.shape[0]):
         c0, c1, c2, c3 = polynomials[sft]
         for j in range(0, times.size, LANES):
             time = load(times, j)
             cosine, sine = cos_sin(fma(time, fma(time, fma(time, splat(c3), splat(c2)), splat(c1)), splat(c0)))
-            store(real, j, cosine * load(window, j))
-            store(imaginary, j, sine * load(window, j))
-        for j in range(times.size):
-            out[sft, j] = complex(real[j], imaginary[j])
+            store_pairs(out, 2 * (sft * times.size + j), cosine * load(window, j), sine * load(window, j))
 
 
 @kernel
 def _deposit(spectra: NDArray, first_bins: NDArray, scale: NDArray, twist: NDArray, data: NDArray) -> None:
     """Add each spectrum to its row of `data`, from column `first_bins[sft]` on, where the two overlap."""
     for sft in range(data.shape[0]):
-        first = first_bins[sft]
-        for j in range(max(0, -first), min(twist.size, data.shape[1] - first)):
-            data[sft, first + j] += spectra[sft, j] * twist[j] * scale[sft]
+        first, factor = first_bins[sft], scale[sft]
+        low, high = max(0, -first), max(0, min(twist.size, data.shape[1] - first))
+        source, turns, target = spectra[sft, low:high], twist[low:high], data[sft, first + low :]
+        for j in range(source.size):
+            target[j] += source[j] * turns[j] * factor
 
 
 def add_signal(
@@ -72,10 +70,10 @@ def add_signal(
     times = (np.arange(_BINS) + 0.5) / _BINS - 0.5
     window = np.sin(np.pi / 2 * np.minimum(1, (1 - 2 * np.abs(times)) / max(taper, 1e-9))) ** 2
     series = np.empty((len(track), _BINS), np.complex64)
-    _phasors(cycles, times.astype(np.float32), (window / np.sqrt(np.mean(window**2))).astype(np.float32), series)
+    _phasors(cycles, times.astype(np.float32), (window / np.sqrt(np.mean(window**2))).astype(np.float32), series.view(np.float32))
     factor_a, factor_b = complex_amplitudes(signal)
     scale = (factor_a * track.a + factor_b * track.b) * tsft / (2 * _BINS)
     # Samples sit at the middles of their intervals; the sinc turns their sum into the integral.
     offsets = np.arange(_BINS) / _BINS
     twist = np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
-    _deposit(scipy.fft.fft(series, overwrite_x=True), first_bins - bins.start, scale, twist, data)
+    _deposit(scipy.fft.fft(series, overwrite_x=True), first_bins - bins.start, scale.astype(np.complex64), twist.astype(np.complex64), data)

@@ -9,7 +9,7 @@ from bwdask.data.band import BandData
 from bwdask.engines.lal_fstat import SegmentFstat
 from bwdask.engines.tally import Tally
 
-_BATCH_TEMPLATES = 10_000_000
+BATCH_TEMPLATES = 10_000_000
 _BATCH_ROWS = 20_000
 
 
@@ -19,7 +19,7 @@ def _batches(sheets: Iterable[Sheet]) -> Iterator[list[tuple[Sheet, int]]]:
     templates = 0
     for sheet in sheets:
         for row in range(len(sheet)):
-            if batch and (sheet.dfreq != batch[0][0].dfreq or templates > _BATCH_TEMPLATES or len(batch) > _BATCH_ROWS):
+            if batch and (sheet.dfreq != batch[0][0].dfreq or templates > BATCH_TEMPLATES or len(batch) > _BATCH_ROWS):
                 yield batch
                 batch, templates = [], 0
             batch.append((sheet, row))

@@ -76,14 +76,18 @@ class Search(_Tables):
             merged[name] = _plain(merged.get(name, {}) | change) if isinstance(change, dict) else change
         return type(self)(**merged)
 
-    def plan(self, asd: Any = None) -> "Plan":
+    def plan(
+        self, *, asd: Any = None, mismatch: Any = None, false_alarm: float = 1e-10, star: dict[str, float] | None = None
+    ) -> "Plan":
         """Check the search, and say what it will cost and reach. Reads SFT headers at most.
 
-        `asd` is a noise-curve file, or a list of them, one for each detector.
+        Depths are for `false_alarm` a template, and for the measured `mismatch` values if given. With `asd`, a
+        noise-curve file or one for each detector, the plan compares h0 with the torque balance of Sco X-1,
+        or of a `star` with another `flux` (erg / cm^2 / s), `mass` (solar), `radius` or `lever` arm (km).
         """
         from bwdask.forecast.plan import make_plan
 
-        return make_plan(self, asd)
+        return make_plan(self, asd, mismatch, false_alarm, star)
 
 
 def write_new_file(path: str | PathLike[str], text: str) -> None:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.fourier import forward_plan
+from bwdask.engines.fast.fourier import plan_fft
 from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
 from bwdask.orbit import Orbit
 from bwdask.simd import LANES, fma, kernel, lane, load, sum_pairs
@@ -88,6 +88,23 @@ def _resample(
         j = stop
 
 
+def resample(series: DetectorSeries, orbit: Orbit, carrier: float, step: float, tsft: float, epoch: int, out: NDArray) -> None:
+    """Add the samples whose sums are U and V at `carrier` Hz, `step` seconds apart, around the two rows of `out`."""
+    emitted, rate = orbit.emission_time(series.track.arrival, epoch)
+    _resample(
+        series.samples.view(np.float32),
+        _sinc_weights(),
+        (series.track.start - series.start) / series.step,
+        tsft / series.step,
+        emitted / step,
+        step / (series.step * rate * series.track.rate),
+        series.patterns * step,
+        series.carrier * series.step,
+        carrier * step,
+        out.view(np.float32),
+    )
+
+
 @kernel
 def _add_mixed(spectra: NDArray, mixing: NDArray, out: NDArray) -> None:
     """out[i] += sum over k of mixing[i, k] spectra[k], from pairs of floats to separate real and imaginary rows."""
@@ -112,25 +129,13 @@ def anchor_spectra(
 
     Phases refer to emission at `epoch`, for every segment alike, so that their products can be added.
     """
-    plan, step = forward_plan(2, grid.length), grid.duration / grid.length
-    source, spectra = plan.input_array.view(np.float32), plan.output_array.view(np.float32)
+    plan, step = plan_fft(2, grid.length), grid.duration / grid.length
+    spectra = plan.output_array.view(np.float32)
     out[:] = 0
     for group in ([one] for one in series) if detectors else [series]:
-        source[:] = 0
+        plan.input_array[:] = 0
         for one in group:
-            emitted, rate = orbit.emission_time(one.track.arrival, epoch)
-            _resample(
-                one.samples.view(np.float32),
-                _sinc_weights(),
-                (one.track.start - one.start) / one.step,
-                tsft / one.step,
-                emitted / step,
-                step / (one.step * rate * one.track.rate),
-                one.patterns * step,
-                one.carrier * one.step,
-                grid.first * step,
-                source,
-            )
+            resample(one, orbit, grid.first, step, tsft, epoch, plan.input_array)
         plan.execute()
         _add_mixed(spectra, np.eye(2), out[0])
         if detectors:

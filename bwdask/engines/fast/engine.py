@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra
+from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.fold import SIDEBANDS_AT_ONCE, fold
 from bwdask.engines.fast.fourier import Scratch
 from bwdask.engines.fast.lags import LagTransform
@@ -34,15 +35,19 @@ def _fold_segments(band: BandData, layout: Layout, anchor: Orbit, first: float, 
         numbers = range(start, min(start + SEGMENTS_AT_ONCE, len(data.segments)))
         spectra = _spectra(channels, len(numbers), 2, 2, grid.count)
         for slot, number in enumerate(numbers):
-            anchor_spectra(series_cache.get(band, number), anchor, grid, data.tsft, data.epoch, detectors, spectra[:, slot])
-        for channel in range(channels):
-            fold(spectra[channel].reshape(-1, 2, grid.count), layout.spacing, products[channel])
+            with timed("series"):
+                series = series_cache.get(band, number)
+            with timed("anchor"):
+                anchor_spectra(series, anchor, grid, data.tsft, data.epoch, detectors, spectra[:, slot])
+        with timed("fold"):
+            for channel in range(channels):
+                fold(spectra[channel].reshape(-1, 2, grid.count), layout.spacing, products[channel])
     if not np.isfinite(products[:, :, 0].sum()):
         raise FloatingPointError(f"2F is not finite near {first:.4f} Hz: check the noise level")
     return products
 
 
-def _search_patch(band: BandData, setting: Setting, patch: Sheet, scanner: Scanner, detectors: tuple[str, ...]) -> None:
+def search_patch(band: BandData, setting: Setting, patch: Sheet, scanner: Scanner, detectors: tuple[str, ...]) -> None:
     layout = lay_out(setting, patch)[0]
     asini, tasc = ((values.min() + values.max()) / 2 for values in (patch.asini, patch.tasc))
     anchor = Orbit(float(asini), patch.period, float(tasc), patch.kappa, patch.eta)
@@ -61,10 +66,12 @@ def _search_patch(band: BandData, setting: Setting, patch: Sheet, scanner: Scann
     for block in range(n_blocks):
         nodes = range(block * useful, min((block + 1) * useful, needed))
         for cube, folded in zip(cubes, products, strict=True) if nodes else ():
-            by_lag = to_lags(folded, lead + nodes.start * step * layout.duration)
+            with timed("lags"):
+                by_lag = to_lags(folded, lead + nodes.start * step * layout.duration)
             freq = lowest + (nodes.start + nodes.stop) / 2 * step
             node_values(by_lag, model, freq, to_lags.lag_step / patch.period, cube)
-        scanner.scan(cubes, patch, rows, nodes, layout.margin)
+        with timed("scan"):
+            scanner.scan(cubes, patch, rows, nodes, layout.margin)
 
 
 def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None:
@@ -73,5 +80,5 @@ def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None
     setting, scanner = Setting.of(band, 1 + len(detectors)), Scanner(tally)
     for sheet in sheets:
         for patch in patches(setting, sheet):
-            _search_patch(band, setting, patch, scanner, detectors)
+            search_patch(band, setting, patch, scanner, detectors)
     scanner.flush()

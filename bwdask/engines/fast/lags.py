@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.fourier import fast_length
+from bwdask.engines.fast.fourier import fast_length, plan_fft
 from bwdask.engines.fast.layout import Layout
 from bwdask.simd import LANES, kernel
 
@@ -42,17 +42,18 @@ class LagTransform:
         self._before = _phasor(self._rate * samples**2 / 2) * (np.sin(np.pi / 2 * fade) ** 2).astype(np.float32)
         differences = np.arange(self._lags[0] - self._count + 1, layout.lags)
         self._length = fast_length(differences.size)
-        self._chirp = scipy.fft.fft(_phasor(-self._rate * differences**2 / 2), self._length)
+        self._chirp = scipy.fft.fft(_phasor(-self._rate * differences**2 / 2), self._length, norm="forward")
 
     def __call__(self, products: NDArray, start: float) -> NDArray:
         """Complex, shape (phases, lags), for the block whose first frequency is `start` samples into `products`."""
         layout, first = self.layout, ceil(start)
         rows = layout.sidebands if layout.radius else 1
-        work = np.empty((rows, self._length), np.complex64)
-        _gather(products, first, layout.spacing, self._before, work)
-        work = scipy.fft.fft(work, overwrite_x=True)
-        work *= self._chirp
-        work = scipy.fft.ifft(work, overwrite_x=True)[:, self._count - 1 : self._count - 1 + self._lags.size]
+        forward, inverse = plan_fft(rows, self._length), plan_fft(rows, self._length, inverse=True)
+        _gather(products, first, layout.spacing, self._before, forward.input_array)
+        forward.execute()
+        np.multiply(forward.output_array, self._chirp, out=inverse.input_array)
+        inverse.execute()
+        work = inverse.output_array[:, self._count - 1 : self._count - 1 + self._lags.size]
         # An odd separation centres its products half a sample higher.
         after = _phasor(self._rate * self._lags * (self._lags / 2 + first - start + np.array([[0], [0.5]])))
         work *= (after * np.float32(self._rate))[np.arange(rows) * layout.spacing % 2]

@@ -29,7 +29,7 @@ _BLOCK_LENGTH = 2048
 _PATCH_MEMORY = 450e6
 SEGMENTS_AT_ONCE = 8
 # Nanoseconds for a unit of each stage's work. Fixed, because the choice of patches affects the rounding.
-NOMINAL_COST = {"anchor": 11.0, "fold": 0.3, "lags": 25.0, "nodes": 0.05, "transform": 2.5, "scan": 1.0, "calls": 1e5}
+NOMINAL_COST = {"anchor": 20.0, "fold": 0.35, "lags": 10.0, "nodes": 0.07, "transform": 2.0}
 
 
 @dataclass(frozen=True)
@@ -195,18 +195,17 @@ class Layout:
         return self.setting.channels * (spectra + cube) + cube + lags + 32 * self.spectrum_length
 
     def work(self) -> dict[str, float]:
-        """The units of work in each stage but the scan, which has one for each template."""
+        """The units of work in each stage that depends on the layout. The constants stand for Python's overhead."""
         setting, (count, _, length) = self.setting, self.blocks
         streams = max(1, setting.channels - 1)
         nodes = max(2, self.nodes[0]) * 3 * ceil(self.nodes[1] / 3)
         blocks = count * setting.channels
         return {
-            "anchor": setting.n_segments * streams * self.spectrum_length,
+            "anchor": setting.n_segments * streams * (self.spectrum_length + 6000),
             "fold": setting.n_segments * setting.channels * self.folded * self.sidebands,
-            "lags": blocks * self.sidebands * length * (1 + self.duration * self.node_dfreq),
+            "lags": blocks * (self.phases * length * (1 + self.duration * self.node_dfreq) / 2 + 40_000) + 200_000,
             "nodes": blocks * self.lags * self.phases * (nodes + 12 * sum(self.nodes) + 150),
             "transform": blocks * length * nodes,
-            "calls": setting.n_segments * streams + 8 * blocks + 20,
         }
 
     @property

@@ -1,21 +1,35 @@
 """Stage 5: sum2F on a coarse grid of orbits about the anchor, from the folded products."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from math import ceil
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.fourier import Scratch
+from bwdask.engines.fast.clock import timed
+from bwdask.engines.fast.fourier import Scratch, plan_fft
 from bwdask.engines.fast.layout import Layout
 from bwdask.orbit import Orbit
-from bwdask.simd import LANES, cos_sin, fma, inline, kernel, load, load_splat, splat, store
+from bwdask.simd import (
+    LANES,
+    cos_sin,
+    fma,
+    inline,
+    kernel,
+    lane,
+    load,
+    load_splat,
+    reverse,
+    splat,
+    store,
+    store_pairs,
+)
 
 _TABLE_LENGTH = 512
 _RANK = 4
 _ROWS_AT_ONCE = 3
-_spectra = Scratch()
+_sums = Scratch()
 
 
 @dataclass(frozen=True)
@@ -52,34 +66,27 @@ def delay_model(layout: Layout, anchor: Orbit, wavenumber: float, epoch: int) ->
 
 @inline
 def _differences(shapes: NDArray, first_lag: int, lag_step: float, out: NDArray) -> None:
-    """out[phase, shape, lane]: the change in each shape across a lag centred on the phase. `lag_step` is in orbits."""
+    """out[phase, shape, lag]: the change in each shape across a lag centred on the phase. `lag_step` is in orbits."""
     n_phases, length = out.shape[0], shapes.shape[0] - 1
     for phase in range(n_phases):
-        for lane in range(LANES):
-            half = (first_lag + lane) * lag_step / 2
+        for lag in range(LANES):
+            half = (first_lag + lag) * lag_step / 2
             late, early = (phase / n_phases + half) * length, (phase / n_phases - half) * length
             i, j = int(np.floor(late)), int(np.floor(early))
             p, q = splat(late - i), splat(early - j)
             i, j = LANES * (i & (length - 1)), LANES * (j & (length - 1))
             after = fma(p, load(shapes, i + LANES) - load(shapes, i), load(shapes, i))
             before = fma(q, load(shapes, j + LANES) - load(shapes, j), load(shapes, j))
-            store(out, LANES * (phase * LANES + lane), after - before)
-        for lane in range(LANES):
-            for shape in range(min(lane, 1 + _RANK)):
-                out[phase, lane, shape], out[phase, shape, lane] = out[phase, shape, lane], out[phase, lane, shape]
+            store(out, LANES * (phase * LANES + lag), after - before)
+        for lag in range(LANES):
+            for shape in range(min(lag, 1 + _RANK)):
+                out[phase, lag, shape], out[phase, shape, lag] = out[phase, shape, lag], out[phase, lag, shape]
 
 
 @inline
-def _write(cosine: tuple, sine: tuple, first_lag: int, pair: NDArray, plus: NDArray, minus: NDArray) -> None:
-    """Combine the sums over cosines and sines into the conjugate values at +x and -x."""
-    store(pair, 0, cosine[0] + sine[1])
-    store(pair, LANES, sine[0] - cosine[1])
-    store(pair, 2 * LANES, cosine[0] - sine[1])
-    store(pair, 3 * LANES, splat(0) - sine[0] - cosine[1])
-    for lane in range(LANES):
-        at = np.uint64(2 * (first_lag + lane))
-        plus[at], plus[at + np.uint64(1)] = pair[0, lane], pair[1, lane]
-        minus[at], minus[at + np.uint64(1)] = pair[2, lane], pair[3, lane]
+def _write(sums: tuple, at: int, out: NDArray) -> None:
+    for part in range(4):
+        store(out, at + part * out.shape[-1], sums[part])
 
 
 @kernel
@@ -87,13 +94,13 @@ def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_st
     """For each node and lag, sum over orbital phase the folded products times the node's residual phase factor.
 
     `folded` has shape (lags / 8, phases, 2, 8), and `shapes` is in cycles. The factor splits into one for x
-    and one for y, so this is a small matrix product for each lag; eight lags run side by side.
+    and one for y, so this is a small matrix product for each lag; eight lags run side by side. `out`, shape
+    (x, y, 4, lags), gets the sums with the cosine and with the sine of x's phase, each real then imaginary.
     """
     n_groups, n_phases = folded.shape[:2]
     changes = np.empty((n_phases, LANES, LANES), np.float32)
     along_x = np.empty((x.size, n_phases, 2, LANES), np.float32)
     along_y = np.empty((n_phases, _ROWS_AT_ONCE, 2, LANES), np.float32)
-    pair = np.empty((4, LANES), np.float32)
     for group in range(n_groups):
         _differences(shapes, group * LANES, lag_step, changes)
         for i in range(x.size):
@@ -129,20 +136,57 @@ def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_st
                     c4, s4 = fma(cosine, value, c4), fma(sine, value, s4)
                     value = load(along_y, 48 * phase + 40)
                     c5, s5 = fma(cosine, value, c5), fma(sine, value, s5)
-                plus, minus = x.size + i, x.size - 1 - i
-                _write((c0, c1), (s0, s1), group * LANES, pair, out[plus, j], out[minus, j])
-                _write((c2, c3), (s2, s3), group * LANES, pair, out[plus, j + 1], out[minus, j + 1])
-                _write((c4, c5), (s4, s5), group * LANES, pair, out[plus, j + 2], out[minus, j + 2])
+                at, stride = 4 * out.shape[-1] * (i * y.shape[0] + j) + group * LANES, 4 * out.shape[-1]
+                _write((c0, c1, s0, s1), at, out)
+                _write((c2, c3, s2, s3), at + stride, out)
+                _write((c4, c5, s4, s5), at + 2 * stride, out)
+
+
+@kernel
+def _pack(sums: NDArray, n_lags: int, out: NDArray) -> None:
+    """Spectra whose FFTs are sum2F at +x in the real part and at -x in the imaginary part, as pairs of floats.
+
+    The sums over cosines, C, and over sines, S, give C - iS at +x and C + iS at -x.
+    """
+    length = out.shape[1]
+    for row in range(out.shape[0]):
+        out[row, 2 * n_lags : length - 2 * n_lags + 2] = 0
+        for j in range(0, n_lags, LANES):
+            at = 4 * sums.shape[-1] * row + j
+            cos_re, cos_im = load(sums, at), load(sums, at + sums.shape[-1])
+            sin_re, sin_im = load(sums, at + 2 * sums.shape[-1]), load(sums, at + 3 * sums.shape[-1])
+            plus_re, plus_im, minus_re, minus_im = cos_re + sin_im, cos_im - sin_re, cos_re - sin_im, cos_im + sin_re
+            store_pairs(out, row * length + 2 * j, plus_re - minus_im, plus_im + minus_re)
+            # Negative lags hold the conjugates, backwards from the end. Lag 0 spills into the next row's place.
+            if j or row + 1 < out.shape[0]:
+                store_pairs(out, (row + 1) * length - 2 * j - 14, reverse(plus_re + minus_im), reverse(minus_re - plus_im))
+            else:
+                for lag in range(1, LANES):
+                    out[row, length - 2 * lag] = lane(plus_re + minus_im, lag)
+                    out[row, length - 2 * lag + 1] = lane(minus_re - plus_im, lag)
+
+
+@kernel
+def _unpack(values: NDArray, plus: NDArray, minus: NDArray) -> None:
+    for row in range(values.shape[0]):
+        source, first, second = values[row], plus[row], minus[row]
+        for j in range(source.size // 2):
+            first[j], second[j] = source[2 * j], source[2 * j + 1]
 
 
 def node_values(folded: NDArray, model: DelayModel, freq: float, lag_step: float, cube: NDArray) -> None:
-    """Fill `cube`, shape (x nodes, y nodes, frequencies), with sum2F. `lag_step` is in orbits."""
+    """Fill `cube`, shape (x nodes, y nodes, frequencies + 16), with sum2F. `lag_step` is in orbits."""
     n_phases, n_lags = folded.shape
-    parts = folded.view(np.float32).reshape(n_phases, n_lags // LANES, LANES, 2)
-    shapes = np.zeros((len(model.shapes), LANES), np.float32)
-    shapes[:, : 1 + _RANK] = freq * model.shapes
-    spectra = _spectra(*cube.shape[:2], 2 * n_lags + 16)
-    _demodulate(np.ascontiguousarray(parts.transpose(1, 0, 3, 2)), model.x, model.y, shapes, lag_step, spectra)
-    length = cube.shape[2] - 16
-    for plane, values in zip(spectra.view(np.complex64), cube, strict=True):
-        values[:, :length] = scipy.fft.irfft(plane[:, :n_lags], length, norm="forward")
+    with timed("nodes"):
+        parts = folded.view(np.float32).reshape(n_phases, n_lags // LANES, LANES, 2)
+        shapes = np.zeros((len(model.shapes), LANES), np.float32)
+        shapes[:, : 1 + _RANK] = freq * model.shapes
+        sums = _sums(model.x.size, len(model.y), 4, n_lags | LANES)
+        _demodulate(np.ascontiguousarray(parts.transpose(1, 0, 3, 2)), model.x, model.y, shapes, lag_step, sums)
+    with timed("transform"):
+        plan, half = plan_fft(_ROWS_AT_ONCE, cube.shape[2] - 16), model.x.size
+        source, target = plan.input_array.view(np.float32), plan.output_array.view(np.float32)
+        for i, j in product(range(half), range(0, len(model.y), _ROWS_AT_ONCE)):
+            _pack(sums[i, j:], n_lags, source)
+            plan.execute()
+            _unpack(target, cube[half + i, j:], cube[half - 1 - i, j:])

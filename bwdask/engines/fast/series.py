@@ -7,12 +7,12 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from bwdask.data.band import BandData
+from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import Segment
 from bwdask.data.geometry import Track
 from bwdask.data.noise import whiten
-from bwdask.engines.fast.fourier import fast_length
-from bwdask.simd import kernel
+from bwdask.engines.fast.fourier import fast_length, plan_fft
+from bwdask.simd import LANES, cos_sin, fma, kernel, load, splat, store_pairs
 
 # Bins kept beyond the Doppler band, for the sidebands of LAL's stepwise timing and antenna patterns.
 _STEP_WING = 3
@@ -49,25 +49,32 @@ def kept_band(band: BandData, segment: Segment) -> tuple[float, float]:
 
 
 @kernel
-def _spread(bins: NDArray, first: int, nudges: NDArray, factors: NDArray, out: NDArray) -> None:
-    """Put bins in FFT order from index `first` (negative), scaled, and delayed by `nudges` SFT lengths."""
-    length = out.shape[1]
-    out[:] = 0
+def _spread(bins: NDArray, first: int, nudges: NDArray, cycles: NDArray, gains: NDArray, out: NDArray) -> None:
+    """Put bins in FFT order from index `first` (negative), scaled, turned, and delayed by `nudges` SFT lengths."""
+    count = bins.shape[1]
+    indices = np.arange(first, first + count + LANES).astype(np.float32)
+    phasors = np.empty(2 * count + 2 * LANES, np.float32)
+    turns = phasors.view(np.complex64)
     for sft in range(bins.shape[0]):
-        turn = np.exp(2j * np.pi * nudges[sft])
-        factor = factors[sft] * np.exp(2j * np.pi * nudges[sft] * first)
-        for k in range(bins.shape[1]):
-            out[sft, first + k + (length if first + k < 0 else 0)] = bins[sft, k] * factor
-            factor *= turn
+        for k in range(0, count, LANES):
+            cosine, sine = cos_sin(fma(load(indices, k), splat(nudges[sft]), splat(cycles[sft])))
+            store_pairs(phasors, 2 * k, cosine * splat(gains[sft]), sine * splat(gains[sft]))
+        row, negative, positive = bins[sft], out[sft, first:], out[sft]
+        upper, upper_turns = row[-first:], turns[-first:]
+        for k in range(-first):
+            negative[k] = row[k] * turns[k]
+        for k in range(count + first):
+            positive[k] = upper[k] * upper_turns[k]
+        positive[count + first : first] = 0
 
 
 def _join(track: Track, bins: NDArray, searched: range, weights: NDArray, tsft: float, guard: float) -> tuple:
-    """The SFTs end to end, `guard` seconds into a longer array. Returns the samples, start, step and carrier.
+    """The spectrum of the SFTs end to end, `guard` seconds into a longer series; its start, step and carrier.
 
     They are sampled at the very times that LAL's resampling uses. SFTs cut to a band do not quite meet at
     their ends, and at other times the two engines would see different errors there.
     """
-    length = len(searched) + 2 * ceil(2 * len(searched) / 17) + 1
+    length = resampling_length(len(searched))
     step, middle = tsft / length, len(searched) // 2
     lead = ceil(guard / step)
     start = track.start[0] - lead * step
@@ -75,23 +82,41 @@ def _join(track: Track, bins: NDArray, searched: range, weights: NDArray, tsft: 
     nudges = (places * step - (track.start - start)) / tsft
     carrier_cycles = searched[middle] * ((track.start - start) / tsft % 1)
     pieces = np.empty((len(track), length), np.complex64)
-    _spread(bins, -middle, nudges, np.sqrt(weights) * np.exp(-2j * np.pi * carrier_cycles), pieces)
+    _spread(bins, -middle, nudges, -carrier_cycles % 1, np.sqrt(weights), pieces)
     pieces = scipy.fft.ifft(pieces, norm="forward", overwrite_x=True)
-    samples = np.zeros(fast_length(places[-1] + length + lead), np.complex64)
-    samples[places[:, None] + np.arange(length)] = pieces
-    return samples, start, step, searched[middle] / tsft
+    plan = plan_fft(1, fast_length(places[-1] + length + lead))
+    _lay_end_to_end(pieces, places, plan.input_array[0])
+    plan.execute()
+    return plan.output_array[0], start, step, searched[middle] / tsft
 
 
-def _narrow(samples: NDArray, step: float, offset: float, half_width: float) -> tuple[NDArray, float, float]:
-    """Keep `half_width` Hz about `offset`, at a lower rate. Returns the samples, their step and the offset used."""
-    duration = samples.size * step
+@kernel
+def _lay_end_to_end(pieces: NDArray, places: NDArray, out: NDArray) -> None:
+    out[:] = 0
+    for sft in range(places.size):
+        piece, target = pieces[sft], out[places[sft] :]
+        for j in range(piece.size):
+            target[j] = piece[j]
+
+
+@kernel
+def _keep_band(spectrum: NDArray, centre: int, half_width: float, out: NDArray) -> None:
+    """Move the frequencies about index `centre` to about 0, and fade them out beyond `half_width`."""
+    out[:] = 0
+    reach, nyquist = int(ROLL_OFF * half_width), spectrum.size // 2
+    for k in range(max(-reach, -nyquist - centre), min(reach, nyquist - centre)):
+        beyond = (abs(k) / half_width - 1) / (ROLL_OFF - 1)
+        out[k] = spectrum[k + centre] * np.float32((1 - beyond**2 if beyond > 0 else 1) / spectrum.size)
+
+
+def _narrow(spectrum: NDArray, step: float, offset: float, half_width: float) -> tuple[NDArray, float, float]:
+    """Samples of `half_width` Hz about `offset`, at a lower rate. Returns them, their step and the offset used."""
+    duration = spectrum.size * step
     centre = round(offset * duration)
-    reach = int(ROLL_OFF * half_width * duration)
-    kept = np.arange(max(-reach, -(samples.size // 2) - centre), min(reach, samples.size // 2 - centre))
-    beyond = np.clip((np.abs(kept) / (half_width * duration) - 1) / (ROLL_OFF - 1), 0, 1).astype(np.float32)
-    spectrum = np.zeros(fast_length(ceil(OVERSAMPLING * half_width * duration)), np.complex64)
-    spectrum[kept] = scipy.fft.fft(samples, norm="forward", overwrite_x=True)[kept + centre] * np.cos(np.pi / 2 * beyond)
-    return scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True), duration / spectrum.size, centre / duration
+    plan = plan_fft(1, fast_length(ceil(OVERSAMPLING * half_width * duration)), inverse=True)
+    _keep_band(spectrum, centre, half_width * duration, plan.input_array[0])
+    plan.execute()
+    return plan.output_array[0], duration / plan.output_array.size, centre / duration
 
 
 def _inverse_root(matrix: NDArray) -> NDArray:
@@ -108,8 +133,9 @@ def segment_series(band: BandData, segment: Segment) -> list[DetectorSeries]:
     centre, half_width = kept_band(band, segment)
     guard, tsft, series = GUARD_SAMPLES / (OVERSAMPLING * half_width), band.dataset.tsft, []
     for track, (data, weights), matrix in zip(segment.tracks, whitened, matrices, strict=True):
-        samples, start, step, carrier = _join(track, data, bins.searched, weights / unit, tsft, guard)
-        samples, step, offset = _narrow(samples, step, centre - carrier, half_width)
+        spectrum, start, step, carrier = _join(track, data, bins.searched, weights / unit, tsft, guard)
+        samples, step, offset = _narrow(spectrum, step, centre - carrier, half_width)
+        samples = samples[: ceil((track.start[-1] + tsft + guard - start) / step)].copy()
         patterns = np.column_stack([track.a, track.b]) @ to_network.T * (_LAL_GAIN * np.sqrt(2) / tsft)
         solo = track.detector in segment.solo
         to_solo = _inverse_root(to_network @ matrix @ to_network.T) if solo else np.zeros((2, 2))

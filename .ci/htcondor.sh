@@ -1,0 +1,47 @@
+#!/usr/bin/env bash
+# Runs a command from the checkout beside a one-node HTCondor that listens on loopback only. Needs root, on Debian.
+# Debian 12 has no HTCondor, so both run as an ordinary user inside a Debian 13 tree, which is kept for next time.
+set -euo pipefail
+tree=${BWDASK_CONDOR_TREE:-/var/cache/bwdask-htcondor}
+
+if [[ ! -e $tree/.ready ]]; then
+    mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' 'Identifier: Packages' | sort -u | sed -n 1p)
+    rm -rf --one-file-system "$tree"
+    debootstrap --variant=minbase trixie "$tree" "$mirror" > /dev/null
+    # The stock configuration tunes the kernel and binds every interface, so the package must not start it.
+    printf '#!/bin/sh\nexit 101\n' | install -m 755 /dev/stdin "$tree/usr/sbin/policy-rc.d"
+    chroot "$tree" apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive chroot "$tree" apt-get install -qq --no-install-recommends condor > /dev/null
+    chroot "$tree" useradd --create-home pool
+    chmod 755 "$tree/root"
+    touch "$tree/.ready"
+fi
+
+if [[ ${1:-} != --mounts-are-private ]]; then
+    exec unshare --mount bash "$0" --mounts-are-private "$@"
+fi
+shift
+cp /etc/hosts "$tree/etc/hosts"
+interpreter=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
+if [[ $interpreter == /usr ]]; then
+    echo "The tree needs a Python of its own folder, such as pyenv's, not the system's: set PYTHON." >&2
+    exit 1
+fi
+for folder in "$interpreter" "$PWD"; do
+    mkdir -p "$tree$folder"
+    mount --bind -o ro "$folder" "$tree$folder"
+done
+mount --rbind /dev "$tree/dev"
+mount --rbind /proc "$tree/proc"
+
+pool=/home/pool/condor
+rm -rf --one-file-system "$tree$pool"
+mkdir -p "$tree$pool"/{log,spool,execute,lock,run}
+cp .ci/htcondor.conf "$tree$pool/config"
+chroot "$tree" chown -R pool: "$pool"
+exec chroot --userspec=pool:pool "$tree" env -i -C "$PWD" PATH=/usr/sbin:/usr/bin HOME=/home/pool CI="${CI:-}" \
+    CONDOR_CONFIG=$pool/config bash -euc '
+    condor_master -foreground &
+    trap "kill -QUIT $!; wait" EXIT
+    timeout 90 bash -c "until condor_status 2> /dev/null | grep -q Unclaimed; do sleep 1; done"
+    "$@"' -- "$@"

@@ -1,0 +1,82 @@
+"""The searches that the benchmarks use: Sco X-1's orbit, H1 and L1, no gaps."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bwdask import Search
+from bwdask.bank.tiling import Tile
+from bwdask.data.dataset import fastest_orbit, longest_sft
+from bwdask.data.loading import load_dataset
+from bwdask.data.sft_format import write_unchecked
+from bwdask.job import Job, prepare
+
+START, DAY, PERIOD, ASINI = 1238166018, 86400, 68023.86, 2.3
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    n_segments: int
+    days: float
+    mismatch: float
+    freq: float
+    target: int = 0
+    eccentricity: float = 0.0
+
+    def search(self, width: float = 20.0, **tables: dict) -> Search:
+        """A search over `width` Hz: by default, wide enough to get tiles of the usual size."""
+        duration = self.n_segments * self.days * DAY
+        space = {
+            "freq": [self.freq, self.freq + width],
+            "asini": [1.45, 3.25],
+            "period": [PERIOD - 0.0432, PERIOD + 0.0432],
+            "tasc": [START + duration / 2 - 50, START + duration / 2 + 50],
+        }
+        if self.eccentricity:
+            space |= dict.fromkeys(("kappa", "eta"), [-self.eccentricity, self.eccentricity])  # noqa: RUF024
+        simulate = {"detectors": ["H1", "L1"], "start": START, "duration": duration, "tsft": 240, "sqrt_sn": 4e-24}
+        search = Search(
+            target={"ra": 4.27569792950277, "dec": -0.27297444011146},
+            data={"simulate": simulate},
+            segments={"duration": self.days * DAY},
+            space=space,
+            bank={"max_mismatch": self.mismatch},
+        )
+        limit = longest_sft(self.freq + width, fastest_orbit(search.space))
+        tsft = next(length for length in (240, 200, 180, 150, 120) if length <= limit)
+        return search.replace(data={"simulate": simulate | {"tsft": tsft}}).replace(**tables)
+
+
+CASES = {
+    "I-300": Case("Setup I, 300 Hz", 180, 1, 0.031, 300, 3000),
+    "II-300": Case("Setup II, 300 Hz", 120, 3, 0.056, 300, 2000),
+    "I-700": Case("Setup I, 700 Hz", 180, 1, 0.031, 700, 5000),
+    "II-700": Case("Setup II, 700 Hz", 120, 3, 0.056, 700, 5000),
+    "I-60": Case("Setup I, 60 Hz", 180, 1, 0.031, 60, 300),
+    "coarse": Case("30 x 1 d, mismatch 0.5, 300 Hz", 30, 1, 0.5, 300, 100),
+    "6D": Case("6D, 30 x 1 d, mismatch 0.1, 100 Hz, e <= 0.01", 30, 1, 0.1, 100, 100, 0.01),
+}
+
+
+def typical_tile(job: Job) -> Tile:
+    """The middle one of the first band's tiles that hold asini = 2.3 ls."""
+    numbers = np.arange(job.tiling.tiles[0])
+    _, low, high = job.tiling.extents(numbers)
+    holding = numbers[(low <= ASINI) & (high > ASINI)]
+    return job.tiling.tile(int(holding[holding.size // 2]))
+
+
+def on_files(search: Search, folder: Path) -> Job:
+    """The job of a simulated search, with the data of its first band written to SFT files and read from there."""
+    job = prepare(search)
+    source, (low, high) = job.dataset.source, job.tiling.band(0)
+    reach = 0.6 + high * 5e-4
+    bins = range(int((low - reach) * source.tsft), int((high + reach) * source.tsft))
+    for detector, times in source.times.items():
+        with open(folder / f"{detector}.sft", "wb") as file:
+            for part in np.array_split(times, times.size // 4096 + 1):
+                write_unchecked(file, detector, source.tsft, bins.start, part, source.read(detector, part, bins))
+    from_files = search.replace(data={"simulate": None, "sfts": [folder]}, space={"freq": [low, high]})
+    return replace(job, search=from_files, dataset=load_dataset(from_files))

@@ -1,0 +1,159 @@
+"""Where the work runs: the user's own client, this machine, or a batch cluster."""
+
+import logging
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from bwdask.cluster.batch import CLUSTERS, BatchJobs, job_options, log_folder, require_scheduler
+from bwdask.cluster.config import ClusterConfig, read_cluster_file
+from bwdask.cluster.plugins import LeaveInTime
+from bwdask.console import say
+from bwdask.errors import InputError, require_count
+from bwdask.forecast.cost import WORKER_MEMORY
+
+_SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
+
+
+@dataclass(frozen=True)
+class Connection:
+    client: Client
+    jobs: BatchJobs | None = None
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The user's choice of where to compute, as the Python entry points and the commands take it."""
+
+    client: Client | None = None
+    cluster: str | PathLike[str] | None = None
+    workers: int | None = None
+    dashboard_address: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.client is not None:
+            if (self.cluster, self.workers, self.dashboard_address) != (None, None, None):
+                raise InputError("A client brings its own cluster: leave out cluster, workers and dashboard_address.")
+            if not isinstance(self.client, Client) or self.client.asynchronous or self.client.status != "running":
+                raise InputError(f"Found client={self.client!r}, but an open, synchronous distributed.Client is wanted.")
+        if self.workers is not None:
+            require_count("workers", self.workers)
+        if self.dashboard_address is not None and not self.dashboard_address.rpartition(":")[2].isdigit():
+            raise InputError(f"Found the dashboard address {self.dashboard_address!r}, but HOST:PORT or PORT is wanted.")
+        if self.config.kind != "local":
+            require_scheduler(self.config)
+
+    @cached_property
+    def config(self) -> ClusterConfig:
+        return read_cluster_file(self.cluster) if self.cluster else ClusterConfig()
+
+    @property
+    def local_workers(self) -> int | None:
+        """How many workers bwdask itself starts on this machine; None if they are elsewhere or not its own."""
+        if self.client is not None or self.config.kind != "local":
+            return None
+        affordable = max(1, int(psutil.virtual_memory().total // WORKER_MEMORY))
+        return self.workers or self.config.options.get("cores") or min(CPU_COUNT, affordable)
+
+    @contextmanager
+    def connect(self, store: Path) -> Iterator[Connection]:
+        """Start the cluster if need be, and take it down again, with all its jobs, on the way out."""
+        if self.client is not None:
+            yield Connection(self.client)
+            return
+        with ExitStack() as stack:
+            stack.enter_context(dask.config.set(_SETTINGS | _flatten(self.config.settings, "distributed.")))
+            if self.config.kind == "local":
+                cluster = stack.enter_context(self._local_cluster())
+                yield Connection(stack.enter_context(Client(cluster, set_as_default=False)))
+                return
+            logs = log_folder(self.config, store)
+            cluster = stack.enter_context(self._batch_cluster(logs))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+            if self.config.walltime:
+                client.register_plugin(LeaveInTime(self.config.walltime))
+            jobs = BatchJobs(cluster, self.config, self.workers or 1, logs)
+            stack.callback(jobs.close)
+            say(f"Up to {self.workers or 1} {self.config.kind} job(s); their logs are in {logs}")
+            yield Connection(client, jobs)
+
+    def _dashboard(self) -> str:
+        if address := self.dashboard_address or self.config.scheduler_options.get("dashboard_address"):
+            host, _, port = str(address).rpartition(":")
+            return f"{host or '127.0.0.1'}:{port}"
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", 8787))
+            except OSError:
+                return "127.0.0.1:0"
+        return "127.0.0.1:8787"
+
+    def _local_cluster(self) -> LocalCluster:
+        # The computing happens in each worker's sandbox process, so the workers themselves can be threads.
+        # TLS keeps other users of a shared machine from running code through the scheduler's port.
+        return LocalCluster(
+            n_workers=self.local_workers,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tls://" if self.config.tls else "tcp://",
+            security=self.config.tls or None,
+            host="127.0.0.1",
+            dashboard_address=self._dashboard(),
+            worker_dashboard_address="127.0.0.1:0",
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+
+    def _batch_cluster(self, logs: Path) -> Any:
+        config, options = self.config, job_options(self.config, logs)
+        logs.mkdir(parents=True, exist_ok=True)
+        try:
+            return CLUSTERS[config.kind](
+                security=config.tls or None,
+                shared_temp_directory=os.path.abspath(config.options.get("shared_temp_directory", logs)),
+                scheduler_options=config.scheduler_options | {"dashboard_address": self._dashboard()},
+                silence_logs=logging.CRITICAL,
+                **options,
+            )
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"{self.cluster}: dask-jobqueue cannot start with these settings: {error}") from None
+
+
+def _flatten(settings: dict[str, Any], prefix: str) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+@contextmanager
+def exit_on_termination() -> Iterator[None]:
+    """Make SIGTERM and a closed terminal unwind like Ctrl-C, so that results are committed and jobs removed."""
+
+    def interrupt(number: int, frame: Any) -> None:
+        # A second signal must not cut the clean-up short.
+        signal.signal(number, signal.SIG_IGN)
+        raise SystemExit(1)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    taken = [one for one in (signal.SIGTERM, signal.SIGHUP) if in_main_thread and signal.getsignal(one) == signal.SIG_DFL]
+    for one in taken:
+        signal.signal(one, interrupt)
+    try:
+        yield
+    finally:
+        for one in taken:
+            signal.signal(one, signal.SIG_DFL)

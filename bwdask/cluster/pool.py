@@ -1,0 +1,221 @@
+"""Tasks through a bounded window on to a changing set of workers, with retries that know why a task ended."""
+
+import pickle
+import queue
+import threading
+import time
+import uuid
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+from distributed import Future, KilledWorker, Scheduler
+
+from bwdask.cluster.backlog import Backlog, Task
+from bwdask.cluster.launch import Connection, Resources, exit_on_termination
+from bwdask.cluster.plugins import Sandboxes, run_task
+from bwdask.cluster.sandbox import Context, Ending
+from bwdask.console import warn
+from bwdask.errors import InputError, RunError
+from bwdask.versions import package_versions
+
+# A task is set aside after this many failures of its own. Being killed is rarely its fault, but running out
+# of memory looks just the same, so that has a limit too. Dask itself reruns an evicted task several times.
+ALLOWED_ENDINGS = {Ending.FAILED: 3, Ending.KILLED: 8}
+_MOST_UNFIT_WORKERS = 3
+_TASKS_A_THREAD = 2
+_HEARTBEAT = 0.5
+
+
+class Stopped(RunError):
+    """The user cancelled the work."""
+
+
+class Finished(NamedTuple):
+    """A task's result or, if it was set aside, why."""
+
+    key: Any
+    result: Any = None
+    failure: str | None = None
+
+
+class WorkerState(NamedTuple):
+    name: str
+    threads: int
+    accepts: bool
+    busy: bool
+
+
+def _worker_states(dask_scheduler: Scheduler) -> dict[str, tuple]:
+    return {
+        address: (str(worker.name), worker.nthreads, worker.status.name == "running", bool(worker.processing or worker.has_what))
+        for address, worker in dask_scheduler.workers.items()
+    }
+
+
+@dataclass
+class _Flight:
+    task: Task
+    worker: str | None
+
+
+class Pool:
+    """Runs tasks in the workers' sandboxes. `workers` and `running` describe this moment."""
+
+    def __init__(self, connection: Connection, plugin: str, stop: threading.Event) -> None:
+        self.client, self._jobs, self._plugin, self._stop = connection.client, connection.jobs, plugin, stop
+        self.workers: dict[str, WorkerState] = {}
+        self._flights: dict[Future, _Flight] = {}
+        self._load: Counter[str | None] = Counter()
+        self._landed: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._endings: dict[Hashable, Counter[Ending]] = {}
+        self._unfit: set[str] = set()
+        self._unfit_in_a_row = 0
+        self._next_heartbeat = 0.0
+
+    @property
+    def running(self) -> list[Any]:
+        return [flight.task.key for flight in self._flights.values()]
+
+    def stream(self, backlog: Backlog, reserve: int = 0) -> Iterator[Finished | None]:
+        """Yield each task as it finishes, and None twice a second. `reserve` tasks will follow, so keep jobs for them."""
+        try:
+            while backlog.size or self._flights:
+                if self._stop.is_set():
+                    raise Stopped("The work was cancelled. Run it again to resume.")
+                if time.monotonic() >= self._next_heartbeat:
+                    self._heartbeat(backlog.size + len(self._flights) + reserve)
+                    yield None
+                self._submit(backlog)
+                yield from self._collect(backlog)
+        finally:
+            self._flights.clear()
+            self._load.clear()
+
+    def map(self, groups: Iterable[Iterable[Task]], reserve: int = 0) -> Iterator[tuple[Any, Any]]:
+        """Yield each task's key and result as it finishes. A task that keeps failing is an error."""
+        listed = [list(group) for group in groups]
+        for finished in filter(None, self.stream(Backlog(listed, sum(map(len, listed))), reserve)):
+            if finished.failure:
+                raise RunError(f"A task kept failing: {finished.failure}")
+            yield finished.key, finished.result
+
+    def _heartbeat(self, tasks_left: int) -> None:
+        if self.client.status != "running":
+            raise RunError("The connection to the Dask scheduler was lost. Run the same command again to resume.")
+        states = self.client.run_on_scheduler(_worker_states)
+        self.workers = {address: WorkerState(*state) for address, state in states.items()}
+        self._load += Counter()
+        if self._jobs:
+            busy = {state.name: state.busy or self._load[address] > 0 for address, state in self.workers.items()}
+            self._jobs.tend(busy, tasks_left)
+        self._next_heartbeat = time.monotonic() + _HEARTBEAT
+
+    def _submit(self, backlog: Backlog) -> None:
+        usable = {address: state for address, state in self.workers.items() if state.accepts and address not in self._unfit}
+        # A second task a thread hides the round trip. Near the end it would only keep other workers idle.
+        for depth in range(1, _TASKS_A_THREAD + 1):
+            for address, state in usable.items():
+                while backlog.size > (depth - 1) * len(usable) and self._load[address] < depth * state.threads:
+                    self._launch(backlog.take(address, usable), address)
+        # An adaptive cluster of the user's asks for workers only once it has a task.
+        if backlog.size and not self._flights and not self._jobs:
+            self._launch(backlog.take(None, usable), None)
+
+    def _launch(self, task: Task, worker: str | None) -> None:
+        future = self.client.submit(
+            run_task,
+            self._plugin,
+            cloudpickle.dumps((task.function, task.arguments)),
+            key=f"{task.function.__name__}-{uuid.uuid4().hex}",
+            workers=worker,
+            allow_other_workers=worker is not None,
+        )
+        self._flights[future] = _Flight(task, worker)
+        self._load[worker] += 1
+        future.add_done_callback(self._landed.put)
+
+    def _collect(self, backlog: Backlog) -> Iterator[Finished]:
+        landed = []
+        with suppress(queue.Empty):
+            landed.append(self._landed.get(timeout=0.1))
+            while True:
+                landed.append(self._landed.get_nowait())
+        for future in (future for future in landed if future in self._flights):
+            try:
+                ending, value, worker = future.result(timeout=30)
+            except (KilledWorker, CancelledError, TimeoutError) as error:
+                ending, value, worker = Ending.KILLED, f"its workers kept dying ({type(error).__name__})", ""
+            except Exception as error:
+                raise RunError(f"A worker cannot run bwdask's tasks: {error!r}. {self._where_logs()}") from error
+            flight = self._flights.pop(future)
+            self._load[flight.worker] -= 1
+            future.release()
+            if finished := self._judge(flight.task, ending, value, worker):
+                yield finished
+            else:
+                backlog.put_back(flight.task)
+
+    def _judge(self, task: Task, ending: Ending, value: Any, worker: str) -> Finished | None:
+        """What became of a task, or None if it should be tried again."""
+        if ending is Ending.BAD_INPUT:
+            raise InputError(value)
+        if ending is Ending.UNFIT_WORKER:
+            self._reject(worker, value)
+            return None
+        if ending is Ending.DONE:
+            self._unfit_in_a_row = 0
+            self._endings.pop(task.key, None)
+            return Finished(task.key, pickle.loads(value))
+        endings = self._endings.setdefault(task.key, Counter())
+        endings[ending] += 1
+        if endings[ending] < ALLOWED_ENDINGS[ending]:
+            return None
+        del self._endings[task.key]
+        return Finished(task.key, failure=value)
+
+    def _reject(self, worker: str, objection: str) -> None:
+        if worker in self._unfit:
+            return
+        self._unfit.add(worker)
+        self._unfit_in_a_row += 1
+        message = f"The worker at {worker} {objection}. {self._where_logs()}"
+        others = any(address not in self._unfit for address in self.workers)
+        if not self._jobs or (self._unfit_in_a_row >= _MOST_UNFIT_WORKERS and not others):
+            raise RunError(message)
+        warn(f"{message} Its job is being replaced.")
+        if worker in self.workers:
+            self._jobs.dismiss(self.workers[worker].name)
+
+    def _where_logs(self) -> str:
+        return f"The workers' logs are in {self._jobs.logs}." if self._jobs else "client.get_worker_logs() has the logs."
+
+
+@contextmanager
+def pool_on(
+    connection: Connection, shared: Any, files: Iterable[str] = (), stop: threading.Event | None = None
+) -> Iterator[Pool]:
+    """Send `shared` to every worker, for tasks to take as their first argument. The client is left as it was."""
+    client, name = connection.client, f"bwdask-{uuid.uuid4().hex}"
+    context = Context(name, pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), package_versions(), tuple(files))
+    try:
+        try:
+            client.register_plugin(Sandboxes(context), name=name)
+        except ImportError as error:
+            raise RunError(f"The workers cannot import bwdask ({error}). Install the same version there.") from None
+        yield Pool(connection, name, stop or threading.Event())
+    finally:
+        with suppress(Exception):
+            client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def open_pool(resources: Resources, store: Path, shared: Any, files: Iterable[str] = ()) -> Iterator[Pool]:
+    """Connect, and make a pool. Batch jobs keep their logs beside `store`."""
+    with exit_on_termination(), resources.connect(store) as connection, pool_on(connection, shared, files) as pool:
+        yield pool

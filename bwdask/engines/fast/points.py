@@ -1,0 +1,34 @@
+"""2F of single templates, segment by segment and detector by detector."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.bank.sheet import Sheet
+from bwdask.data.band import BandData
+from bwdask.engines.fast.anchor import resample
+from bwdask.engines.fast.engine import series_cache
+from bwdask.engines.fast.layout import Setting
+
+
+def segment_values(band: BandData, templates: NDArray) -> NDArray:
+    """Shape (templates, segments, 1 + detectors): the network, then each of the data's detectors.
+
+    NaN where a detector has no F-statistic of its own in a segment.
+    """
+    data, setting = band.dataset, Setting.of(band, 1)
+    step = 1 / max(setting.half_width + setting.width / 2, 16 / data.tsft)
+    values = np.full((len(templates), len(data.segments), 1 + len(data.detectors)), np.nan)
+    # Samples wrap around this short buffer, which leaves their sum, the spectrum at the carrier, as it is.
+    samples = np.empty((2, 512), np.complex64)
+    for number, segment in enumerate(data.segments):
+        series = series_cache.get(band, number)
+        for template, out in zip(templates, values[:, number], strict=True):
+            network, orbit = np.zeros(2, complex), Sheet.single(template, 0).orbit(0)
+            for one in series:
+                samples[:] = 0
+                resample(one, orbit, template[0], step, data.tsft, data.epoch, samples)
+                network += (own := samples.sum(axis=1, dtype=complex))
+                if one.track.detector in segment.solo:
+                    out[1 + data.detectors.index(one.track.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)
+            out[0] = np.sum(np.abs(network) ** 2)
+    return values

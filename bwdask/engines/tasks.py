@@ -1,0 +1,54 @@
+"""The units of a search's work. Each takes the job first, and plain data in and out."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.bank.sheet import Sheet
+from bwdask.data import sft_format
+from bwdask.engines import engine
+from bwdask.engines.ranking import SUM2F
+from bwdask.engines.tally import Tally
+from bwdask.job import Job
+
+
+@dataclass(frozen=True)
+class TileResult:
+    number: int
+    band: int
+    toplist: NDArray
+    histogram: NDArray
+    seconds: float
+
+    @property
+    def n_templates(self) -> int:
+        return int(self.histogram.sum())
+
+    @property
+    def loudest(self) -> float:
+        return float(self.toplist[:, SUM2F].max()) if len(self.toplist) else np.nan
+
+
+def search_tile(job: Job, number: int, engine_name: str) -> TileResult:
+    """Search every template of a tile."""
+    began, tile = time.perf_counter(), job.tiling.tile(number)
+    tally = Tally(job.ranking, job.search.toplist.size)
+    engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
+    return TileResult(number, tile.band, tally.toplist, tally.histogram, time.perf_counter() - began)
+
+
+def validate_files(job: Job, paths: list[str]) -> None:
+    sft_format.validate(paths)
+
+
+def recompute_with_lal(job: Job, band: int, templates: NDArray, segments: range) -> NDArray:
+    """LAL's 2F for each template, summed over some of the segments."""
+    from bwdask.engines.lal_fstat import SegmentFstat
+
+    dfreq, sums = 1 / (1.05 * job.dataset.longest_span), np.zeros(len(templates))
+    for number in segments:
+        fstat = SegmentFstat(job.band_data(band), job.dataset.segments[number], dfreq)
+        sums += [fstat(Sheet.single(template, dfreq).orbit(0), template[0], 1)[0, 0] for template in templates]
+    return sums

@@ -1,0 +1,1 @@
+"""What a search will cost and reach, before it is run."""

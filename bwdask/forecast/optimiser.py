@@ -1,0 +1,118 @@
+"""The segment length, number of segments and mismatch that reach deepest within a budget."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from bwdask.data.dataset import DataSet
+from bwdask.data.loading import MAX_SEGMENTS, cut_dataset, follow_source
+from bwdask.errors import InputError
+from bwdask.forecast.cost import WORKER_MEMORY, estimate_cost
+from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
+from bwdask.job import prepare
+from bwdask.search import units
+from bwdask.search.model import Search
+
+MISMATCH_RANGE = (0.01, 2.5)
+_SHORTEST_SEGMENT = 3 * 3600.0
+_LENGTH_STEP, _COUNT_STEP = 1.3, 1.4
+
+
+@dataclass(frozen=True)
+class _Setup:
+    search: Search
+    depth: float
+    seconds: float
+
+
+def _evaluate(search: Search, dataset: DataSet, mismatch: float, quick: bool) -> _Setup:
+    search = search.replace(bank={"max_mismatch": float(f"{mismatch:.3g}")})
+    try:
+        job = prepare(search, dataset)
+    except InputError:
+        # Too many tiles or bands: beyond any budget.
+        return _Setup(search, 0.0, np.inf)
+    cost = estimate_cost(job, quick)
+    return _Setup(search, sensitivity_of(job).depth(0.9), cost.seconds["fast"] if cost.memory <= WORKER_MEMORY else np.inf)
+
+
+def _finest_bank(search: Search, dataset: DataSet, budget: float, guess: float, quick: bool) -> _Setup | None:
+    """The smallest mismatch that the budget pays for, by secants in the logarithms; None if there is none."""
+    low, high = np.log(MISMATCH_RANGE)
+    best, previous, at = None, None, np.log(guess)
+    for _ in range(5 if quick else 7):
+        setup = _evaluate(search, dataset, np.exp(at), quick)
+        excess = np.log(min(setup.seconds, 1e4 * budget) / budget)
+        if excess <= 0:
+            best, high = setup, at
+            if excess > (-0.1 if quick else -0.04):
+                break
+        else:
+            low = at
+        if high - low < 0.01:
+            break
+        slope = np.clip((excess - previous[1]) / (at - previous[0]), -3, -0.2) if previous else -1.2
+        previous, at = (at, excess), float(np.clip(at - (excess + 0.02) / slope, low, high))
+        if at == previous[0]:
+            break
+    return best
+
+
+def _segmentations(span: float, longest: float) -> Iterator[tuple[float, list[int]]]:
+    """Segment lengths that divide the data evenly, longest first, each with numbers of segments, most first."""
+    most = ceil(span / longest - 1e-6)
+    while span / most >= _SHORTEST_SEGMENT and most <= MAX_SEGMENTS:
+        counts = {round(most / _COUNT_STEP**step) for step in range(30)} - {0}
+        yield min(longest, float(ceil(span / most))), sorted(counts, reverse=True)
+        most = ceil(most * _LENGTH_STEP)
+
+
+def optimise(search: Search, core_hours: float, max_segment: float | str) -> Search:
+    """The search with the segments and mismatch that give the greatest 90% depth for `core_hours` of the fast engine.
+
+    `max_segment` (seconds, or "10 d") is the longest that the source's spin wandering allows. The segments
+    cover the search's data, or the first part of it if that is better. The space stays as it is.
+    """
+    try:
+        longest, budget = units.duration(max_segment), 3600 * units.number(core_hours)
+    except ValueError as error:
+        raise InputError(f"Cannot optimise: {error}.") from None
+    if budget <= 0 or longest < _SHORTEST_SEGMENT:
+        raise InputError(
+            f"Found {core_hours:g} core-hours and segments of at most {longest:g} s, "
+            f"but a budget above 0 and at least {_SHORTEST_SEGMENT:g} s are wanted."
+        )
+    followed = follow_source(search)
+    whole = cut_dataset(search, followed)
+    start = whole.segments[0].start
+    span = min(whole.segments[-1].end, followed.end) - start
+
+    def segmented(duration: float, count: int) -> tuple[Search, DataSet]:
+        trial = search.replace(segments={"file": None, "duration": duration, "start": start, "end": start + min(span, count * duration)})
+        return trial, cut_dataset(trial, followed)
+
+    found: list[_Setup] = []
+    for duration, counts in _segmentations(span, longest):
+        best_here = 0.0
+        for count in counts:
+            try:
+                trial, dataset = segmented(duration, count)
+            except InputError:
+                # The first few segments may hold no usable data.
+                break
+            perfect = Sensitivity(len(dataset.segments), antenna_integral(dataset), np.zeros(1)).depth(0.9)
+            if perfect < max((setup.depth for setup in found), default=0):
+                break
+            if setup := _finest_bank(trial, dataset, budget, found[-1].search.bank.max_mismatch if found else 0.3, True):
+                found.append(setup)
+                if setup.depth < best_here:
+                    break
+                best_here = setup.depth
+    for setup in sorted(found, key=lambda setup: -setup.depth):
+        dataset = cut_dataset(setup.search, followed)
+        if final := _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False):
+            return final.search
+    raise InputError(f"No setup fits {core_hours:g} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")

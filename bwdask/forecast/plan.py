@@ -1,0 +1,157 @@
+"""What `bwdask plan` says about a search."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bwdask.bank.metric import AXES
+from bwdask.console import readable_time
+from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
+from bwdask.engines.ranking import HISTOGRAM_BINS
+from bwdask.errors import InputError
+from bwdask.forecast.cost import calibration_file, estimate_cost, require_fits_memory
+from bwdask.forecast.reach import NoiseCurves, network_noise
+from bwdask.forecast.sensitivity import (
+    FALSE_ALARM,
+    Sensitivity,
+    antenna_integral,
+    theoretical_losses,
+    torque_balance,
+)
+from bwdask.job import Job, prepare
+from bwdask.search.model import Search
+from bwdask.search.sections import PARAMETERS
+
+_TABLE_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A search's forecast. Its attributes are the keys of `bwdask plan --json`; docs/commands.md lists them."""
+
+    n_segments: int
+    live_time: dict[str, float]
+    resolved: list[str]
+    n_templates: int
+    n_templates_bulk: float
+    n_bands: int
+    n_tiles: int
+    core_hours: float
+    core_hours_lal: float
+    calibrated: bool
+    worker_memory: float
+    store_size: float
+    sft_band: list[float]
+    tsft: float
+    max_tsft: float
+    depth90: float
+    depth95: float
+    depth99: float
+    false_alarm: float
+    threshold: float
+    notes: list[str]
+    warnings: list[str]
+    reach: dict[str, list[float]] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def __repr__(self) -> str:
+        live = ", ".join(f"{name} {readable_time(seconds)}" for name, seconds in self.live_time.items())
+        basis = "calibrated on this machine" if self.calibrated else "built-in rates; `bwdask calibrate` measures yours"
+        rows = {
+            "Segments": f"{self.n_segments}, with {live}",
+            "Resolved": ", ".join(self.resolved) or "nothing: a single template",
+            "Templates": f"{self.n_templates:.3g} with padding, {self.n_templates_bulk:.3g} in bulk",
+            "Tiles": f"{self.n_tiles:,} in {self.n_bands:,} band(s), about {readable_time(3600 * self.core_hours / self.n_tiles)} each",
+            "Core-hours": f"{self.core_hours:.3g} fast, {self.core_hours_lal:.3g} lal ({basis})",
+            "Memory": f"{self.worker_memory / 1e9:.1f} GB a worker",
+            "Store": f"at most {self.store_size / 1e6:,.1f} MB",
+            "SFTs": f"{self.sft_band[0]:.3f} to {self.sft_band[1]:.3f} Hz, at most {int(self.max_tsft)} s long (found {self.tsft:g} s)",
+            "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, {self.depth99:.1f} at 99%, in 1 / sqrt(Hz), "
+            f"for sum2F > {self.threshold:.1f} (false alarm {self.false_alarm:g} a template)",
+        }
+        lines = [f"{name:<12}{text}" for name, text in rows.items()]
+        lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]
+        if self.reach:
+            table = np.array([self.reach[name] for name in ("freq", "h0", "torque_balance")]).T
+            lines += ["", f"{'freq (Hz)':>10}{'h0 at 90%':>12}{'torque balance':>16}{'ratio':>8}"]
+            for freq, h0, limit in table[np.unique(np.linspace(0, len(table) - 1, _TABLE_ROWS).astype(int))]:
+                lines.append(f"{freq:10.3f}{h0:12.2e}{limit:16.2e}{h0 / limit:8.2f}")
+        return "\n".join(lines)
+
+
+def resolved_axes(job: Job) -> list[str]:
+    """The parameters that get more than one template at the highest frequency and asini."""
+    axes = job.tiling.cell_at(np.inf, np.inf)[1].axes
+    return [name for name in PARAMETERS if AXES.index(name) in axes]
+
+
+def sensitivity_of(job: Job, losses: ArrayLike | None = None) -> Sensitivity:
+    """A search's sensitivity, for measured losses of signal power or else its lattice's theoretical ones."""
+    bank = job.search.bank
+    if losses is None:
+        losses = theoretical_losses(bank.lattice, len(resolved_axes(job)), bank.max_mismatch)
+    losses = np.ravel(np.asarray(losses, float))
+    if not losses.size or not np.all((losses > -0.1) & (losses < 1)):
+        raise InputError("The measured mismatches must be shares of signal power lost: numbers from 0 to below 1.")
+    return Sensitivity(job.ranking.n_segments, antenna_integral(job.dataset), losses)
+
+
+def _store_size(job: Job) -> float:
+    toplist, row = job.search.toplist, 8 * len(job.ranking.columns)
+    each_band = min(toplist.size, toplist.band_size) * row + 8 * HISTOGRAM_BINS
+    return 1e5 + toplist.size * (row + 8) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
+
+
+def make_plan(
+    search: Search,
+    asd: NoiseCurves | None = None,
+    mismatch: ArrayLike | None = None,
+    false_alarm: float = FALSE_ALARM,
+    star: dict[str, float] | None = None,
+) -> Plan:
+    """See `Search.plan`."""
+    if not 1e-100 <= false_alarm <= 0.1:
+        raise InputError(f"Found the false-alarm probability {false_alarm:g}, but 1e-100 to 0.1 is wanted.")
+    job = prepare(search)
+    data, band, orbit = job.dataset, search.space.interval("freq"), fastest_orbit(search.space)
+    cost, sensitivity = estimate_cost(job), sensitivity_of(job, mismatch)
+    require_fits_memory(cost)
+    threshold = sensitivity.threshold(false_alarm)
+    needed = data.needed_bins(search.space)
+    reach = {}
+    if asd:
+        freq, noise = network_noise(data, band, asd)
+        h0 = noise / sensitivity.depth(0.9, threshold)
+        reach = {"freq": freq.tolist(), "h0": h0.tolist(), "torque_balance": torque_balance(freq, star).tolist()}
+    return Plan(
+        n_segments=len(data.segments),
+        live_time={detector: data.live_time(detector) for detector in data.detectors},
+        resolved=resolved_axes(job),
+        n_templates=round(cost.n_templates),
+        n_templates_bulk=cost.n_bulk,
+        n_bands=job.tiling.n_bands,
+        n_tiles=job.tiling.n_tiles,
+        core_hours=cost.seconds["fast"] / 3600,
+        core_hours_lal=cost.seconds["lal"] / 3600,
+        calibrated=calibration_file().exists(),
+        worker_memory=float(cost.memory),
+        store_size=_store_size(job),
+        sft_band=[needed[0] / data.tsft, needed[-1] / data.tsft],
+        tsft=data.tsft,
+        max_tsft=longest_sft(band.high, orbit),
+        depth90=sensitivity.depth(0.90, threshold),
+        depth95=sensitivity.depth(0.95, threshold),
+        depth99=sensitivity.depth(0.99, threshold),
+        false_alarm=false_alarm,
+        threshold=threshold,
+        notes=list(data.notes),
+        warnings=[problem] if (problem := sft_length_problem(search, data.tsft)) else [],
+        reach=reach,
+    )

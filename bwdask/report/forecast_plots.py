@@ -1,0 +1,51 @@
+"""Plots of a plan and of a mismatch study."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bwdask.errors import InputError
+
+
+def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+    """A figure that needs no display, and its axes in reading order."""
+    figure = Figure(figsize=(9, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
+    try:
+        figure.savefig(path, dpi=100)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot write the plot {path}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def reach_figure(reach: Mapping[str, Sequence[float]]) -> Figure:
+    figure, (axes,) = new_figure(height=4.5)
+    axes.plot(reach["freq"], reach["h0"], label="detected with 90% confidence")
+    axes.plot(reach["freq"], reach["torque_balance"], "k--", label="torque balance")
+    wide = reach["freq"][-1] > 3 * reach["freq"][0]
+    axes.set(xlabel="frequency (Hz)", ylabel="$h_0$", yscale="log", xscale="log" if wide else "linear")
+    axes.legend()
+    return figure
+
+
+def draw_mismatch(axes: Axes, study: xr.Dataset) -> None:
+    limit = study.attrs["max_mismatch"]
+    edges = np.linspace(-0.1 * limit, min(1, 1.4 * limit), 46).tolist()
+    for name, label, kind in (("mismatch", "semi-coherent", "stepfilled"), ("coherent_mismatch", "coherent", "step")):
+        values = study[name].values.ravel()
+        axes.hist(values, edges, density=True, histtype=kind, label=f"{label}, mean {values.mean():.3f}")  # type: ignore[arg-type]
+    axes.axvline(limit, color="black", linestyle="--", label="max_mismatch")
+    axes.set(xlabel="share of signal power lost", ylabel="density")
+    axes.legend(fontsize="small")
+
+
+def mismatch_figure(study: xr.Dataset) -> Figure:
+    figure, (axes,) = new_figure(height=4.5)
+    draw_mismatch(axes, study)
+    return figure

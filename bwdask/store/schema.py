@@ -1,0 +1,72 @@
+"""Every variable that a search stores, declared once. docs/store.md describes the format."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+class TileStatus(IntEnum):
+    WAITING = 0
+    DONE = 1
+    FAILED = 2
+
+
+class Variable(NamedTuple):
+    meaning: str
+    units: str = "1"
+    dtype: str = "float64"
+
+    @property
+    def fill(self) -> float:
+        return np.nan if self.dtype.startswith("float") else 0
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        # xarray would turn a variable whose units are "seconds" into a timedelta; "s" is left alone.
+        return {"long_name": self.meaning, "units": self.units}
+
+
+VARIABLES = {
+    "freq": Variable("gravitational-wave frequency", "Hz"),
+    "asini": Variable("projected semi-major axis", "light-seconds"),
+    "period": Variable("orbital period", "s"),
+    "tasc": Variable("GPS time of the ascending node at the barycentre, at the search's epoch", "s"),
+    "kappa": Variable("e cos(argp)"),
+    "eta": Variable("e sin(argp)"),
+    "sum2F": Variable("2F summed over segments"),
+    "mean2F": Variable("2F averaged over segments"),
+    "log10BSGL": Variable("log10 of the odds of a signal against Gaussian noise or a line"),
+    "freq_low": Variable("lowest frequency of the band", "Hz"),
+    "freq_high": Variable("highest frequency of the band", "Hz"),
+    "n_tiles": Variable("tiles in the band", dtype="int64"),
+    "n_tiles_done": Variable("tiles of the band that are done", dtype="int64"),
+    "histogram": Variable("templates in each bin of sum2F; the end bins hold all beyond them", dtype="int64"),
+    "bin_low": Variable("lower edge of the bin of sum2F"),
+    "bin_high": Variable("upper edge of the bin of sum2F"),
+    "band": Variable("number of the frequency band", dtype="int32"),
+    "asini_low": Variable("lowest asini of the tile", "light-seconds"),
+    "asini_high": Variable("highest asini of the tile", "light-seconds"),
+    "status": Variable("0 waiting, 1 done, 2 failed", dtype="int8"),
+    "n_templates": Variable("templates searched", dtype="int64"),
+    "loudest": Variable("highest sum2F in the tile's toplist", dtype="float32"),
+    "seconds": Variable("time that the tile took", "s", "float32"),
+    "start": Variable("GPS start of the segment", "s"),
+    "end": Variable("GPS end of the segment", "s"),
+    "live_time": Variable("data searched", "s"),
+    "mismatch": Variable("share of the signal power at the exact parameters that the best template loses"),
+    "coherent_mismatch": Variable("the same share, in one segment"),
+    "metric_mismatch": Variable("the metric's forecast of that share"),
+    "fstat_loss": Variable("share of the ideal signal power that the F-statistic loses at the exact parameters"),
+}
+TILE_RECORD = ("status", "n_templates", "loudest", "seconds")
+
+
+def variable(name: str) -> Variable:
+    """The declaration of a variable. One that ends in a detector's name is that detector's share."""
+    if name in VARIABLES:
+        return VARIABLES[name]
+    stem, _, detector = name.rpartition("_")
+    return VARIABLES[stem]._replace(meaning=f"{VARIABLES[stem].meaning}, {detector} alone")

@@ -1,0 +1,160 @@
+"""The reduction of tiles' results into the store."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.engines.ranking import SUM2F, merge
+from bwdask.engines.tasks import TileResult
+from bwdask.job import Job
+from bwdask.store import provenance
+from bwdask.store.creation import band_toplist_size, create_store
+from bwdask.store.files import locked
+from bwdask.store.groups import recover_groups
+from bwdask.store.journal import Change
+from bwdask.store.reading import StorePath, existing_store, group_attrs, open_array, read_group
+from bwdask.store.schema import TILE_RECORD, TileStatus, variable
+
+# Seconds between commits: as short as the cost of the last one allows, within these limits.
+_COMMIT_INTERVAL = (2.0, 30.0)
+_MOST_PENDING_BANDS = 1000
+_MOST_FAILURE_MESSAGES = 50
+
+
+def read_band_toplists(store: Path, columns: tuple[str, ...], bands: NDArray) -> list[NDArray]:
+    """The stored toplists of some bands, for a caller that holds the lock."""
+    stacked = np.stack([np.asarray(open_array(store, f"bands/{name}").oindex[bands]) for name in columns], axis=-1)
+    return [entries[~np.isnan(entries[:, 0])] for entries in stacked]
+
+
+class StoreWriter:
+    """Gathers results in memory, and commits them every few seconds. It holds nothing that grows with the run."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        self.path, self.job = path, job
+        root, tiles = read_group(path), read_group(path, "tiles", ["status"])
+        self.status: NDArray = tiles["status"].values
+        self.toplist: NDArray = np.column_stack([root[name].values for name in job.ranking.columns])
+        self.n_templates: int = root.attrs["n_templates"]
+        self.n_done: int = root.attrs["n_tiles_done"]
+        self.n_failed: int = root.attrs["n_tiles_failed"]
+        self.share_done: float = tiles.attrs["share_done"]
+        self.failures: dict[str, str] = tiles.attrs["failures"]
+        self._generation: int = tiles.attrs["generation"]
+        self._stored_toplist = self.toplist
+        self._bands: dict[int, tuple[NDArray, NDArray, int]] = {}
+        self._records: dict[int, tuple[int, int, float, float]] = {}
+        self._due = time.monotonic() + _COMMIT_INTERVAL[0]
+
+    @property
+    def complete(self) -> bool:
+        return self.n_done == self.status.size
+
+    def add(self, result: TileResult) -> None:
+        """Take in a tile's result. A second result for the same tile is ignored."""
+        if self.status[result.number] == TileStatus.DONE:
+            return
+        toplist, histogram, count = self._bands.get(result.band, (self.job.ranking.empty(), 0, 0))
+        size = band_toplist_size(self.job)
+        self._bands[result.band] = merge(toplist, result.toplist[:size], size), histogram + result.histogram, count + 1
+        self.toplist = merge(self.toplist, result.toplist, self.job.search.toplist.size)
+        self.n_templates += result.n_templates
+        self.n_done += 1
+        self.share_done += float(self.job.tiling.shares(np.array(result.number)))
+        self.failures.pop(str(result.number), None)
+        self._record(result.number, TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
+
+    def set_aside(self, number: int, reason: str) -> None:
+        """Record a tile as failed. The next run tries it again."""
+        if len(self.failures) < _MOST_FAILURE_MESSAGES:
+            self.failures[str(number)] = reason[-2000:]
+        self._record(number, TileStatus.FAILED, 0, np.nan, np.nan)
+
+    def _record(self, number: int, status: TileStatus, n_templates: int, loudest: float, seconds: float) -> None:
+        self.n_failed += int(status == TileStatus.FAILED) - int(self.status[number] == TileStatus.FAILED)
+        self.status[number] = status
+        self._records[number] = (status, n_templates, loudest, seconds)
+
+    def commit_if_due(self) -> None:
+        if self._records and (time.monotonic() >= self._due or len(self._bands) >= _MOST_PENDING_BANDS):
+            self.commit()
+
+    def commit(self) -> None:
+        """Store what has been gathered. After a failure here the writer is spent: open another."""
+        if not self._records:
+            return
+        began, records, bands = time.monotonic(), self._records, self._bands
+        self._records, self._bands = {}, {}
+        change = self._next_change()
+        numbers = np.array(sorted(records))
+        for name, values in zip(TILE_RECORD, zip(*(records[number] for number in numbers), strict=True), strict=True):
+            change.rows[f"tiles/{name}"] = numbers, np.array(values, variable(name).dtype)
+        if bands:
+            change.rows |= self._band_rows(bands)
+        if self.toplist is not self._stored_toplist:
+            change.whole = dict(zip(self.job.ranking.columns, self.toplist.T, strict=True))
+            change.whole["mean2F"] = self.toplist[:, SUM2F] / self.job.ranking.n_segments
+        counts = {"n_templates": self.n_templates, "n_tiles_done": self.n_done, "n_tiles_failed": self.n_failed}
+        change.attrs["tiles"] = {"share_done": 1.0 if self.complete else self.share_done, "failures": self.failures}
+        change.attrs[""] = counts | {"complete": self.complete}
+        change.commit(self.path)
+        self._stored_toplist = self.toplist
+        self._due = time.monotonic() + float(np.clip(20 * (time.monotonic() - began), *_COMMIT_INTERVAL))
+
+    def _band_rows(self, pending: dict[int, tuple[NDArray, NDArray, int]]) -> dict[str, tuple[NDArray, NDArray]]:
+        bands, columns, size = np.array(sorted(pending)), self.job.ranking.columns, band_toplist_size(self.job)
+        toplists = np.full((bands.size, size, len(columns)), np.nan)
+        for row, band, stored in zip(toplists, bands, read_band_toplists(self.path, columns, bands), strict=True):
+            merged = merge(stored, pending[band][0], size)
+            row[: len(merged)] = merged
+        rows = {f"bands/{name}": (bands, toplists[..., column]) for column, name in enumerate(columns)}
+        for place, name in enumerate(("bands/histogram", "bands/n_tiles_done"), 1):
+            added = np.array([pending[band][place] for band in bands])
+            rows[name] = bands, np.asarray(open_array(self.path, name).oindex[bands]) + added
+        return rows
+
+    def annotate(self, group: str, **attrs: Any) -> None:
+        """Change attributes of a group."""
+        change = self._next_change()
+        change.attrs[group] = attrs
+        change.commit(self.path)
+
+    def _next_change(self) -> Change:
+        self._generation += 1
+        return Change(self._generation)
+
+
+@contextmanager
+def holding(store: StorePath) -> Iterator[Path]:
+    """Lock an existing store, and finish any change that a dead writer left half applied."""
+    path = existing_store(store)
+    with locked(path):
+        if change := Change.pending(path):
+            change.apply(path)
+        recover_groups(path)
+        yield path
+
+
+@contextmanager
+def open_writer(store: StorePath, job: Job, engine: str) -> Iterator[StoreWriter]:
+    """Create the store or take it up again. What was gathered is committed on the way out, whatever happens."""
+    create_store(Path(store).expanduser().absolute(), job, engine)
+    with holding(store) as path:
+        provenance.require_same(path, job, engine)
+        writer = StoreWriter(path, job)
+        stored = group_attrs(path, "provenance")
+        # The search is stored again because its files may have moved.
+        latest = {"search": job.search.to_dict(), "versions": stored["versions"]}
+        if not writer.complete and provenance.this_environment() not in stored["versions"]:
+            latest["versions"] = [*stored["versions"], provenance.this_environment()]
+        if stored | latest != stored:
+            writer.annotate("provenance", **latest)
+        try:
+            yield writer
+        finally:
+            writer.commit()
