@@ -40,7 +40,7 @@ mkdir -p "$tree$pool"/{log,spool,execute,lock,run}
 cp .ci/htcondor.conf "$tree$pool/config"
 chroot "$tree" chown -R pool: "$pool"
 exec chroot --userspec=pool:pool "$tree" env -i -C "$PWD" PATH=/usr/sbin:/usr/bin HOME=/home/pool CI="${CI:-}" \
-    CONDOR_CONFIG=$pool/config bash -euc '
+    BWDASK_TEST_HTCONDOR=1 CONDOR_CONFIG=$pool/config bash -euc '
     condor_master -foreground &
     trap "kill -QUIT $!; wait" EXIT
     timeout 90 bash -c "until condor_status 2> /dev/null | grep -q Unclaimed; do sleep 1; done"

@@ -9,7 +9,7 @@ fi
 state=$(mktemp -d)
 chmod 755 "$state"
 mkdir "$state"/{saved,spool}
-export SLURM_CONF=$state/slurm.conf
+export SLURM_CONF=$state/slurm.conf BWDASK_TEST_SLURM=1
 cat > "$SLURM_CONF" <<CONF
 ClusterName=bwdask
 SlurmUser=root

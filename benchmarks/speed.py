@@ -32,17 +32,22 @@ def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan
     """One segment, both detectors, with as wide a band as fills an FFT of this length."""
     tsft, orbit = job.dataset.tsft, Orbit(ASINI, PERIOD, START)
     doppler = case.freq * 1.01 * (1e-4 + orbit.max_speed)
-    n_bins = int((fft_length * dfreq / np.ceil(dfreq * job.dataset.longest_span) / 1.24 - 2 * doppler - 22 / tsft) / dfreq)
+    n_bins = int(
+        (fft_length * dfreq / np.ceil(dfreq * job.dataset.longest_span) / 1.24 - 2 * doppler - 22 / tsft) / dfreq
+    )
     if n_bins <= 0:
         return np.inf
     os.environ.update(LAL_FSTAT_FFT_PLAN_MODE=plan_mode, LAL_FSTAT_FFT_PLAN_TIMEOUT="10")
-    options, noise = lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults), lalpulsar.MultiNoiseFloor()
+    options, noise = (lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults), lalpulsar.MultiNoiseFloor())
     noise.length, noise.sqrtSn[:2] = 2, 1.0
-    options.FstatMethod, options.injectSqrtSX, options.assumeSqrtSX = lalpulsar.FMETHOD_RESAMP_BEST, noise, noise
+    options.FstatMethod, options.injectSqrtSX, options.assumeSqrtSX = (lalpulsar.FMETHOD_RESAMP_BEST, noise, noise)
     times = lalpulsar.MakeMultiTimestamps(lal.LIGOTimeGPS(START), case.days * 86400, tsft, 0, 2)
     catalogue = lalpulsar.MultiAddToFakeSFTCatalog(None, lal.CreateStringVector("H1", "L1"), times)
     band = case.freq - doppler, case.freq + n_bins * dfreq + doppler
-    data, results = lalpulsar.CreateFstatInput(catalogue, *band, dfreq, ephemeris(), options), lalpulsar.FstatResults()
+    data, results = (
+        lalpulsar.CreateFstatInput(catalogue, *band, dfreq, ephemeris(), options),
+        lalpulsar.FstatResults(),
+    )
     os.environ["LAL_FSTAT_FFT_PLAN_MODE"] = "ESTIMATE"
     seconds = []
     for step in range(5):
@@ -57,7 +62,9 @@ def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan
 def lal_at_its_best(case: Case, job: Job, dfreq: float) -> float:
     """Seconds a template: the best band width with estimated FFT plans, then with a measured plan too."""
     shortest = int(np.log2(0.8 / dfreq))
-    timings = {2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 5)}
+    timings = {
+        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 5)
+    }
     promising = sorted(timings, key=timings.__getitem__)[:2]
     measured = [_lal_seconds_a_bin(case, job, dfreq, length, "MEASURE") for length in promising]
     return case.n_segments * min(*timings.values(), *measured)
@@ -83,7 +90,10 @@ def measure(case: Case, with_lal: bool) -> str:
         stage_seconds.clear()
         result = search_tile(job, tile.number, "fast")
         bulk = bulk_count(job, tile, result.n_templates)
-        ours, stages = result.seconds / bulk, " / ".join(f"{value / bulk * 1e9:.2f}" for value in stage_seconds.values())
+        ours, stages = (
+            result.seconds / bulk,
+            " / ".join(f"{value / bulk * 1e9:.2f}" for value in stage_seconds.values()),
+        )
         row = f"| {case.name} | {result.seconds:.0f} | {result.n_templates / bulk:.2f} | {ours * 1e9:.2f} | {stages} |"
         if not with_lal:
             return row
@@ -100,7 +110,13 @@ def main() -> None:
     parser.add_argument("--no-lal", action="store_true", help="time bwdask alone")
     arguments = parser.parse_args()
     warm_up()
-    header = ["Case", "Tile (s)", "Real / bulk", "bwdask (ns)", "series / anchor / fold / lags / nodes / transform / scan"]
+    header = [
+        "Case",
+        "Tile (s)",
+        "Real / bulk",
+        "bwdask (ns)",
+        "series / anchor / fold / lags / nodes / transform / scan",
+    ]
     header += [] if arguments.no_lal else ["LAL (ns)", "Ratio", "Target", "Error, rms (σ)", "Bias (σ)"]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in arguments.cases:

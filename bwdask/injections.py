@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines import engine
+from bwdask.engines.ranking import make_ranking
 from bwdask.engines.tally import Tally
 from bwdask.job import Job
 from bwdask.search.fields import Interval
@@ -35,7 +36,10 @@ def nearby_sheets(job: Job, point: NDArray, mismatch: float) -> list[Sheet]:
     """The bank's templates in the cell that holds a point, in rows that come within `mismatch` of it."""
     sheets = []
     for sheet in job.tiling.cell_at(point[0], point[1])[1].near(point, mismatch).sheets():
-        rows, bins = np.repeat(np.arange(len(sheet)), sheet.n_bins), np.concatenate(list(map(np.arange, sheet.n_bins)))
+        rows, bins = (
+            np.repeat(np.arange(len(sheet)), sheet.n_bins),
+            np.concatenate(list(map(np.arange, sheet.n_bins))),
+        )
         close = np.unique(rows[job.tiling.region.mismatch(point, sheet.templates(rows, bins)) <= mismatch])
         sheets += [sheet[close]] if close.size else []
     return sheets
@@ -48,7 +52,7 @@ def with_signal(band: BandData, signal: Injection) -> BandData:
 
 
 def loudest_near(job: Job, band: BandData, signal: Injection, mismatch: float) -> NDArray:
-    """The toplist entry of the best of the bank's templates near a signal, by the fast engine."""
-    tally = Tally(job.ranking, 1)
+    """The parameters and sum2F of the best of the bank's templates near a signal, by the fast engine."""
+    tally = Tally(make_ranking("sum2F", job.ranking.n_segments, ()), 1)
     engine("fast")(band, nearby_sheets(job, parameters_of(signal), mismatch), tally)
     return tally.toplist[0]

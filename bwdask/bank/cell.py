@@ -33,7 +33,9 @@ def _project(metric: NDArray, corners: NDArray, kept: list[int]) -> tuple[NDArra
     return nearest, float(np.einsum("ni,ij,nj->n", rest, metric, rest).max())
 
 
-def _resolve(metric: NDArray, corners: NDArray, axes: tuple[int, ...], budget: float) -> tuple[list[int], NDArray, float]:
+def _resolve(
+    metric: NDArray, corners: NDArray, axes: tuple[int, ...], budget: float
+) -> tuple[list[int], NDArray, float]:
     """The axes that need a lattice, the corners that it must cover, and the mismatch spent on the other axes."""
 
     def without(dropped: tuple[int, ...]) -> tuple[list[int], NDArray, float]:
@@ -165,7 +167,9 @@ class Cell:
         steps = np.where(np.diag(self.basis) > 0, (self.high - self.low) / (np.diag(self.basis) + 1e-300), 1)
         if PERIOD in self.axes:
             first, stop = self._steps(PERIOD, self.origin[PERIOD])
-            layers = self.origin[PERIOD] + np.linspace(first, stop - 1, min(200, stop - first)) * self.basis[PERIOD, PERIOD]
+            layers = (
+                self.origin[PERIOD] + np.linspace(first, stop - 1, min(200, stop - first)) * self.basis[PERIOD, PERIOD]
+            )
             steps[PERIOD] = stop - first
         else:
             layers = np.zeros(1)
@@ -190,7 +194,7 @@ class Cell:
                 yield from _with_positive_asini(self._sheet(point, int(strip)))
 
     def _sheet(self, point: NDArray, strip: int) -> Sheet:
-        planes = point + np.outer(np.arange(*self._steps(ASINI, point[ASINI])), self.basis[:, ASINI])
+        planes = point + np.outer(range(*map(int, self._steps(ASINI, point[ASINI]))), self.basis[:, ASINI])
         low, high = self._tasc_range(point[PERIOD])
         edges = np.linspace(low, max(low, high), self.shape[-1] + 1)
         first, stop = self._steps(TASC, planes[:, TASC], (edges[strip], edges[strip + 1]))

@@ -70,7 +70,14 @@ class Region:
         freq, asini, period, tasc, kappa, eta = np.asarray(others)[..., :6].T
         centre, own_omega, omega = self.space.centre("tasc"), 2 * np.pi / template[2], 2 * np.pi / period
         phase = omega * (centre - tasc) - own_omega * (centre - template[3])
-        steps = [omega - own_omega, kappa - template[4], eta - template[5], asini - template[1], phase, freq - template[0]]
+        steps = [
+            omega - own_omega,
+            kappa - template[4],
+            eta - template[5],
+            asini - template[1],
+            phase,
+            freq - template[0],
+        ]
         offsets = np.array(steps).T * self.scales(template[0], (template[1] + asini) / 2)
         return np.einsum("...i,ij,...j", offsets, self.metric, offsets)
 

@@ -35,7 +35,9 @@ class Sheet:
         return self.asini.size
 
     def __getitem__(self, rows: NDArray | slice) -> Self:
-        return replace(self, asini=self.asini[rows], tasc=self.tasc[rows], freq=self.freq[rows], n_bins=self.n_bins[rows])
+        return replace(
+            self, asini=self.asini[rows], tasc=self.tasc[rows], freq=self.freq[rows], n_bins=self.n_bins[rows]
+        )
 
     @property
     def n_templates(self) -> int:

@@ -148,7 +148,9 @@ def _cell_sizes(region: Region, edges: NDArray, cells: NDArray) -> tuple[NDArray
     widths = region.widths(np.diff(edges), space.width("asini") / cells)
     widths = widths * region.scales(edges[1:], space.centre("asini"))
     steps = np.full(6, np.inf)
-    steps[axes] = np.diag(generator(region.settings.lattice, region.metric[np.ix_(axes, axes)], region.settings.max_mismatch))
+    steps[axes] = np.diag(
+        generator(region.settings.lattice, region.metric[np.ix_(axes, axes)], region.settings.max_mismatch)
+    )
     counts = 1 + widths / steps
     templates, layers = counts.prod(axis=1), counts[:, :ASINI].prod(axis=1)
     across = widths[:, [ASINI, TASC]]

@@ -21,7 +21,7 @@ from bwdask.cluster.config import ClusterConfig
 from bwdask.console import readable_time, say, warn
 from bwdask.errors import InputError, RunError
 
-CLUSTERS = {"slurm": SLURMCluster, "htcondor": HTCondorCluster}
+CLUSTERS: dict[str, Any] = {"slurm": SLURMCluster, "htcondor": HTCondorCluster}
 # Each lists this user's jobs that are queued or running. A held HTCondor job counts as lost.
 _QUEUE_COMMANDS = {
     "slurm": ["squeue", "--noheader", "--me", "--all", "--format=%i"],
@@ -51,7 +51,7 @@ def job_options(config: ClusterConfig, logs: Path) -> dict[str, Any]:
                 "Set log-directory and shared-temp-directory to plain paths in the cluster file."
             )
     if options.get("processes", 1) > 1:
-        say(f"Note: each job runs one worker with a process for each of its {options['cores']} cores, whatever 'processes' says.")
+        say(f"Note: 'processes' is ignored. A job has one worker, with a process for each of {options['cores']} cores.")
     arguments = list(options.get("worker_extra_args", []))
     if not any(argument.startswith("--dashboard-address") for argument in arguments):
         arguments += ["--dashboard-address", "127.0.0.1:0"]
@@ -79,7 +79,9 @@ def job_script(config: ClusterConfig, store: Path) -> str:
 def require_scheduler(config: ClusterConfig) -> None:
     for command in (CLUSTERS[config.kind].job_cls.submit_command, _QUEUE_COMMANDS[config.kind][0]):
         if not shutil.which(command):
-            raise InputError(f"The cluster file asks for {config.kind}, but '{command}' is not on PATH. Run on a submit node.")
+            raise InputError(
+                f"The cluster file asks for {config.kind}, but '{command}' is not on PATH. Run on a submit node."
+            )
 
 
 class BatchJobs:
@@ -127,7 +129,9 @@ class BatchJobs:
         if time.monotonic() < self._next_submission:
             return
         name, scheduler = f"bwdask-{next(self._numbers)}", self._cluster.scheduler
-        job = self._cluster.job_cls(scheduler.contact_address or scheduler.address, name=name, **self._cluster.new_spec["options"])
+        job = self._cluster.job_cls(
+            scheduler.contact_address or scheduler.address, name=name, **self._cluster.new_spec["options"]
+        )
         self._jobs[name] = job
         try:
             self._cluster.sync(job.start)
@@ -163,7 +167,9 @@ class BatchJobs:
         self._stillborn += len(dead)
         if not dead or self._stillborn < 3:
             return
-        message = f"{self._stillborn} jobs in a row ended, or were held, before their worker connected. {self._last_words()}"
+        message = (
+            f"{self._stillborn} jobs in a row ended, or were held, before their worker connected. {self._last_words()}"
+        )
         if not self._any_connected:
             raise RunError(f"No worker connected. {message}")
         warn(message)

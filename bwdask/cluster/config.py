@@ -85,7 +85,9 @@ def _section(path: str | PathLike[str], text: str) -> tuple[str, dict[str, Any],
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     queues = document.get("jobqueue") if isinstance(document, dict) else None
     if not isinstance(queues, dict) or len(queues) != 1:
-        raise InputError(f"{path}: a 'jobqueue:' section with exactly one of {', '.join(_REQUIRED)} under it is wanted.")
+        raise InputError(
+            f"{path}: a 'jobqueue:' section with exactly one of {', '.join(_REQUIRED)} under it is wanted."
+        )
     for key in set(document) - {"jobqueue", "distributed"}:
         raise InputError(f"{path}: unknown section {key!r}. {suggest(str(key), ('jobqueue', 'distributed'))}")
     ((kind, given),) = queues.items()

@@ -18,7 +18,13 @@ from distributed.dashboard.core import BokehApplication
 
 from bwdask.cluster.summary import STYLE, toplist_html, totals_html
 
-_STATES = {"waiting": "#e3e3e3", "partly done": "#ffffff80", "done": "#00000000", "running": "#ff9d2e", "failed": "#d62728"}
+_STATES = {
+    "waiting": "#e3e3e3",
+    "partly done": "#ffffff80",
+    "done": "#00000000",
+    "running": "#ff9d2e",
+    "failed": "#d62728",
+}
 
 
 def _legend() -> str:
@@ -30,10 +36,14 @@ def _legend() -> str:
 class _Page:
     def __init__(self, snapshots: list[bytes], scheduler: Scheduler, extra: Any, document: Document) -> None:
         self._snapshots, self._shown = snapshots, b""
-        self._totals, self._top = Div(name="totals", sizing_mode="stretch_width"), Div(sizing_mode="stretch_width")
+        self._totals, self._top = (Div(name="totals", sizing_mode="stretch_width"), Div(sizing_mode="stretch_width"))
         self._images = ColumnDataSource({key: [] for key in ("loudest", "state", "x", "y", "dw", "dh")})
         self._curve = ColumnDataSource({key: [] for key in ("freq", "loudest", "expected")})
-        self._colours, self._freq, self._asini = LinearColorMapper(Viridis256, nan_color="#00000000"), Range1d(), Range1d()
+        self._colours, self._freq, self._asini = (
+            LinearColorMapper(Viridis256, nan_color="#00000000"),
+            Range1d(),
+            Range1d(),
+        )
         common: dict[str, Any] = {"x_axis_label": "frequency (Hz)", "sizing_mode": "stretch_width", "height": 340}
         common |= {"x_range": self._freq, "tools": "box_zoom,reset,save"}
         tiles = figure(title="Tiles", y_axis_label="asini (light-seconds)", y_range=self._asini, **common)
@@ -50,7 +60,9 @@ class _Page:
         curve.add_layout(curve.legend[0], "below")
         plots = row(tiles, curve, sizing_mode="stretch_width")
         document.title = "bwdask"
-        document.add_root(column(self._totals, plots, Div(text=_legend()), self._top, sizing_mode="stretch_width", margin=16))
+        document.add_root(
+            column(self._totals, plots, Div(text=_legend()), self._top, sizing_mode="stretch_width", margin=16)
+        )
         document.add_periodic_callback(lambda: self.update(), 500)
         self.update()
 
@@ -63,7 +75,9 @@ class _Page:
         self._top.text = f"{STYLE}<h3>Loudest templates</h3>{toplist_html(columns, toplist)}"
         loudest = np.frombuffer(picture["loudest"], np.float32).reshape(picture["shape"])
         state = np.frombuffer(picture["state"], np.uint8).reshape(picture["shape"])
-        (left, right), (bottom, top) = (np.add(span, [-1e-3, 1e-3] if span[0] == span[1] else 0) for span in (picture["freq"], picture["asini"]))
+        (left, right), (bottom, top) = (
+            np.add(span, [-1e-3, 1e-3] if span[0] == span[1] else 0) for span in (picture["freq"], picture["asini"])
+        )
         if first:
             self._freq.update(start=left, end=right, reset_start=left, reset_end=right)
             self._asini.update(start=bottom, end=top, reset_start=bottom, reset_end=top)
@@ -74,7 +88,11 @@ class _Page:
         extent = {"x": [left], "y": [bottom], "dw": [right - left], "dh": [top - bottom]}
         self._images.data = {"loudest": [loudest.T.copy()], "state": [state.T.copy()], **extent}
         centres = left + (np.arange(len(loudest)) + 0.5) * (right - left) / len(loudest)
-        self._curve.data = {"freq": centres, "loudest": np.fmax.reduce(loudest, axis=1), "expected": picture["expected"]}
+        self._curve.data = {
+            "freq": centres,
+            "loudest": np.fmax.reduce(loudest, axis=1),
+            "expected": picture["expected"],
+        }
 
 
 def _add_page(dask_scheduler: Scheduler) -> str | None:

@@ -126,7 +126,9 @@ class Run:
         def publish() -> Progress:
             self.progress = self._measure(len(pool.workers))
             picture = tile_map.picture(pool.running)
-            dashboard.publish(self.title, self.progress, self.job.ranking.columns, writer.toplist[:SHOWN_ENTRIES], picture)
+            dashboard.publish(
+                self.title, self.progress, self.job.ranking.columns, writer.toplist[:SHOWN_ENTRIES], picture
+            )
             return self.progress
 
         publish()
@@ -154,10 +156,14 @@ class Run:
         tile_map.fail(finished.key)
         self._failures_in_a_row += 1
         if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
-            raise RunError(f"{self._failures_in_a_row} tiles in a row failed, so the run was stopped. The last: {cause}")
+            raise RunError(
+                f"{self._failures_in_a_row} tiles in a row failed, so the run was stopped. The last: {cause}"
+            )
 
     def _measure(self, workers: int) -> Progress:
         writer = self.writer
         fraction = 1.0 if writer.complete else writer.share_done
         speed, left = self._speed.read(writer.n_templates, fraction)
-        return Progress(writer.status.size, writer.n_done, writer.n_failed, writer.n_templates, fraction, workers, speed, left)
+        return Progress(
+            writer.status.size, writer.n_done, writer.n_failed, writer.n_templates, fraction, workers, speed, left
+        )

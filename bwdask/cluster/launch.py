@@ -48,11 +48,15 @@ class Resources:
             if (self.cluster, self.workers, self.dashboard_address) != (None, None, None):
                 raise InputError("A client brings its own cluster: leave out cluster, workers and dashboard_address.")
             if not isinstance(self.client, Client) or self.client.asynchronous or self.client.status != "running":
-                raise InputError(f"Found client={self.client!r}, but an open, synchronous distributed.Client is wanted.")
+                raise InputError(
+                    f"Found client={self.client!r}, but an open, synchronous distributed.Client is wanted."
+                )
         if self.workers is not None:
             require_count("workers", self.workers)
         if self.dashboard_address is not None and not self.dashboard_address.rpartition(":")[2].isdigit():
-            raise InputError(f"Found the dashboard address {self.dashboard_address!r}, but HOST:PORT or PORT is wanted.")
+            raise InputError(
+                f"Found the dashboard address {self.dashboard_address!r}, but HOST:PORT or PORT is wanted."
+            )
         if self.config.kind != "local":
             require_scheduler(self.config)
 
@@ -146,10 +150,12 @@ def exit_on_termination() -> Iterator[None]:
     def interrupt(number: int, frame: Any) -> None:
         # A second signal must not cut the clean-up short.
         signal.signal(number, signal.SIG_IGN)
-        raise SystemExit(1)
+        raise KeyboardInterrupt
 
     in_main_thread = threading.current_thread() is threading.main_thread()
-    taken = [one for one in (signal.SIGTERM, signal.SIGHUP) if in_main_thread and signal.getsignal(one) == signal.SIG_DFL]
+    taken = [
+        one for one in (signal.SIGTERM, signal.SIGHUP) if in_main_thread and signal.getsignal(one) == signal.SIG_DFL
+    ]
     for one in taken:
         signal.signal(one, interrupt)
     try:

@@ -53,7 +53,12 @@ class WorkerState(NamedTuple):
 
 def _worker_states(dask_scheduler: Scheduler) -> dict[str, tuple]:
     return {
-        address: (str(worker.name), worker.nthreads, worker.status.name == "running", bool(worker.processing or worker.has_what))
+        address: (
+            str(worker.name),
+            worker.nthreads,
+            worker.status.name == "running",
+            bool(worker.processing or worker.has_what),
+        )
         for address, worker in dask_scheduler.workers.items()
     }
 
@@ -83,7 +88,7 @@ class Pool:
         return [flight.task.key for flight in self._flights.values()]
 
     def stream(self, backlog: Backlog, reserve: int = 0) -> Iterator[Finished | None]:
-        """Yield each task as it finishes, and None twice a second. `reserve` tasks will follow, so keep jobs for them."""
+        """Yield each task as it finishes, and None twice a second. Jobs are kept for `reserve` more tasks."""
         try:
             while backlog.size or self._flights:
                 if self._stop.is_set():
@@ -117,7 +122,9 @@ class Pool:
         self._next_heartbeat = time.monotonic() + _HEARTBEAT
 
     def _submit(self, backlog: Backlog) -> None:
-        usable = {address: state for address, state in self.workers.items() if state.accepts and address not in self._unfit}
+        usable = {
+            address: state for address, state in self.workers.items() if state.accepts and address not in self._unfit
+        }
         # A second task a thread hides the round trip. Near the end it would only keep other workers idle.
         for depth in range(1, _TASKS_A_THREAD + 1):
             for address, state in usable.items():
@@ -193,7 +200,9 @@ class Pool:
             self._jobs.dismiss(self.workers[worker].name)
 
     def _where_logs(self) -> str:
-        return f"The workers' logs are in {self._jobs.logs}." if self._jobs else "client.get_worker_logs() has the logs."
+        return (
+            f"The workers' logs are in {self._jobs.logs}." if self._jobs else "client.get_worker_logs() has the logs."
+        )
 
 
 @contextmanager

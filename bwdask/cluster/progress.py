@@ -35,8 +35,9 @@ class Progress:
         failed = f", {self.n_tiles_failed:,} failed" if self.n_tiles_failed else ""
         left = "" if self.seconds_left is None else f", {readable_time(self.seconds_left)} left"
         return (
-            f"{self.fraction:.1%} done: {self.n_tiles_done:,} of {self.n_tiles:,} tiles{failed}, {self.n_templates:.3g} "
-            f"templates, {self.templates_per_second:.3g} a second, {self.workers} worker(s){left}"
+            f"{self.fraction:.1%} done: {self.n_tiles_done:,} of {self.n_tiles:,} tiles{failed}, "
+            f"{self.n_templates:.3g} templates, {self.templates_per_second:.3g} a second, "
+            f"{self.workers} worker(s){left}"
         )
 
 
@@ -56,7 +57,9 @@ class Speedometer:
         then, templates_then, fraction_then = self._marks[0]
         if fraction <= fraction_then:
             return 0.0, None
-        return (n_templates - templates_then) / (now - then), max(0, 1 - fraction) * (now - then) / (fraction - fraction_then)
+        return (n_templates - templates_then) / (now - then), max(0, 1 - fraction) * (now - then) / (
+            fraction - fraction_then
+        )
 
 
 class TileMap:
@@ -82,7 +85,7 @@ class TileMap:
         first, stop = (np.round((edge - bottom) / ((top - bottom) or 1) * n_rows).astype(int) for edge in (low, high))
         first = np.minimum(first, n_rows - 1)
         heights = np.maximum(1, stop - first) if top > bottom else np.full(numbers.size, n_rows)
-        owners, columns = np.repeat(np.arange(numbers.size), heights), bands * n_columns // self._tiling.n_bands
+        owners, columns = (np.repeat(np.arange(numbers.size), heights), bands * n_columns // self._tiling.n_bands)
         rows = np.arange(owners.size) + (first + heights - np.cumsum(heights))[owners]
         return owners, (columns[owners], rows), columns
 

@@ -151,7 +151,8 @@ class RunHandle:
         url = None if self.done() else self.dashboard_url
         link = f' &middot; <a href="{escape(url)}" target="_blank">dashboard</a>' if url else ""
         top = toplist_html(self._run.job.ranking.columns, self._run.writer.toplist[: SHOWN_ENTRIES // 2])
-        return f"{STYLE}<b>{escape(self._run.title)}</b> &middot; {escape(self._state())}{link}{totals_html(self.progress())}{top}"
+        heading = f"<b>{escape(self._run.title)}</b> &middot; {escape(self._state())}{link}"
+        return f"{STYLE}{heading}{totals_html(self.progress())}{top}"
 
 
 def start(

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
@@ -10,8 +9,8 @@ from bwdask.engines.ranking import SUM2F
 from bwdask.engines.tasks import recompute_with_lal
 from bwdask.search.sections import PARAMETERS
 from bwdask.store.groups import write_group
-from bwdask.store.schema import variable
-from bwdask.store.writer import StoreWriter, read_band_toplists
+from bwdask.store.schema import declared
+from bwdask.store.writer import StoreWriter, bands_of
 
 CHECKED_ENTRIES = 10
 # Five times the 0.15 sigma by which LAL's own two methods differ, and a share of the signal's power.
@@ -19,24 +18,18 @@ _SIGMAS, _POWER_SHARE = 0.75, 0.02
 _SEGMENTS_A_TASK = 30
 
 
-def _bands_of(writer: StoreWriter, entries: NDArray) -> NDArray:
-    """The band that found each entry. Padding can put a template just across its band's edge."""
-    tiling, bands = writer.job.tiling, []
-    for entry in entries:
-        nearest = tiling.band_at(entry[0])
-        near = np.arange(max(0, nearest - 1), min(tiling.n_bands, nearest + 2))
-        toplists = read_band_toplists(writer.path, writer.job.ranking.columns, near)
-        finders = (band for band, toplist in zip(near, toplists, strict=True) if (toplist == entry).all(axis=1).any())
-        bands.append(int(next(finders, nearest)))
-    return np.array(bands, int)
-
-
 def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
     """Store both values in the group `self_check`, and the verdict in the attribute of that name."""
     entries, ranking = writer.toplist[:CHECKED_ENTRIES], writer.job.ranking
-    bands, segments = _bands_of(writer, entries), range(ranking.n_segments)
+    bands, segments = bands_of(writer.path, writer.job, entries), range(ranking.n_segments)
     tasks = [
-        [Task((band, first), recompute_with_lal, (band, entries[bands == band], segments[first : first + _SEGMENTS_A_TASK]))]
+        [
+            Task(
+                (band, first),
+                recompute_with_lal,
+                (band, entries[bands == band], segments[first : first + _SEGMENTS_A_TASK]),
+            )
+        ]
         for band in np.unique(bands).tolist()
         for first in segments[::_SEGMENTS_A_TASK]
     ]
@@ -45,7 +38,7 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
         theirs[bands == band] += sums
     allowed = _SIGMAS * ranking.sigma + _POWER_SHARE * np.maximum(0, theirs - 4 * ranking.n_segments)
     agrees = np.abs(entries[:, SUM2F] - theirs) <= allowed
-    variables = {name: ("rank", entries[:, i], variable(name).attrs) for i, name in enumerate((*PARAMETERS, "sum2F"))}
+    variables = declared("rank", **dict(zip((*PARAMETERS, "sum2F"), entries.T, strict=False)))
     extra = {"sum2F_lal": ("rank", theirs), "tolerance": ("rank", allowed), "agrees": ("rank", agrees)}
     write_group(writer.path, "self_check", xr.Dataset(variables | extra))
     writer.annotate("", self_check="passed" if agrees.all() else "failed")

@@ -7,16 +7,19 @@ from numpy.typing import NDArray
 
 from bwdask.cluster.progress import Progress
 from bwdask.console import readable_time
+from bwdask.store.schema import readable
 
 STYLE = (
     "<style>.bwdask td, .bwdask th {padding: 2px 18px 2px 0; text-align: right; font-variant-numeric: tabular-nums}"
     " .bwdask.totals td {font-size: 150%}</style>"
 )
-_FORMATS = {"freq": ".7f", "asini": ".6f", "period": ".4f", "tasc": ".2f", "kappa": ".3g", "eta": ".3g"}
 
 
 def _table(kind: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, row in [("th", header), *(("td", row) for row in rows)])
+    lines = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in [("th", header), *(("td", row) for row in rows)]
+    )
     return f'<table class="bwdask {kind}">{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
 
 
@@ -35,5 +38,5 @@ def totals_html(progress: Progress) -> str:
 
 
 def toplist_html(columns: Sequence[str], toplist: NDArray) -> str:
-    rows = [[format(value, _FORMATS.get(name, ".2f")) for name, value in zip(columns, row, strict=True)] for row in toplist]
+    rows = [[readable(name, value) for name, value in zip(columns, row, strict=True)] for row in toplist]
     return _table("toplist", columns, rows)

@@ -5,14 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.dataset import (
-    MIN_WING,
-    DataSet,
-    Segment,
-    fastest_orbit,
-    sft_length_problem,
-    window_efficiency,
-)
+from bwdask.data.dataset import MIN_WING, DataSet, Segment, fastest_orbit, sft_length_problem, window_efficiency
 from bwdask.data.geometry import Track, follow, is_well_conditioned
 from bwdask.data.sft_index import SftFiles, index_sfts
 from bwdask.data.simulation import SimulatedNoise, simulate_noise
@@ -86,7 +79,7 @@ def _with_available_bins(data: DataSet, source: SftFiles, space: Space) -> DataS
         covered = source.covered_bins(detector, times, needed[len(needed) // 2])
         if needed[0] not in covered or needed[-1] not in covered:
             raise InputError(
-                f"The {detector} SFTs do not cover the band at every time: they hold {source.describe_bands(detector)}, "
+                f"The {detector} SFTs do not cover the band throughout: they hold {source.describe_bands(detector)}, "
                 f"but {needed[0] / data.tsft:.4f} to {needed[-1] / data.tsft:.4f} Hz is wanted (space.freq, the "
                 "Doppler shifts, and the bins that the F-statistic and running median need). "
                 "Narrow space.freq, or use wider SFTs."
@@ -129,7 +122,9 @@ def follow_source(search: Search) -> FollowedSource:
     for detector, times in source.times.items():
         kept = _without_overlap(times, source.tsft)
         if kept.size < times.size:
-            notes.append(f"Dropped {times.size - kept.size} of {times.size} {detector} SFTs that overlap an earlier one.")
+            notes.append(
+                f"Dropped {times.size - kept.size} of {times.size} {detector} SFTs that overlap an earlier one."
+            )
         tracks.append(follow(detector, kept, source.tsft, epoch, search.target.ra, search.target.dec))
     if source.taper > 0.02:
         notes.append(f"The SFTs' window loses {1 - window_efficiency(source.taper):.0%} of a signal's power.")
@@ -152,7 +147,9 @@ def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
     if isinstance(source, SftFiles):
         return _with_available_bins(data, source, search.space)
     if search.space.interval("freq").low < (lowest := (MIN_WING + window + 4) / source.tsft):
-        raise InputError(f"space.freq starts too low for SFTs of {source.tsft:g} s: at least {lowest:.3g} Hz is wanted.")
+        raise InputError(
+            f"space.freq starts too low for SFTs of {source.tsft:g} s: at least {lowest:.3g} Hz is wanted."
+        )
     return data
 
 

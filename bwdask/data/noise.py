@@ -44,8 +44,8 @@ def whiten(band: BandData, bins: SegmentBins) -> list[tuple[NDArray, NDArray]]:
     dataset, whitened = band.dataset, []
     window, wing = dataset.median_window, dataset.median_wing
     for track, data in zip(bins.segment.tracks, bins.data, strict=True):
-        if not window:
-            level = level_of(band.search.data.assume_sqrt_sn, track.detector)
+        if (assumed := band.search.data.assume_sqrt_sn) is not None:
+            level = level_of(assumed, track.detector)
             scaled = data * np.float32(1 / (level * np.sqrt(dataset.tsft / 2)))
             whitened.append((scaled, np.full(len(track), level**-2.0)))
             continue

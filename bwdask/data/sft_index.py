@@ -151,7 +151,8 @@ def index_sfts(patterns: Iterable[str], low: float = 0, high: float = np.inf) ->
     for detector in sorted(set(passed_over) - {key[0] for key in groups}):
         raise InputError(
             f"The {detector} SFTs hold {np.min(passed_over[detector]):.4f} to {np.max(passed_over[detector]):.4f} Hz, "
-            f"and do not cover the band wanted, about {max(low, 0):.4f} to {high:.4f} Hz. Change space.freq or data.sfts."
+            f"and do not cover the band wanted, about {max(low, 0):.4f} to {high:.4f} Hz. "
+            "Change space.freq or data.sfts."
         )
     assert reference is not None
     shared: dict[bytes, NDArray] = {}

@@ -70,10 +70,21 @@ def add_signal(
     times = (np.arange(_BINS) + 0.5) / _BINS - 0.5
     window = np.sin(np.pi / 2 * np.minimum(1, (1 - 2 * np.abs(times)) / max(taper, 1e-9))) ** 2
     series = np.empty((len(track), _BINS), np.complex64)
-    _phasors(cycles, times.astype(np.float32), (window / np.sqrt(np.mean(window**2))).astype(np.float32), series.view(np.float32))
+    _phasors(
+        cycles,
+        times.astype(np.float32),
+        (window / np.sqrt(np.mean(window**2))).astype(np.float32),
+        series.view(np.float32),
+    )
     factor_a, factor_b = complex_amplitudes(signal)
     scale = (factor_a * track.a + factor_b * track.b) * tsft / (2 * _BINS)
     # Samples sit at the middles of their intervals; the sinc turns their sum into the integral.
     offsets = np.arange(_BINS) / _BINS
     twist = np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
-    _deposit(scipy.fft.fft(series, overwrite_x=True), first_bins - bins.start, scale.astype(np.complex64), twist.astype(np.complex64), data)
+    _deposit(
+        scipy.fft.fft(series, overwrite_x=True),
+        first_bins - bins.start,
+        scale.astype(np.complex64),
+        twist.astype(np.complex64),
+        data,
+    )

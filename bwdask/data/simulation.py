@@ -73,7 +73,9 @@ def _start_times(settings: Simulate, detector: str) -> NDArray:
         live &= _random_locks(settings, detector)
     step = round(settings.tsft * NANOSECONDS)
     stretches = [
-        int(start) * NANOSECONDS + round(start % 1 * NANOSECONDS) + step * np.arange(int((stop - start) / settings.tsft))
+        int(start) * NANOSECONDS
+        + round(start % 1 * NANOSECONDS)
+        + step * np.arange(int((stop - start) / settings.tsft))
         for start, stop in live
     ]
     return np.concatenate([np.empty(0, np.int64), *stretches])

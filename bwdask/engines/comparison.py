@@ -15,7 +15,7 @@ from bwdask.job import Job
 
 def worst_rows(patch: Sheet) -> Sheet:
     """A patch's corners and centre, with the rows that fix its extent: the fast engine lays them out as the whole."""
-    rows = [len(patch) // 2, patch.tasc.argmin(), patch.tasc.argmax()]
+    rows = [len(patch) // 2, int(patch.tasc.argmin()), int(patch.tasc.argmax())]
     for edge in patch.asini[[0, -1]]:
         rows += list(np.flatnonzero(patch.asini == edge)[[0, -1]])
     return patch[np.unique(rows)]

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections import Counter
+from collections import defaultdict
 from itertools import islice
 
 from bwdask.engines import engine
@@ -22,7 +22,11 @@ def _probe(n_segments: int, days: float, mismatch: float, freq: float) -> Job:
     start, duration = 1238166018, n_segments * days * 86400
     simulate = {"detectors": ["H1", "L1"], "start": start, "duration": duration, "tsft": 240, "sqrt_sn": 1e-23}
     space = {"freq": [freq, freq + 0.05], "asini": [2.28, 2.32], "period": 68023.9, "tasc": [start - 50, start + 50]}
-    tables = {"target": {"ra": 4.2757, "dec": -0.273}, "segments": {"duration": days * 86400}, "bank": {"max_mismatch": mismatch}}
+    tables = {
+        "target": {"ra": 4.2757, "dec": -0.273},
+        "segments": {"duration": days * 86400},
+        "bank": {"max_mismatch": mismatch},
+    }
     return prepare(Search(data={"simulate": simulate}, space=space, **tables))
 
 
@@ -32,14 +36,15 @@ def measure_rates(_: object = None) -> dict[str, float]:
     for name in ("fast", "lal"):
         engine(name)(warm.band_data(0), [next(warm.tiling.cell(0, 0).sheets())[:2]], Tally(warm.ranking, 10))
     stage_seconds.clear()
-    work: Counter = Counter()
+    work: defaultdict[str, float] = defaultdict(float)
     for job in (_probe(*probe) for probe in _PROBES):
         band, sheets = job.band_data(0), list(islice(job.tiling.cell(0, 0).sheets(), 2))
         sizes = BandSizes(band)
         engine("fast")(band, sheets, Tally(job.ranking, 1000))
         work["series"] += sizes.series_work
         for sheet in sheets:
-            work.update(sheet_work(Setting.of(band, 1), sizes, sheet)[0])
+            for stage, amount in sheet_work(Setting.of(band, 1), sizes, sheet)[0].items():
+                work[stage] += amount
     rates = {stage: 1e9 * seconds / work[stage] for stage, seconds in stage_seconds.items()}
 
     job = _probe(3, 1, 0.1, 200)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
@@ -85,9 +85,11 @@ class BandSizes:
         spans = [sum(track.start[-1] - track.start[0] + data.tsft for track in one.tracks) for one in data.segments]
         bins = float(np.mean([len(data.bins(one, band.low, band.high, band.speed, FULL_WING)) for one in segments]))
         self.series_work = sfts * data.median_wing / 2 + sum(spans) / data.tsft * bins + 12_000 * len(spans)
-        self.series_bytes = 8 * 1.15 * OVERSAMPLING * sum(spans) * np.mean([kept_band(band, one)[1] for one in segments])
+        self.series_bytes = (
+            8 * 1.15 * OVERSAMPLING * sum(spans) * np.mean([kept_band(band, one)[1] for one in segments])
+        )
         self.loading_bytes = max(spans) / data.tsft * (bins + 2 * data.median_wing) * 8 * 7
-        self._spans, self._span, self._rate = spans, data.longest_span, resampling_length(int(bins)) / data.tsft
+        self._spans, self._span, self._rate = (spans, data.longest_span, resampling_length(int(bins)) / data.tsft)
         self._tracks = sum(len(segment.tracks) for segment in data.segments)
 
     def lal_row_work(self, dfreq: float) -> float:
@@ -97,13 +99,13 @@ class BandSizes:
         return length / duration * sum(self._spans) + 0.15 * length * self._tracks
 
 
-def sheet_work(setting: Setting, sizes: BandSizes, sheet: Sheet) -> tuple[Counter, float]:
+def sheet_work(setting: Setting, sizes: BandSizes, sheet: Sheet) -> tuple[dict[str, float], float]:
     """The units of work in each stage for one sheet, and the bytes for one of its patches."""
     splits, layout, n_patches = choose_splits(setting, sheet)
-    work: Counter = Counter({stage: amount * n_patches for stage, amount in layout.work().items()})
+    work = {stage: amount * n_patches for stage, amount in layout.work().items()}
     frequencies = layout.width / layout.node_dfreq + 40 * layout.blocks[0]
     planes = layout.nodes[1] * (np.count_nonzero(np.diff(sheet.asini)) + 1) * (splits[1] or 1)
-    work["scan"] = frequencies * (len(sheet) * (layout.ratio[0] + 1 + (layout.ratio[1] > 1)) + planes)
+    work["scan"] = frequencies * (len(sheet) * (layout.ratio[0] + 1 + (layout.ratio[1] > 1)) + int(planes))
     work["series"] = n_patches * sizes.series_work * max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)
     loads = 0.25 + sheet.n_templates / BATCH_TEMPLATES
     work["lal"] = sizes.lal_row_work(sheet.dfreq) * (len(sheet) + _LAL_LOAD_ROWS * loads)
@@ -123,18 +125,20 @@ def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
     return found
 
 
-def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[Counter, float]:
+def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[str, float], float]:
     data, tiling = job.band_data(band), job.tiling
     setting, sizes = Setting.of(data, 1 + len(job.ranking.detectors)), BandSizes(data)
-    totals: Counter = Counter(series=sizes.series_work)
+    totals = defaultdict(float, series=sizes.series_work)
     numbers, memory = _spread(int(tiling.cells[band]), n_cells), 0.0
     for cell in (tiling.cell(band, number) for number in numbers):
-        weight, count, sheets = tiling.cells[band] / len(numbers), cell.count(), _sample_sheets(cell, n_sheets)
-        totals.update(templates=weight * count, bulk=weight * cell.bulk_count())
+        weight, count, sheets = (tiling.cells[band] / len(numbers), cell.count(), _sample_sheets(cell, n_sheets))
+        totals["templates"] += weight * count
+        totals["bulk"] += weight * cell.bulk_count()
         for sheet in sheets:
             work, patch_memory = sheet_work(setting, sizes, sheet)
             scale = weight * count / sum(one.n_templates for one in sheets)
-            totals.update({stage: amount * scale for stage, amount in work.items()})
+            for stage, amount in work.items():
+                totals[stage] += amount * scale
             memory = max(memory, patch_memory)
     return totals, _PYTHON_MEMORY + min(sizes.series_bytes, SeriesCache.BUDGET) + sizes.loading_bytes + memory
 
@@ -144,10 +148,14 @@ def estimate_cost(job: Job, quick: bool = False) -> Cost:
     n_bands, n_cells, n_sheets = (3, 2, 2) if quick else (10, 8, 3)
     last = job.tiling.n_bands - 1
     freq = job.tiling.band_edges[1:]
-    bands = np.unique(np.minimum(last, np.searchsorted(freq, np.linspace(freq[0] ** 0.5, freq[-1] ** 0.5, n_bands) ** 2)))
+    bands = np.unique(
+        np.minimum(last, np.searchsorted(freq, np.linspace(freq[0] ** 0.5, freq[-1] ** 0.5, n_bands) ** 2))
+    )
     samples, memories = zip(*(_band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
     totals = {
-        key: float(np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples]))).sum())
+        key: float(
+            np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples]))).sum()
+        )
         for key in (*BUILT_IN_RATES, "templates", "bulk")
     }
     toplist = 6 * 8 * job.search.toplist.size * len(job.ranking.columns)

@@ -20,6 +20,10 @@ def closed_form_count(space: Space, n_segments: int, duration: float, mismatch: 
 
     density = thickness("Ans", dimensions) / mismatch ** (dimensions / 2) * space.width("tasc")
     if dimensions == 3:
-        return density * pi**3 * duration / sqrt(27) * 2 * pi / space.centre("period") * span("freq", 3) * span("asini", 2)
+        return (
+            density * pi**3 * duration / sqrt(27) * 2 * pi / space.centre("period") * span("freq", 3) * span("asini", 2)
+        )
     omega_squared = -((2 * pi) ** 2) * span("period", -2)
-    return density * pi**4 * n_segments * duration**2 / (36 * sqrt(2)) * span("freq", 4) * span("asini", 3) * omega_squared
+    return (
+        density * pi**4 * n_segments * duration**2 / (36 * sqrt(2)) * span("freq", 4) * span("asini", 3) * omega_squared
+    )

@@ -18,7 +18,6 @@ from bwdask.cluster.terminal import counted
 from bwdask.data.band import BandData
 from bwdask.data.simulation import SimulatedNoise
 from bwdask.engines.fast.points import segment_values
-from bwdask.engines.ranking import make_ranking
 from bwdask.errors import InputError, require_count
 from bwdask.forecast.sensitivity import antenna_integral, signal_power
 from bwdask.injections import draw_signal, loudest_near, parameters_of
@@ -26,7 +25,7 @@ from bwdask.job import Job
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS, Data, Simulate
 from bwdask.store.groups import save_study
-from bwdask.store.schema import variable
+from bwdask.store.schema import declared
 
 # The best template is nearly always the nearest in the metric. Those out to this multiple of the maximum are tried.
 _SEARCH_RADIUS = 1.2
@@ -40,7 +39,7 @@ def _silent(job: Job) -> Job:
     search = job.search.model_copy(update={"data": Data(simulate=quiet, assume_sqrt_sn=1), "injection": ()})
     silence = SimulatedNoise(quiet, source.times, source.taper)
     dataset = replace(job.dataset, source=silence, median_window=0, available=range(1, 2**31))
-    return Job(search, dataset, job.tiling, make_ranking("sum2F", len(dataset.segments), ()))
+    return replace(job, search=search, dataset=dataset)
 
 
 def recover(job: Job, seed: int, number: int) -> tuple[NDArray, NDArray]:
@@ -84,12 +83,14 @@ def mismatch_study(
     with open_pool(Resources(client, cluster, workers), path, job) as pool:
         tasks = ([Task(number, recover, (seed, number))] for number in range(injections))
         results = dict(counted(pool.map(tasks), injections, "injections"))
-    summaries, coherent = (np.array(part) for part in zip(*(results[number] for number in range(injections)), strict=True))
+    summaries, coherent = (
+        np.array(part) for part in zip(*(results[number] for number in range(injections)), strict=True)
+    )
     study = xr.Dataset(
-        {name: ("injection", summaries[:, i], variable(name).attrs) for i, name in enumerate(_COLUMNS)},
+        declared("injection", **dict(zip(_COLUMNS, summaries.T, strict=True)))
+        | declared(("injection", "segment"), coherent_mismatch=coherent),
         attrs={"max_mismatch": search.bank.max_mismatch, "seed": seed, "search": json.dumps(search.to_dict())},
     )
-    study["coherent_mismatch"] = ("injection", "segment"), coherent, variable("coherent_mismatch").attrs
     if store:
         save_study(path, study)
     return study

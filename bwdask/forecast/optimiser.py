@@ -36,7 +36,9 @@ def _evaluate(search: Search, dataset: DataSet, mismatch: float, quick: bool) ->
         # Too many tiles or bands: beyond any budget.
         return _Setup(search, 0.0, np.inf)
     cost = estimate_cost(job, quick)
-    return _Setup(search, sensitivity_of(job).depth(0.9), cost.seconds["fast"] if cost.memory <= WORKER_MEMORY else np.inf)
+    return _Setup(
+        search, sensitivity_of(job).depth(0.9), cost.seconds["fast"] if cost.memory <= WORKER_MEMORY else np.inf
+    )
 
 
 def _finest_bank(search: Search, dataset: DataSet, budget: float, guess: float, quick: bool) -> _Setup | None:
@@ -91,7 +93,9 @@ def optimise(search: Search, core_hours: float, max_segment: float | str) -> Sea
     span = min(whole.segments[-1].end, followed.end) - start
 
     def segmented(duration: float, count: int) -> tuple[Search, DataSet]:
-        trial = search.replace(segments={"file": None, "duration": duration, "start": start, "end": start + min(span, count * duration)})
+        trial = search.replace(
+            segments={"file": None, "duration": duration, "start": start, "end": start + min(span, count * duration)}
+        )
         return trial, cut_dataset(trial, followed)
 
     found: list[_Setup] = []
@@ -106,7 +110,9 @@ def optimise(search: Search, core_hours: float, max_segment: float | str) -> Sea
             perfect = Sensitivity(len(dataset.segments), antenna_integral(dataset), np.zeros(1)).depth(0.9)
             if perfect < max((setup.depth for setup in found), default=0):
                 break
-            if setup := _finest_bank(trial, dataset, budget, found[-1].search.bank.max_mismatch if found else 0.3, True):
+            if setup := _finest_bank(
+                trial, dataset, budget, found[-1].search.bank.max_mismatch if found else 0.3, True
+            ):
                 found.append(setup)
                 if setup.depth < best_here:
                     break
@@ -115,4 +121,6 @@ def optimise(search: Search, core_hours: float, max_segment: float | str) -> Sea
         dataset = cut_dataset(setup.search, followed)
         if final := _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False):
             return final.search
-    raise InputError(f"No setup fits {core_hours:g} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")
+    raise InputError(
+        f"No setup fits {core_hours:g} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space."
+    )

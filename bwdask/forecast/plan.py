@@ -13,13 +13,7 @@ from bwdask.engines.ranking import HISTOGRAM_BINS
 from bwdask.errors import InputError
 from bwdask.forecast.cost import calibration_file, estimate_cost, require_fits_memory
 from bwdask.forecast.reach import NoiseCurves, network_noise
-from bwdask.forecast.sensitivity import (
-    FALSE_ALARM,
-    Sensitivity,
-    antenna_integral,
-    theoretical_losses,
-    torque_balance,
-)
+from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses, torque_balance
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS
@@ -68,13 +62,16 @@ class Plan:
             "Segments": f"{self.n_segments}, with {live}",
             "Resolved": ", ".join(self.resolved) or "nothing: a single template",
             "Templates": f"{self.n_templates:.3g} with padding, {self.n_templates_bulk:.3g} in bulk",
-            "Tiles": f"{self.n_tiles:,} in {self.n_bands:,} band(s), about {readable_time(3600 * self.core_hours / self.n_tiles)} each",
+            "Tiles": f"{self.n_tiles:,} in {self.n_bands:,} band(s), "
+            f"about {readable_time(3600 * self.core_hours / self.n_tiles)} each",
             "Core-hours": f"{self.core_hours:.3g} fast, {self.core_hours_lal:.3g} lal ({basis})",
             "Memory": f"{self.worker_memory / 1e9:.1f} GB a worker",
             "Store": f"at most {self.store_size / 1e6:,.1f} MB",
-            "SFTs": f"{self.sft_band[0]:.3f} to {self.sft_band[1]:.3f} Hz, at most {int(self.max_tsft)} s long (found {self.tsft:g} s)",
-            "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, {self.depth99:.1f} at 99%, in 1 / sqrt(Hz), "
-            f"for sum2F > {self.threshold:.1f} (false alarm {self.false_alarm:g} a template)",
+            "SFTs": f"{self.sft_band[0]:.3f} to {self.sft_band[1]:.3f} Hz, "
+            f"at most {int(self.max_tsft)} s long (found {self.tsft:g} s)",
+            "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, "
+            f"{self.depth99:.1f} at 99%, in 1 / sqrt(Hz)",
+            "Threshold": f"sum2F > {self.threshold:.1f}, for a false-alarm probability of {self.false_alarm:g} a template",
         }
         lines = [f"{name:<12}{text}" for name, text in rows.items()]
         lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]

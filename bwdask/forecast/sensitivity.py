@@ -72,7 +72,9 @@ def torque_balance(freq: NDArray, star: Mapping[str, float] | None = None) -> ND
     """The h0 at which gravitational waves carry off the accreted angular momentum. `star` changes `SCO_X1`."""
     for key, value in (star or {}).items():
         if key not in SCO_X1 or not value > 0:
-            raise InputError(f"Found {key} = {value} for the star, but values above 0 for {', '.join(SCO_X1)} are wanted.")
+            raise InputError(
+                f"Found {key} = {value} for the star, but values above 0 for {', '.join(SCO_X1)} are wanted."
+            )
     flux, mass, radius, lever = (SCO_X1 | dict(star or {})).values()
     torque = 1e-3 * flux * 1e3 * radius * np.sqrt(1e3 * lever / (constants.G * mass * _SOLAR_MASS))
     return np.sqrt(10 * constants.G * torque / (constants.c**3 * freq))

@@ -25,6 +25,10 @@ class Trials:
         spacing = np.sqrt(settings.max_mismatch) / thickness(settings.lattice, dimensions) ** (1 / max(1, dimensions))
         return cls(4 * tiling.region.n_segments, dimensions, float(spacing))
 
+    def independent(self, n_templates: NDArray) -> NDArray:
+        """About how many independent values the templates hold: one for each unit of metric volume, at most."""
+        return n_templates * min(1, self.spacing / 1.5) ** self.dimensions
+
     def expected_peaks(self, sum2f: NDArray, n_templates: NDArray) -> NDArray:
         """The mean number of separate peaks above `sum2f`.
 

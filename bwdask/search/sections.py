@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from bwdask.search import units
 from bwdask.search.fields import (
@@ -59,8 +59,8 @@ class Simulate(Section):
     sqrt_sn: NoiseLevel
     seed: Annotated[Whole, within(0, 2**63)] = 0
     duty_cycle: Annotated[Number, within(0.05, 1)] = 1.0
-    observing: dict[Detector, FilePath] = {}
-    timestamps: dict[Detector, FilePath] = {}
+    observing: dict[Detector, FilePath] = Field(default_factory=dict)
+    timestamps: dict[Detector, FilePath] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

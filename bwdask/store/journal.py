@@ -37,7 +37,9 @@ class Change:
             return None
         header = json.loads(saved["header"].item())
         rows = {name: (saved[f"at:{name}"], saved[f"rows:{name}"]) for name in header["rows"]}
-        return cls(header["generation"], rows, {name: saved[f"whole:{name}"] for name in header["whole"]}, header["attrs"])
+        return cls(
+            header["generation"], rows, {name: saved[f"whole:{name}"] for name in header["whole"]}, header["attrs"]
+        )
 
     def commit(self, store: Path) -> None:
         header = {"generation": self.generation, "rows": [*self.rows], "whole": [*self.whole], "attrs": self.attrs}
@@ -61,7 +63,9 @@ class Change:
                 array[...] = values
             tiles = self.attrs.get("tiles", {}) | {"generation": self.generation}
             for name, attrs in (self.attrs | {"tiles": tiles}).items():
-                zarr.open_group(target, path=name, mode="r+", zarr_format=3, use_consolidated=False).update_attributes(attrs)
+                zarr.open_group(target, path=name, mode="r+", zarr_format=3, use_consolidated=False).update_attributes(
+                    attrs
+                )
             consolidate(target)
             (store / _JOURNAL).unlink()
             sync_folder(store)

@@ -3,11 +3,13 @@
 import hashlib
 import sys
 from collections.abc import Iterator
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from bwdask.errors import InputError
+from bwdask.forecast.trials import Trials
 from bwdask.job import Job
 from bwdask.search.model import Search
 from bwdask.store.reading import group_attrs
@@ -31,6 +33,7 @@ def describe(job: Job, engine: str) -> dict[str, Any]:
         "versions": [this_environment()],
         "notes": list(job.dataset.notes),
         "validated_files": "",
+        "trials": asdict(Trials.of(job.tiling)),
     }
 
 

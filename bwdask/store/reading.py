@@ -30,7 +30,9 @@ def existing_store(store: StorePath) -> Path:
         version = read_attrs(path)["format_version"]
         read_attrs(path / "provenance")
     except (OSError, ValueError, KeyError):
-        raise InputError(f"{store} exists, but is not a bwdask store. It was left as it is: choose another path.") from None
+        raise InputError(
+            f"{store} exists, but is not a bwdask store. It was left as it is: choose another path."
+        ) from None
     if version != FORMAT_VERSION:
         raise InputError(f"{store} has format_version {version}, but {FORMAT_VERSION} is wanted. Upgrade bwdask.")
     return path

@@ -1,7 +1,7 @@
 """Every variable that a search stores, declared once. docs/store.md describes the format."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,10 +56,46 @@ VARIABLES = {
     "start": Variable("GPS start of the segment", "s"),
     "end": Variable("GPS end of the segment", "s"),
     "live_time": Variable("data searched", "s"),
+    "twoF": Variable("2F in each segment"),
+    "max2F": Variable("largest 2F of any segment"),
+    "number_count": Variable("segments with 2F above 5.2", dtype="int64"),
+    "log10BSGLtL": Variable("log10BSGL, allowing also for a line in one segment"),
+    "log10BtSGLtL": Variable("log10BSGLtL for a signal in one segment"),
+    "false_alarm": Variable("probability that noise gives as loud a template anywhere in the search"),
+    "band_false_alarm": Variable("probability that noise gives as loud a template in this band"),
+    "candidate": Variable("number of the candidate", dtype="int64"),
+    "members": Variable("band toplist entries in the cluster", dtype="int64"),
+    "disturbed": Variable("whether the band's histogram departs from Gaussian noise", dtype="bool"),
+    "veto": Variable("why the candidate is vetoed; empty if it survives", dtype="str"),
+    "noise_scale": Variable("median sum2F of the band over that of chi-squared"),
+    "noise_width": Variable("spread of sum2F in the band over that of chi-squared"),
+    "expected_loudest": Variable("median of the loudest sum2F that noise gives in the band"),
+    "slice_offset": Variable("offset from the candidate, in the parameter's own unit"),
+    "slice_sum2F": Variable("sum2F at that offset"),
+    "duration": Variable("length of the stage's segments", "s"),
+    "n_segments": Variable("segments in the stage", dtype="int64"),
+    "expected_mean2F": Variable("mean2F that a steady signal would have"),
+    "least_mean2F": Variable("mean2F below which the candidate fails"),
+    "grows": Variable("whether mean2F grows as a signal's must, at every stage", dtype="bool"),
+    "search": Variable("the stage's search file", dtype="str"),
+    "h0": Variable("upper limit from injections"),
+    "h0_error": Variable("standard error of the upper limit from injections"),
+    "h0_analytic": Variable("upper limit from the non-central chi-squared law"),
+    "sqrt_sn": Variable("noise amplitude of the band, averaged as the statistic weights it", "1/sqrt(Hz)"),
+    "excluded": Variable("why the band has no limit; empty if it has", dtype="str"),
     "mismatch": Variable("share of the signal power at the exact parameters that the best template loses"),
     "coherent_mismatch": Variable("the same share, in one segment"),
     "metric_mismatch": Variable("the metric's forecast of that share"),
     "fstat_loss": Variable("share of the ideal signal power that the F-statistic loses at the exact parameters"),
+}
+_FORMATS = {
+    "freq": ".7f",
+    "asini": ".6f",
+    "period": ".4f",
+    "tasc": ".2f",
+    "freq_low": ".4f",
+    "freq_high": ".4f",
+    "duration": ".0f",
 }
 TILE_RECORD = ("status", "n_templates", "loudest", "seconds")
 
@@ -70,3 +106,23 @@ def variable(name: str) -> Variable:
         return VARIABLES[name]
     stem, _, detector = name.rpartition("_")
     return VARIABLES[stem]._replace(meaning=f"{VARIABLES[stem].meaning}, {detector} alone")
+
+
+def declared(dimensions: str | tuple[str, ...], **values: Any) -> dict[str, tuple]:
+    """Variables on the same dimensions, with their types and attributes, as `xarray.Dataset` takes them."""
+    kinds = {name: variable(name) for name in values}
+    types = {name: object if kind.dtype == "str" else kind.dtype for name, kind in kinds.items()}
+    return {name: (dimensions, np.asarray(values[name], types[name]), kinds[name].attrs) for name in values}
+
+
+def readable(name: str, value: Any) -> str:
+    """A value with as many digits as a person needs."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        ""
+        if np.isnan(value)
+        else format(value, _FORMATS.get(name, ".2f" if "2F" in name or "log10" in name else ".3g"))
+    )

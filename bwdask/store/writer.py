@@ -32,6 +32,17 @@ def read_band_toplists(store: Path, columns: tuple[str, ...], bands: NDArray) ->
     return [entries[~np.isnan(entries[:, 0])] for entries in stacked]
 
 
+def bands_of(store: Path, job: Job, entries: NDArray) -> NDArray:
+    """The band that found each toplist entry. Padding can put a template just across its band's edge."""
+    bands = np.array([job.tiling.band_at(freq) for freq in entries[:, 0]], int)
+    near = np.unique(np.clip(bands[:, None] + [-1, 0, 1], 0, job.tiling.n_bands - 1))
+    for band, toplist in zip(
+        near, read_band_toplists(store, job.ranking.columns, near) if near.size else [], strict=True
+    ):
+        bands[np.isin(entries[:, 0], toplist[:, 0]) & np.isin(entries[:, -1], toplist[:, -1])] = band
+    return bands
+
+
 class StoreWriter:
     """Gathers results in memory, and commits them every few seconds. It holds nothing that grows with the run."""
 
@@ -61,7 +72,11 @@ class StoreWriter:
             return
         toplist, histogram, count = self._bands.get(result.band, (self.job.ranking.empty(), 0, 0))
         size = band_toplist_size(self.job)
-        self._bands[result.band] = merge(toplist, result.toplist[:size], size), histogram + result.histogram, count + 1
+        self._bands[result.band] = (
+            merge(toplist, result.toplist[:size], size),
+            histogram + result.histogram,
+            count + 1,
+        )
         self.toplist = merge(self.toplist, result.toplist, self.job.search.toplist.size)
         self.n_templates += result.n_templates
         self.n_done += 1
@@ -107,7 +122,7 @@ class StoreWriter:
         self._due = time.monotonic() + float(np.clip(20 * (time.monotonic() - began), *_COMMIT_INTERVAL))
 
     def _band_rows(self, pending: dict[int, tuple[NDArray, NDArray, int]]) -> dict[str, tuple[NDArray, NDArray]]:
-        bands, columns, size = np.array(sorted(pending)), self.job.ranking.columns, band_toplist_size(self.job)
+        bands, columns, size = (np.array(sorted(pending)), self.job.ranking.columns, band_toplist_size(self.job))
         toplists = np.full((bands.size, size, len(columns)), np.nan)
         for row, band, stored in zip(toplists, bands, read_band_toplists(self.path, columns, bands), strict=True):
             merged = merge(stored, pending[band][0], size)

@@ -40,6 +40,8 @@ def main(settings: Settings) -> None:
         for number, (confidence, curve) in enumerate(zip(CONFIDENCES, curves, strict=True)):
             axes.semilogx(ours, curve, f"C{number}-", label=f"{confidence:.0%}")
             axes.semilogx(theirs, curve, f"C{number}--")
-        axes.set(title=f"P2, setup {name}'s segments", xlabel="core-hours: bwdask (solid), paper (dashed)", ylabel="depth")
+        axes.set(
+            title=f"P2, setup {name}'s segments", xlabel="core-hours: bwdask (solid), paper (dashed)", ylabel="depth"
+        )
         axes.legend()
     settings.plot("depth-against-cost", figure)

@@ -30,4 +30,8 @@ def main(settings: Settings) -> None:
         tasks = ([Task(trial, loudest, (search.data.simulate.sqrt_sn / depth, trial))] for trial in range(trials))
         found = sum(value > sensitivity.threshold() for _, value in pool.map(tasks))
     error = np.sqrt(0.9 * 0.1 / trials)
-    settings.table("detection", ["Forecast depth", "Trials", "Found", "Expected"], [[f"{depth:.1f}", trials, f"{found / trials:.1%}", f"90% ± {error:.1%}"]])
+    settings.table(
+        "detection",
+        ["Forecast depth", "Trials", "Found", "Expected"],
+        [[f"{depth:.1f}", trials, f"{found / trials:.1%}", f"90% ± {error:.1%}"]],
+    )

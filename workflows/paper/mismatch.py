@@ -12,7 +12,9 @@ RUNS = ((30, 1, 0.5, 1000), (120, 3, 0.05, 500))
 PAPER = {(30, 3): "0.17–0.18, 0.40", (30, 4): "0.17–0.18, 0.35"}
 
 
-def study(settings: Settings, n_segments: int, days: int, mismatch: float, injections: int, dimensions: int) -> xr.Dataset:
+def study(
+    settings: Settings, n_segments: int, days: int, mismatch: float, injections: int, dimensions: int
+) -> xr.Dataset:
     store = settings.folder / f"mismatch-{n_segments}x{days}d-{dimensions}D.zarr"
     if not store.exists():
         search = paper_search("P0", 6 if settings.quick else n_segments, days, mismatch)
@@ -34,7 +36,9 @@ def main(settings: Settings) -> None:
         figures = (result.mismatch.mean(), result.mismatch.max(), result.fstat_loss.max(), in_all.max())
         beyond = int((in_all > limit + result.fstat_loss).sum())
         cells = [f"{value.item():.3f}" for value in figures]
-        rows.append([name, result.sizes["injection"], *cells, beyond, PAPER.get((n_segments, dimensions), "not stated")])
+        rows.append(
+            [name, result.sizes["injection"], *cells, beyond, PAPER.get((n_segments, dimensions), "not stated")]
+        )
     header = ["Setup", "Injections", "Mean", "Largest", "F-statistic's own loss, largest", "Both together, largest"]
     settings.table("mismatch", [*header, "Beyond the maximum plus own loss", "Paper: mean, largest"], rows)
     settings.plot("mismatch", figure)

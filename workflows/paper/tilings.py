@@ -17,9 +17,14 @@ UNITS = {"freq": ("μHz", 1e6), "asini": ("light-ms", 1e3), "period": ("s", 1), 
 
 def search_around(settings: Settings, names: tuple[str, ...]) -> xr.Dataset:
     """The templates within a few steps of the signal, off centre, with the other parameters fixed at its own."""
-    n_segments, depth, omega = 4 if settings.quick else 120, 2 * np.pi * SIGNAL["freq"], 2 * np.pi / SIGNAL["period"]
+    n_segments, depth, omega = (4 if settings.quick else 120, 2 * np.pi * SIGNAL["freq"], 2 * np.pi / SIGNAL["period"])
     tasc = 1 / (depth * SIGNAL["asini"] * omega)
-    reach = {"freq": 0.4 / (3 * DAY), "asini": 1 / depth, "tasc": tasc, "period": tasc * SIGNAL["period"] / (0.87 * n_segments * DAY)}
+    reach = {
+        "freq": 0.4 / (3 * DAY),
+        "asini": 1 / depth,
+        "tasc": tasc,
+        "period": tasc * SIGNAL["period"] / (0.87 * n_segments * DAY),
+    }
     space = SIGNAL | {name: [SIGNAL[name] - 1.1 * reach[name], SIGNAL[name] + 1.4 * reach[name]] for name in names}
     base = paper_search("P0", n_segments, 3, MISMATCH)
     data = {"simulate": base.to_dict()["data"]["simulate"] | {"sqrt_sn": 0, "tsft": 400}, "assume_sqrt_sn": 1e-23}
@@ -47,5 +52,7 @@ def main(settings: Settings) -> None:
         rows.append([", ".join(names), kept.size, f"{1 - kept[0]:.3f}", int(np.sum(kept >= 1 - MISMATCH))])
     for axes in panels[len(choices) :]:
         axes.remove()
-    settings.table("tilings", ["Searched", "Templates", "Best template's mismatch", f"Templates within {MISMATCH}"], rows)
+    settings.table(
+        "tilings", ["Searched", "Templates", "Best template's mismatch", f"Templates within {MISMATCH}"], rows
+    )
     settings.plot("tilings", figure)

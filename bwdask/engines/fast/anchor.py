@@ -33,7 +33,9 @@ class SpectrumGrid:
 def _sinc_weights() -> NDArray:
     """Eight taps, each twice over for complex samples, at each fraction of a sample: least squares over the band."""
     taps, fractions = np.arange(-3, 5)[:, None], (np.arange(_PHASES) + 0.5) / _PHASES
-    weights = np.linalg.solve(np.sinc(2 / OVERSAMPLING * (taps - taps.T)), np.sinc(2 / OVERSAMPLING * (taps - fractions)))
+    weights = np.linalg.solve(
+        np.sinc(2 / OVERSAMPLING * (taps - taps.T)), np.sinc(2 / OVERSAMPLING * (taps - fractions))
+    )
     return np.repeat(weights.T, 2, axis=1).astype(np.float32, order="C")
 
 
@@ -88,7 +90,9 @@ def _resample(
         j = stop
 
 
-def resample(series: DetectorSeries, orbit: Orbit, carrier: float, step: float, tsft: float, epoch: int, out: NDArray) -> None:
+def resample(
+    series: DetectorSeries, orbit: Orbit, carrier: float, step: float, tsft: float, epoch: int, out: NDArray
+) -> None:
     """Add the samples whose sums are U and V at `carrier` Hz, `step` seconds apart, around the two rows of `out`."""
     emitted, rate = orbit.emission_time(series.track.arrival, epoch)
     _resample(

@@ -22,7 +22,12 @@ def fold(spectra: NDArray, spacing: int, products: NDArray) -> None:
     at, minus = 0, splat(-1)
     for first in range(0, products.shape[0] * LANES, LANES):
         for sideband in range(0, products.shape[1], SIDEBANDS_AT_ONCE):
-            re0, im0, re1, im1 = load(products, at), load(products, at + 8), load(products, at + 16), load(products, at + 24)
+            re0, im0, re1, im1 = (
+                load(products, at),
+                load(products, at + 8),
+                load(products, at + 16),
+                load(products, at + 24),
+            )
             re2, im2 = load(products, at + 32), load(products, at + 40)
             re3, im3 = load(products, at + 48), load(products, at + 56)
             for row in range(n_rows):

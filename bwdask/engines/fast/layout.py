@@ -228,9 +228,13 @@ class _Extent:
 
     def layout(self, splits: tuple[int, int]) -> tuple[Layout, float]:
         sheet, wavenumber = self.sheet, 2 * pi * (self.setting.freq + self.sheet.dfreq)
-        half_asini, half_phase = (size / (2 * n) if n else 0.0 for size, n in zip((self.high - self.low, self.phase), splits, strict=True))
+        half_asini, half_phase = (
+            size / (2 * n) if n else 0.0 for size, n in zip((self.high - self.low, self.phase), splits, strict=True)
+        )
         half_x, half_y = wavenumber * half_asini, wavenumber * self.high * half_phase
-        layout = Layout(self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), sheet.dfreq, self.width, half_x, half_y)
+        layout = Layout(
+            self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), sheet.dfreq, self.width, half_x, half_y
+        )
         return layout, layout.phase_error(half_phase * (1 + half_asini / (self.low + half_asini or 1)))
 
     def n_patches(self, splits: tuple[int, int]) -> float:
@@ -247,7 +251,7 @@ def choose_splits(setting: Setting, sheet: Sheet) -> tuple[tuple[int, int], Layo
     """The cheapest split of a sheet that meets the bounds, a patch's layout, and the number of patches."""
     extent = _Extent(setting, sheet)
     whole = extent.layout((1, 1))[0]
-    options = _options(whole.half_x, extent.planes), _options(whole.half_y, 2 * ceil(len(sheet) / extent.planes))
+    options = (_options(whole.half_x, extent.planes), _options(whole.half_y, 2 * ceil(len(sheet) / extent.planes)))
     # One orbit at a time involves no approximation, so there is always an answer.
     best, lowest = (0, 0), extent.layout((0, 0))[0].cost * len(sheet)
     least_patch_cost = lowest / len(sheet)
@@ -256,7 +260,9 @@ def choose_splits(setting: Setting, sheet: Sheet) -> tuple[tuple[int, int], Layo
             break
         layout, error = extent.layout(splits)
         if error <= PHASE_TOLERANCE and layout.memory <= _PATCH_MEMORY:
-            best, lowest = min((best, lowest), (splits, layout.cost * extent.n_patches(splits)), key=lambda pair: pair[1])
+            best, lowest = min(
+                (best, lowest), (splits, layout.cost * extent.n_patches(splits)), key=lambda pair: pair[1]
+            )
     return best, extent.layout(best)[0], extent.n_patches(best)
 
 

@@ -11,20 +11,7 @@ from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.fourier import Scratch, plan_fft
 from bwdask.engines.fast.layout import Layout
 from bwdask.orbit import Orbit
-from bwdask.simd import (
-    LANES,
-    cos_sin,
-    fma,
-    inline,
-    kernel,
-    lane,
-    load,
-    load_splat,
-    reverse,
-    splat,
-    store,
-    store_pairs,
-)
+from bwdask.simd import LANES, cos_sin, fma, inline, kernel, lane, load, load_splat, reverse, splat, store, store_pairs
 
 _TABLE_LENGTH = 512
 _RANK = 4
@@ -50,7 +37,7 @@ def delay_model(layout: Layout, anchor: Orbit, wavenumber: float, epoch: int) ->
     arrival = emitted + anchor.delay_at_emission(emitted, epoch)
     n_x, n_y = layout.nodes
     step = layout.node_step / wavenumber
-    shapes, y = np.zeros((1 + _RANK, emitted.size)), np.zeros((_ROWS_AT_ONCE * ceil(n_y / _ROWS_AT_ONCE), _RANK))
+    shapes, y = (np.zeros((1 + _RANK, emitted.size)), np.zeros((_ROWS_AT_ONCE * ceil(n_y / _ROWS_AT_ONCE), _RANK)))
     if n_x > 1:
         sides = (replace(anchor, asini=anchor.asini + side * step) for side in (0.5, -0.5))
         shapes[0] = np.subtract(*(orbit.emission_time(arrival, epoch)[0] for orbit in sides))
@@ -80,7 +67,7 @@ def _differences(shapes: NDArray, first_lag: int, lag_step: float, out: NDArray)
             store(out, LANES * (phase * LANES + lag), after - before)
         for lag in range(LANES):
             for shape in range(min(lag, 1 + _RANK)):
-                out[phase, lag, shape], out[phase, shape, lag] = out[phase, shape, lag], out[phase, lag, shape]
+                out[phase, lag, shape], out[phase, shape, lag] = (out[phase, shape, lag], out[phase, lag, shape])
 
 
 @inline
@@ -115,7 +102,9 @@ def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_st
                 for row in range(_ROWS_AT_ONCE):
                     cycles = splat(0)
                     for k in range(_RANK):
-                        cycles = fma(load(changes, 64 * phase + 8 * k + 8), load_splat(y, _RANK * (j + row) + k), cycles)
+                        cycles = fma(
+                            load(changes, 64 * phase + 8 * k + 8), load_splat(y, _RANK * (j + row) + k), cycles
+                        )
                     cosine, sine = cos_sin(cycles)
                     store(along_y, 48 * phase + 16 * row, fma(real, cosine, imaginary * sine))
                     store(along_y, 48 * phase + 16 * row + 8, imaginary * cosine - real * sine)
@@ -155,11 +144,13 @@ def _pack(sums: NDArray, n_lags: int, out: NDArray) -> None:
             at = 4 * sums.shape[-1] * row + j
             cos_re, cos_im = load(sums, at), load(sums, at + sums.shape[-1])
             sin_re, sin_im = load(sums, at + 2 * sums.shape[-1]), load(sums, at + 3 * sums.shape[-1])
-            plus_re, plus_im, minus_re, minus_im = cos_re + sin_im, cos_im - sin_re, cos_re - sin_im, cos_im + sin_re
+            plus_re, plus_im, minus_re, minus_im = (cos_re + sin_im, cos_im - sin_re, cos_re - sin_im, cos_im + sin_re)
             store_pairs(out, row * length + 2 * j, plus_re - minus_im, plus_im + minus_re)
             # Negative lags hold the conjugates, backwards from the end. Lag 0 spills into the next row's place.
             if j or row + 1 < out.shape[0]:
-                store_pairs(out, (row + 1) * length - 2 * j - 14, reverse(plus_re + minus_im), reverse(minus_re - plus_im))
+                store_pairs(
+                    out, (row + 1) * length - 2 * j - 14, reverse(plus_re + minus_im), reverse(minus_re - plus_im)
+                )
             else:
                 for lag in range(1, LANES):
                     out[row, length - 2 * lag] = lane(plus_re + minus_im, lag)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
+from bwdask.data.dataset import window_efficiency
 from bwdask.engines.fast.anchor import resample
 from bwdask.engines.fast.engine import series_cache
 from bwdask.engines.fast.layout import Setting
@@ -32,3 +33,10 @@ def segment_values(band: BandData, templates: NDArray) -> NDArray:
                     out[1 + data.detectors.index(one.track.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)
             out[0] = np.sum(np.abs(network) ** 2)
     return values
+
+
+def weighted_antennas(band: BandData) -> NDArray:
+    """Each segment's antenna matrix over the noise PSD, shape (segments, 2, 2): its signal power for h0 = 1."""
+    numbers = range(len(band.dataset.segments))
+    matrices = np.array([np.sum([one.antenna for one in series_cache.get(band, number)], axis=0) for number in numbers])
+    return matrices * window_efficiency(band.dataset.source.taper)

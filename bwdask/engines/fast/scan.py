@@ -97,11 +97,23 @@ def place_rows(layout: Layout, patch: Sheet, x: NDArray, y: NDArray) -> Rows:
 
 
 @inline
-def _mix(source: NDArray, at: int, stride: int, weights: NDArray, phase: int, out: NDArray, to: int, count: int) -> None:
+def _mix(
+    source: NDArray, at: int, stride: int, weights: NDArray, phase: int, out: NDArray, to: int, count: int
+) -> None:
     """The weighted sum of eight runs of `source`, `stride` apart."""
     row = TAPS * phase
-    w0, w1, w2, w3 = load_splat(weights, row), load_splat(weights, row + 1), load_splat(weights, row + 2), load_splat(weights, row + 3)
-    w4, w5, w6, w7 = load_splat(weights, row + 4), load_splat(weights, row + 5), load_splat(weights, row + 6), load_splat(weights, row + 7)
+    w0, w1, w2, w3 = (
+        load_splat(weights, row),
+        load_splat(weights, row + 1),
+        load_splat(weights, row + 2),
+        load_splat(weights, row + 3),
+    )
+    w4, w5, w6, w7 = (
+        load_splat(weights, row + 4),
+        load_splat(weights, row + 5),
+        load_splat(weights, row + 6),
+        load_splat(weights, row + 7),
+    )
     for j in range(at, at + count, LANES):
         even = fma(w2, load(source, j + 2 * stride), w0 * load(source, j))
         odd = fma(w3, load(source, j + 3 * stride), w1 * load(source, j + stride))
@@ -116,7 +128,16 @@ def _fill_plane(cube: NDArray, rows: Rows, row: int, column: int, count: int, pl
     _, n_y, width = cube.shape
     for j in range(n_y if rows.y_step else 1):
         at = (rows.x[row, 0] * n_y + j) * width + column - (TAPS // 2 - 1)
-        _mix(cube, at, rows.x_step * n_y * width, rows.orbit_weights, rows.x[row, 1], plane, j * plane.shape[1], count + TAPS)
+        _mix(
+            cube,
+            at,
+            rows.x_step * n_y * width,
+            rows.orbit_weights,
+            rows.x[row, 1],
+            plane,
+            j * plane.shape[1],
+            count + TAPS,
+        )
 
 
 @kernel
@@ -168,7 +189,15 @@ def _count_pairs(values: NDArray, size: int, scale: float, shift: float, codes: 
 
 @kernel
 def _scan(
-    cubes: NDArray, rows: Rows, row: int, node: int, column: int, wanted: int, limits: NDArray, pairs: NDArray, hits: NDArray
+    cubes: NDArray,
+    rows: Rows,
+    row: int,
+    node: int,
+    column: int,
+    wanted: int,
+    limits: NDArray,
+    pairs: NDArray,
+    hits: NDArray,
 ) -> tuple[int, int, int]:
     """Search `wanted` node frequencies, from `node`, which is at `column` of the cubes, starting with `row`.
 
@@ -231,7 +260,7 @@ class Scanner:
         return np.array([1 / (second - low), -low / (second - low) - 0.5, floor, tie_freq, excess])
 
     def scan(self, cubes: NDArray, patch: Sheet, rows: Rows, nodes: range, column: int) -> None:
-        """Search a range of node frequencies, the first of which is at `column` of `cubes` (channel, x, y, frequency)."""
+        """Search some node frequencies, the first at `column` of `cubes` (channel, x, y, frequency)."""
         chunk = max(16, min(_CHUNK, 2**31 // (len(patch) * rows.up)) // 16 * 16)
         hits = np.empty((rows.up * chunk + min(self._tally.size, 100_000), 2 + len(cubes)))
         for node in nodes[::chunk]:

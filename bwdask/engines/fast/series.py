@@ -30,7 +30,8 @@ class DetectorSeries:
     """Complex `samples`, `step` seconds apart from `start`, heterodyned by `carrier` Hz from that time.
 
     `patterns`, shape (SFTs, 2), are the antenna patterns in the basis where the network's 2F is |U|^2 + |V|^2.
-    `to_solo`, shape (2, 2), leads from there to the same basis for this detector alone.
+    `to_solo`, shape (2, 2), leads from there to the same basis for this detector alone. `antenna` is its
+    antenna matrix weighted by 1 / S_n, in s Hz.
     """
 
     track: Track
@@ -40,6 +41,7 @@ class DetectorSeries:
     carrier: float
     patterns: NDArray
     to_solo: NDArray
+    antenna: NDArray
 
 
 def kept_band(band: BandData, segment: Segment) -> tuple[float, float]:
@@ -128,7 +130,9 @@ def segment_series(band: BandData, segment: Segment) -> list[DetectorSeries]:
     bins = band.read(segment)
     whitened = whiten(band, bins)
     unit = max(weights.max() for _, weights in whitened)
-    matrices = [track.antenna_matrix(weights / unit) for track, (_, weights) in zip(segment.tracks, whitened, strict=True)]
+    matrices = [
+        track.antenna_matrix(weights / unit) for track, (_, weights) in zip(segment.tracks, whitened, strict=True)
+    ]
     to_network = _inverse_root(np.sum(matrices, axis=0))
     centre, half_width = kept_band(band, segment)
     guard, tsft, series = GUARD_SAMPLES / (OVERSAMPLING * half_width), band.dataset.tsft, []
@@ -139,7 +143,9 @@ def segment_series(band: BandData, segment: Segment) -> list[DetectorSeries]:
         patterns = np.column_stack([track.a, track.b]) @ to_network.T * (_LAL_GAIN * np.sqrt(2) / tsft)
         solo = track.detector in segment.solo
         to_solo = _inverse_root(to_network @ matrix @ to_network.T) if solo else np.zeros((2, 2))
-        series.append(DetectorSeries(track, samples, start, step, carrier + offset, patterns, to_solo))
+        series.append(
+            DetectorSeries(track, samples, start, step, carrier + offset, patterns, to_solo, matrix * unit * tsft)
+        )
     return series
 
 

@@ -1,0 +1,3 @@
+from bwdask.cli import main
+
+main()

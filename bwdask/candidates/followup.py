@@ -1,0 +1,149 @@
+"""Each surviving candidate, searched again in a small region with longer and longer segments."""
+
+from collections.abc import Sequence
+from os import PathLike
+
+import numpy as np
+import tomli_w
+import xarray as xr
+from distributed import Client
+from numpy.typing import NDArray
+
+from bwdask.bank.metric import AXES, PERIOD, TASC, shear
+from bwdask.candidates.session import open_session
+from bwdask.cluster.backlog import Task
+from bwdask.cluster.launch import Resources
+from bwdask.data.loading import FollowedSource, cut_dataset
+from bwdask.engines.ranking import SUM2F, best
+from bwdask.engines.tasks import search_tile
+from bwdask.errors import InputError
+from bwdask.forecast.cost import estimate_cost, require_fits_memory
+from bwdask.job import Job, prepare
+from bwdask.search import units
+from bwdask.search.model import Search
+from bwdask.search.sections import PARAMETERS
+from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
+from bwdask.store.schema import declared
+
+_GROWTH = (3, 9)
+_MISMATCH = 0.02
+# Chi-squared with up to six degrees of freedom exceeds this three times in ten thousand.
+_REGION_CHI2 = 25.0
+_ALLOWED_LOSS, _ALLOWED_SIGMAS = 0.05, 3.5
+
+
+def _uncertainty(job: Job, entry: NDArray) -> dict[str, float]:
+    """Half-widths of a box that holds the signal behind an entry, with a free `tasc` at the middle of the data."""
+    region, n_segments = job.tiling.region, job.ranking.n_segments
+    power = max(entry[SUM2F] - 4 * n_segments, 1.0)
+    radius = np.sqrt(region.settings.max_mismatch) + np.sqrt(_REGION_CHI2 * (1 + 4 * n_segments / power) / power)
+    to_epoch = np.linalg.inv(shear(region.lever)) if TASC in region.axes else np.eye(6)
+    inner, extent = np.ix_(region.axes, region.axes), np.zeros(6)
+    extent[list(region.axes)] = np.sqrt(np.diag(np.linalg.inv((to_epoch.T @ region.metric @ to_epoch)[inner])))
+    extent *= min(radius, 2.0) / region.scales(entry[0], entry[1])
+    extent[PERIOD] *= entry[2] ** 2 / (2 * np.pi)
+    extent[TASC] = min(extent[TASC] / (2 * np.pi), 0.5) * entry[2]
+    return dict(zip(AXES, extent.tolist(), strict=True))
+
+
+def _stage_search(original: Job, previous: Job, entry: NDArray, duration: float) -> tuple[Search, int]:
+    """The search about an entry, and the number of orbits by which its `tasc` was moved towards the data."""
+    given, half, centre = (
+        original.search.space,
+        _uncertainty(previous, entry),
+        dict(zip(PARAMETERS, entry, strict=False)),
+    )
+    orbits = round(original.tiling.region.lever / centre["period"]) if given.width("tasc") else 0
+    centre["tasc"] += orbits * centre["period"]
+    space: dict = {"n_sigma": None}
+    for name in PARAMETERS:
+        limits = (-np.inf, np.inf) if name == "tasc" and given.width("tasc") else given.interval(name)
+        space[name] = np.clip([centre[name] - half[name], centre[name] + half[name]], *limits).tolist()
+    segments = original.dataset.segments
+    search = original.search.replace(
+        space=space,
+        segments={"file": None, "duration": duration, "start": segments[0].start, "end": segments[-1].end},
+        bank={"max_mismatch": min(_MISMATCH, original.search.bank.max_mismatch), "tile_templates": None},
+        toplist={"size": 1, "rank_by": "sum2F", "band_width": None},
+    )
+    return search, orbits
+
+
+def run_stages(shared: tuple[Job, FollowedSource], entry: NDArray, durations: list[float]) -> list[tuple]:
+    """For each stage: its best template (`tasc` at the original epoch), number of segments and search file."""
+    original, followed = shared
+    job, stages = original, []
+    for duration in durations:
+        search, orbits = _stage_search(original, job, entry, duration)
+        job = prepare(search, cut_dataset(search, followed))
+        require_fits_memory(estimate_cost(job, quick=True))
+        entry = best(np.concatenate([search_tile(job, tile, "fast").toplist for tile in range(job.tiling.n_tiles)]), 1)[
+            0
+        ]
+        entry[PARAMETERS.index("tasc")] -= orbits * entry[PARAMETERS.index("period")]
+        stages.append((entry, job.ranking.n_segments, tomli_w.dumps(search.to_dict())))
+    return stages
+
+
+def _durations(job: Job, wanted: Sequence[float | str] | None) -> list[float]:
+    segments = job.dataset.segments
+    own, span = max(segment.end - segment.start for segment in segments), segments[-1].end - segments[0].start
+    if wanted is None:
+        return sorted({min(span, own * factor) for factor in _GROWTH})
+    try:
+        durations = [units.duration(value) for value in wanted]
+    except ValueError as error:
+        raise InputError(f"Cannot follow up: {error}.") from None
+    if not durations or np.any(np.diff([own, *durations]) <= 0):
+        raise InputError(f"Found the stages {durations} s, but each must be longer than the last, and than {own:g} s.")
+    return durations
+
+
+def follow_up(
+    store: StorePath,
+    client: Client | None = None,
+    *,
+    stages: Sequence[float | str] | None = None,
+    workers: int | None = None,
+    cluster: str | PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Follow up the candidates that no veto marked, and save the group "followup". Stage 0 is the search itself.
+
+    `stages` are the segment lengths: by default 3 and 9 times the search's. `grows` says whether a candidate's
+    mean2F grew as a steady signal's must, and the last stage has its refined parameters.
+    """
+    with open_session(store, "followup", Resources(client, cluster, workers)) as session:
+        found = read_group(session.path, "candidates") if has_group(session.path, "candidates") else None
+        if found is None or found.attrs["n_tiles_done"] != group_attrs(session.path)["n_tiles_done"]:
+            raise InputError(f"{store} has no candidates for its present results. Run `bwdask candidates` first.")
+        job, survivors = session.job, np.flatnonzero(found["veto"].values == "")
+        durations = _durations(job, stages)
+        entries = np.column_stack([found[name].values for name in (*PARAMETERS, "sum2F")])[survivors]
+        tasks = ([Task(number, run_stages, (entry, durations))] for number, entry in enumerate(entries))
+        results = session.compute(tasks, "candidates", (job, session.followed))
+        rows = [[(entry, job.ranking.n_segments, ""), *results[number]] for number, entry in enumerate(entries)]
+        shape = (len(rows), 1 + len(durations))
+        templates, counts, files = ([stage[part] for row in rows for stage in row] for part in range(3))
+        columns = dict(
+            zip((*PARAMETERS, "sum2F"), np.reshape(templates, (*shape, SUM2F + 1)).transpose(2, 0, 1), strict=True)
+        )
+        n_segments = np.reshape(counts, shape)
+        # A steady signal's power, sum2F - 4N, stays as it is, while the noise in the lost degrees of freedom goes.
+        power = columns["sum2F"][:, :1] - 4 * n_segments[:, :1]
+        scatter = np.sqrt(8 * np.maximum(n_segments[:, :1] - n_segments, 1))
+        mean, least = (
+            columns["sum2F"] / n_segments,
+            4 + ((1 - _ALLOWED_LOSS) * power - _ALLOWED_SIGMAS * scatter) / n_segments,
+        )
+        own = max(segment.end - segment.start for segment in job.dataset.segments)
+        variables = declared(
+            ("survivor", "stage"),
+            **columns,
+            mean2F=mean,
+            expected_mean2F=4 + power / n_segments,
+            least_mean2F=least,
+            n_segments=n_segments,
+            search=np.reshape(np.array(files, object), shape),
+        )
+        variables |= declared("survivor", candidate=survivors, grows=np.all(mean >= least, axis=1))
+        return session.save(xr.Dataset(variables | declared("stage", duration=[own, *durations])))

@@ -1,0 +1,101 @@
+"""What Weave offers for toplist entries: 2F by segment and detector, and the statistics made from them."""
+
+from os import PathLike
+
+import numpy as np
+import xarray as xr
+from distributed import Client
+from numpy.typing import NDArray
+
+from bwdask.candidates.noise import NoiseModel, measure_noise
+from bwdask.candidates.session import Session, open_session
+from bwdask.cluster.backlog import Task
+from bwdask.cluster.launch import Resources
+from bwdask.engines.fast.points import segment_values, weighted_antennas
+from bwdask.engines.ranking import SUM2F, log10_bsgl, transition_scale
+from bwdask.errors import require_count
+from bwdask.job import Job
+from bwdask.search.sections import PARAMETERS
+from bwdask.store.reading import StorePath, read_group
+from bwdask.store.schema import declared
+from bwdask.store.writer import bands_of
+
+NUMBER_COUNT_THRESHOLD = 5.2
+_TEMPLATES_A_TASK = 100
+
+
+def evaluate(job: Job, band: int, templates: NDArray) -> tuple[NDArray, NDArray]:
+    """`segment_values` for some templates, and each segment's sensitivity in their band."""
+    data = job.band_data(band)
+    return segment_values(data, templates), np.trace(weighted_antennas(data), axis1=1, axis2=2)
+
+
+def evaluate_all(session: Session, bands: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
+    """`evaluate` through Dask. Shapes (templates, segments, 1 + detectors) and (templates, segments)."""
+    data, groups = session.job.dataset, []
+    for band in np.unique(bands).tolist():
+        rows = np.flatnonzero(bands == band)
+        parts = np.array_split(rows, -(-rows.size // _TEMPLATES_A_TASK))
+        groups.append([Task(tuple(part.tolist()), evaluate, (band, templates[part, :SUM2F])) for part in parts])
+    values = np.empty((len(templates), len(data.segments), 1 + len(data.detectors)))
+    sensitivities = np.empty(values.shape[:2])
+    for key, result in session.compute(groups, "batches of templates").items():
+        values[list(key)], sensitivities[list(key)] = result
+    return values, sensitivities
+
+
+def _transient_odds(values: NDArray) -> dict[str, list[float]]:
+    import lalpulsar
+
+    n_segments, n_detectors = values.shape[1], values.shape[2] - 1
+    unused = (0, lalpulsar.PULSAR_MAX_DETECTORS - n_detectors)
+    odds = np.pad(np.full(n_detectors, 1 / n_detectors, np.float32), unused)
+    # LAL offers the transient forms only with the largest term of the denominator, not its whole sum.
+    setup = lalpulsar.CreateBSGLSetup(n_detectors, transition_scale(n_segments), odds, False, n_segments)
+    results: dict[str, list[float]] = {"log10BSGLtL": [], "log10BtSGLtL": []}
+    for one in np.nan_to_num(values).astype(np.float32):
+        own = np.pad(one[:, 1:].sum(axis=0), unused), np.pad(one[:, 1:].max(axis=0), unused)
+        results["log10BSGLtL"].append(lalpulsar.ComputeBSGLtL(float(one[:, 0].sum()), *own, setup))
+        results["log10BtSGLtL"].append(lalpulsar.ComputeBtSGLtL(float(one[:, 0].max()), *own, setup))
+    return results
+
+
+def describe(
+    dimension: str, job: Job, noise: NoiseModel, bands: NDArray, entries: NDArray, values: NDArray
+) -> xr.Dataset:
+    """Toplist entries with every statistic, given their `segment_values`."""
+    detectors, sum2f = job.dataset.detectors, entries[:, SUM2F]
+    own_sums, filled = np.nansum(values[..., 1:], axis=1), np.nan_to_num(values)
+    scalars = dict(zip((*PARAMETERS, "sum2F"), entries.T, strict=False)) | {
+        "mean2F": sum2f / job.ranking.n_segments,
+        "band": bands,
+        "false_alarm": noise.false_alarm(sum2f, bands, whole_search=True),
+        "band_false_alarm": noise.false_alarm(sum2f, bands),
+        "max2F": filled[..., 0].max(axis=1),
+        "number_count": np.sum(filled[..., 0] > NUMBER_COUNT_THRESHOLD, axis=1),
+    }
+    by_segment = {"twoF": values[..., 0]}
+    for place, detector in enumerate(detectors, 1):
+        scalars |= {f"sum2F_{detector}": own_sums[:, place - 1], f"max2F_{detector}": filled[..., place].max(axis=1)}
+        by_segment[f"twoF_{detector}"] = values[..., place]
+    if len(detectors) > 1:
+        scalars |= {"log10BSGL": log10_bsgl(sum2f, own_sums, job.ranking.n_segments)} | _transient_odds(values)
+    return xr.Dataset(declared(dimension, **scalars) | declared((dimension, "segment"), **by_segment))
+
+
+def toplist_statistics(
+    store: StorePath,
+    client: Client | None = None,
+    *,
+    n: int = 100,
+    workers: int | None = None,
+    cluster: str | PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Every statistic for the first `n` entries of the overall toplist, saved as the group "statistics"."""
+    require_count("n", n)
+    with open_session(store, "statistics", Resources(client, cluster, workers)) as session:
+        job, toplist = session.job, read_group(session.path)
+        entries = np.column_stack([toplist[name].values[:n] for name in job.ranking.columns])
+        bands = bands_of(session.path, job, entries)
+        values, _ = evaluate_all(session, bands, entries)
+        return session.save(describe("rank", job, measure_noise(session.path), bands, entries, values))

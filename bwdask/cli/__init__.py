@@ -1,0 +1,46 @@
+"""The `bwdask` command. Each command imports what it needs when it runs, so that --help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import bwdask
+from bwdask.cli import planning, results, searching
+from bwdask.errors import InputError, RunError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    *(planning.init, planning.plan, planning.calibrate, planning.optimise, planning.mismatch),
+    *(searching.run, searching.status, searching.top),
+    *(results.statistics, results.candidates, results.followup, results.limits, results.report, results.export),
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"bwdask {bwdask.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
+) -> None:
+    """Search for continuous gravitational waves from neutron stars in known binaries."""
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 for bad input, and 1 for anything else."""
+    try:
+        app(prog_name="bwdask")
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as stop:
+        # typer turns Ctrl-C into status 130.
+        if stop.code != 130:
+            raise
+        print("Stopped. Whatever was stored is kept: the same command resumes.", file=sys.stderr)
+        sys.exit(1)

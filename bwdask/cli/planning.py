@@ -1,0 +1,112 @@
+"""Commands for before a search."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import bwdask
+from bwdask.cli.options import Cluster, Plot, SearchFile, Seed, Workers
+from bwdask.errors import InputError
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(help="A folder of SFT files.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path("search.toml"),
+    like: Annotated[Path | None, typer.Option(help="A search file to take the target and orbit from.")] = None,
+) -> None:
+    """Write a commented search file for a folder of SFTs."""
+    from bwdask.search.model import write_new_file
+    from bwdask.search.starter import starter_text
+
+    write_new_file(output, starter_text(folder, output, bwdask.Search.from_file(like) if like else None))
+    print(f"Wrote {output}. {'Check it' if like else 'Replace each FILL IN'}, then run: bwdask plan {output}")
+
+
+def _measured_mismatch(store: Path) -> list[float]:
+    import xarray as xr
+
+    try:
+        return xr.open_zarr(store, chunks=None)["mismatch"].values.tolist()
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{store} is not a mismatch study. `bwdask mismatch` makes one.") from None
+
+
+def plan(
+    search: SearchFile,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    asd: Annotated[list[Path] | None, typer.Option(help="A noise curve; repeat it for each detector.")] = None,
+    plot: Plot = None,
+    mismatch: Annotated[Path | None, typer.Option(metavar="STUDY.zarr", help="Use a measured mismatch.")] = None,
+    false_alarm: Annotated[float, typer.Option(help="The probability a template, for the depths.")] = 1e-10,
+    flux: Annotated[
+        float | None, typer.Option(help="X-ray flux (erg/cm2/s) for torque balance; default Sco X-1's.")
+    ] = None,
+) -> None:
+    """Check a search, and say what it will cost and reach."""
+    if plot and not asd:
+        raise InputError("The plot shows h0 against frequency, so it needs a noise curve: add --asd FILE.")
+    forecast = bwdask.Search.from_file(search).plan(
+        asd=asd,
+        mismatch=_measured_mismatch(mismatch) if mismatch else None,
+        false_alarm=false_alarm,
+        star=None if flux is None else {"flux": flux},
+    )
+    print(json.dumps(forecast.to_dict(), indent=1) if as_json else forecast)
+    if plot:
+        from bwdask.report.forecast_plots import reach_figure, save_figure
+
+        save_figure(reach_figure(forecast.reach), plot)
+
+
+def calibrate() -> None:
+    """Time this machine, for the forecasts of plan and optimise."""
+    from bwdask.cluster.backlog import Task
+    from bwdask.cluster.launch import Resources
+    from bwdask.cluster.pool import open_pool
+    from bwdask.forecast.calibration import measure_rates, save_rates
+    from bwdask.forecast.cost import calibration_file
+
+    with open_pool(Resources(workers=1), Path.cwd(), None) as pool:
+        ((_, rates),) = pool.map([[Task("rates", measure_rates, ())]])
+    save_rates(rates)
+    print(
+        f"Saved in {calibration_file()}, in ns a unit of work:",
+        ", ".join(f"{stage} {rate:.3g}" for stage, rate in rates.items()),
+    )
+
+
+def optimise(
+    search: SearchFile,
+    core_hours: Annotated[float, typer.Option(help="The budget.")],
+    max_segment: Annotated[str, typer.Option(help='The longest segment that spin wandering allows, such as "10 d".')],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The search file to write.")],
+) -> None:
+    """Choose the segments and mismatch that reach deepest for a budget."""
+    if output.exists():
+        raise InputError(f"{output} exists already, and was left as it is. Choose another name.")
+    best = bwdask.optimise(bwdask.Search.from_file(search), core_hours, max_segment)
+    best.to_file(output)
+    print(f"Wrote {output}: segments of {best.segments.duration:.0f} s, max_mismatch {best.bank.max_mismatch}.")
+    print(best.plan())
+
+
+def mismatch(
+    search: SearchFile,
+    store: Annotated[Path, typer.Option(metavar="STUDY.zarr", help="Where to save the study.")],
+    injections: Annotated[int, typer.Option(help="How many signals.")] = 100,
+    seed: Seed = 0,
+    plot: Plot = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Measure the bank's mismatch with signals in no noise."""
+    from bwdask.report.forecast_plots import mismatch_figure, save_figure
+
+    given = bwdask.Search.from_file(search)
+    study = bwdask.mismatch_study(given, store, injections=injections, seed=seed, workers=workers, cluster=cluster)
+    for name in ("mismatch", "coherent_mismatch", "metric_mismatch", "fstat_loss"):
+        print(f"{name:<18} mean {study[name].mean().item():.4f}, largest {study[name].max().item():.4f}")
+    if plot:
+        save_figure(mismatch_figure(study), plot)

@@ -1,0 +1,106 @@
+"""Commands for after a search."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import bwdask
+from bwdask.cli.options import Cluster, Seed, Store, Workers
+
+
+def _print(store: Path, table: str, *columns: str) -> None:
+    from bwdask.report.tables import read_table, to_columns
+    from bwdask.store.schema import readable
+
+    header, rows = read_table(store, table)
+    shown = [column for column in columns if column in header]
+    sys.stdout.write(
+        to_columns((shown, [tuple(readable(name, row[header.index(name)]) for name in shown) for row in rows]))
+    )
+
+
+def statistics(
+    store: Store,
+    n: Annotated[int, typer.Option("-n", help="How many toplist entries.")] = 100,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Compute 2F by segment and detector, and line-robust statistics, for the toplist."""
+    bwdask.toplist_statistics(store, n=n, workers=workers, cluster=cluster)
+    _print(
+        store, "statistics", "rank", "freq", "sum2F", "max2F", "number_count", "log10BSGL", "log10BSGLtL", "false_alarm"
+    )
+
+
+def candidates(
+    store: Store,
+    lines: Annotated[list[Path] | None, typer.Option(help="A list of known lines; may be repeated.")] = None,
+    false_alarm: Annotated[float, typer.Option(help="The threshold, as a probability for the whole search.")] = 0.05,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Cluster the outliers into candidates, and apply the vetoes."""
+    bwdask.find_candidates(store, lines=lines or (), false_alarm=false_alarm, workers=workers, cluster=cluster)
+    _print(store, "candidates", "candidate", "freq", "asini", "period", "tasc", "sum2F", "false_alarm", "veto")
+
+
+def followup(
+    store: Store,
+    stage: Annotated[
+        list[str] | None, typer.Option(help='A segment length, such as "3 d"; repeat it for each stage.')
+    ] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Search around each surviving candidate with longer segments."""
+    bwdask.follow_up(store, stages=stage or None, workers=workers, cluster=cluster)
+    _print(
+        store,
+        "followup",
+        "candidate",
+        "duration",
+        "freq",
+        "asini",
+        "period",
+        "tasc",
+        "mean2F",
+        "expected_mean2F",
+        "grows",
+    )
+
+
+def limits(
+    store: Store,
+    confidence: Annotated[float, typer.Option(help="Such as 0.9 or 0.95.")] = 0.95,
+    injections: Annotated[int, typer.Option(help="For each band; 0 gives only the analytic estimate.")] = 200,
+    every: Annotated[int, typer.Option(help="Inject in only every so-many-th band.")] = 1,
+    seed: Seed = 0,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Set an upper limit on h0 in each band."""
+    bwdask.upper_limits(
+        store, confidence=confidence, injections=injections, every=every, seed=seed, workers=workers, cluster=cluster
+    )
+    _print(store, "limits", "freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "excluded")
+
+
+def report(
+    store: Store, output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: OUT.html.")] = None
+) -> None:
+    """Write the report: one HTML file that opens offline."""
+    print(bwdask.write_report(store, output))
+
+
+def export(
+    store: Store,
+    table: Annotated[
+        str, typer.Argument(help="toplist, bands, tiles, segments, statistics, noise, candidates, followup or limits.")
+    ],
+) -> None:
+    """Print one of the store's tables as CSV."""
+    from bwdask.report.tables import read_table, to_csv
+
+    sys.stdout.write(to_csv(read_table(store, table)))

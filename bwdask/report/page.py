@@ -1,0 +1,142 @@
+"""The report: one HTML file, with its plots inside, made from the store alone."""
+
+import base64
+import io
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import tomli_w
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bwdask.candidates.noise import measure_noise
+from bwdask.console import readable_time
+from bwdask.errors import InputError
+from bwdask.report import result_plots as plots
+from bwdask.report.tables import TABLES, flatten, to_csv
+from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group, read_group
+from bwdask.store.schema import readable
+
+_MARK = '<meta name="generator" content="bwdask">'
+_MOST_ROWS = 100
+_TEMPLATE = ("freq", "asini", "period", "tasc")
+_COLUMNS = {
+    "toplist": ("rank", *_TEMPLATE, "kappa", "eta", "sum2F", "mean2F", "log10BSGL"),
+    "candidates": ("candidate", *_TEMPLATE, "kappa", "eta", "sum2F", "log10BSGL", "false_alarm", "veto"),
+    "followup": ("candidate", "n_segments", *_TEMPLATE, "kappa", "eta", "mean2F", "expected_mean2F", "grows"),
+    "limits": ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "excluded"),
+}
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120)
+    return _data_url("image/png", buffer.getvalue())
+
+
+def _table(name: str, dataset: xr.Dataset, most: int = _MOST_ROWS) -> dict[str, Any]:
+    header, rows = table = flatten(dataset, TABLES[name][1])
+    circular = {name for name in ("kappa", "eta") if name in dataset and not dataset[name].any()}
+    shown = [header.index(column) for column in _COLUMNS[name] if column in header and column not in circular]
+    if name == "candidates":
+        rows = sorted(rows, key=lambda row: row[header.index("veto")] != "")
+    return {
+        "name": name,
+        "header": [header[column] for column in shown],
+        "rows": [[readable(header[column], row[column]) for column in shown] for row in rows[:most]],
+        "total": len(rows),
+        "csv": _data_url("text/csv", to_csv(table).encode()),
+    }
+
+
+def _leading(candidates: xr.Dataset, detectors: list[str], n_segments: int) -> list[dict[str, Any]]:
+    return [
+        {
+            "number": number,
+            "freq": readable("freq", candidates["freq"].values[number]),
+            "veto": candidates["veto"].values[number],
+            "disturbed": candidates["disturbed"].values[number],
+            "segments": _image(plots.segments_figure(candidates.isel(candidate=number), detectors)),
+            "slices": candidates.attrs["slice_parameters"]
+            and _image(plots.slices_figure(candidates, place, n_segments)),
+        }
+        for place, number in enumerate(candidates.attrs["leading"])
+    ]
+
+
+def _band_list(bands: xr.Dataset, chosen: np.ndarray) -> list[str]:
+    """Runs of neighbouring chosen bands."""
+    starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+    edges = zip(bands["freq_low"].values[starts], bands["freq_high"].values[stops - 1], strict=True)
+    return [f"{low:.4f} to {high:.4f} Hz" for low, high in edges]
+
+
+def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dict[str, Any]:
+    steps = {name: read_group(path, name) for name in ("candidates", "followup", "limits") if has_group(path, name)}
+    content: dict[str, Any] = {
+        "outdated": [name for name in steps if steps[name].attrs["n_tiles_done"] != attrs["n_tiles_done"]]
+    }
+    if (found := steps.get("candidates")) is not None:
+        surviving = found["veto"].values == ""
+        content["candidates"] = {
+            "table": _table("candidates", found),
+            "attrs": found.attrs,
+            "survivors": int(surviving.sum()),
+            "leading": _leading(found, detectors, attrs["n_segments"]),
+        }
+        if (followed := steps.get("followup")) is not None:
+            same = np.array_equal(followed["candidate"], np.flatnonzero(surviving))
+            if same and np.array_equal(followed["freq"][:, 0], found["freq"][surviving]):
+                content["followup"] = {"table": _table("followup", followed), "growing": int(followed["grows"].sum())}
+            else:
+                content["outdated"].append("followup")
+    if (limits := steps.get("limits")) is not None:
+        content["limits"] = {
+            "table": _table("limits", limits),
+            "attrs": limits.attrs,
+            "plot": _image(plots.limits_figure(limits)),
+            "excluded": _band_list(limits, limits["excluded"].values != ""),
+        }
+    return content
+
+
+def _content(path: Path) -> dict[str, Any]:
+    toplist, segments, provenance = (read_group(path), read_group(path, "segments"), group_attrs(path, "provenance"))
+    detectors = segments.attrs["detectors"]
+    content = {
+        "store": path.name,
+        "attrs": toplist.attrs,
+        "provenance": provenance,
+        "search_file": tomli_w.dumps(provenance["search"]),
+        "live_time": {name: readable_time(segments[f"live_time_{name}"].sum().item()) for name in detectors},
+        "coverage": _image(plots.coverage_figure(segments)),
+        "toplist": _table("toplist", toplist.isel(rank=slice(1000)), 10),
+    }
+    if toplist.attrs["n_templates"]:
+        noise = measure_noise(path)
+        bands = read_group(path, "bands", ["freq_low", "freq_high", "bin_low", "bin_high", "histogram"])
+        content["loudest"] = _image(plots.loudest_figure(bands, noise))
+        content["histogram"] = _image(plots.histogram_figure(bands, noise))
+        content["disturbed"] = _band_list(bands, noise.disturbed)
+    return content | _later_steps(path, toplist.attrs, detectors)
+
+
+def write_report(store: StorePath, path: str | PathLike[str] | None = None) -> Path:
+    """Write the report, by default beside the store as NAME.html, and return its path. It replaces only a report."""
+    source = existing_store(store)
+    target = Path(path) if path else source.with_name(source.name.removesuffix(".zarr") + ".html")
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("bwdask.report", "."), autoescape=True)
+    try:
+        if target.exists() and _MARK.encode() not in target.read_bytes()[:500]:
+            raise InputError(f"{target} exists and is not a bwdask report. It was left as it is: choose another name.")
+        target.write_text(environment.get_template("report.html").render(_content(source)), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}.") from None
+    return target

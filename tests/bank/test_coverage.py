@@ -1,0 +1,123 @@
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import bwdask
+from bwdask.bank.sheet import Sheet
+from bwdask.data.loading import load_dataset
+from bwdask.forecast.cost import estimate_cost
+from bwdask.injections import draw_signal, nearby_sheets, parameters_of
+from bwdask.job import coverage_of, prepare
+from bwdask.search.sections import PARAMETERS
+from tests.helpers import DAY, PERIOD, START, all_templates, simulated, small_search
+
+
+@cache
+def dataset(days, duty_cycle):
+    return load_dataset(small_search(data={"simulate": simulated(days, duty_cycle=duty_cycle, tsft=900)}))
+
+
+def bank(job):
+    tiles = map(job.tiling.tile, range(job.tiling.n_tiles))
+    return all_templates(sheet for tile in tiles for sheet in tile.sheets(job.tiling.region))
+
+
+def phase_mismatch(data, signal, template):
+    """The mean over segments of the variance of the phase difference, from the exact orbits: no metric involved."""
+    coverage = coverage_of(data, signal[2])
+    times = coverage.times - data.epoch
+    phases = [one[0] * Sheet.single(one, 0).orbit(0).emission_time(times, data.epoch)[0] for one in (signal, template)]
+    pieces = zip(
+        *(np.split(values, coverage.starts[1:]) for values in (2 * np.pi * np.subtract(*phases), coverage.weights)),
+        strict=True,
+    )
+    return np.mean([np.cov(phase, aweights=weights, bias=True) for phase, weights in pieces])
+
+
+@st.composite
+def regions(draw):
+    """Each parameter is fixed, far too narrow to resolve, about one template wide, or several."""
+    freq, asini = draw(st.floats(20, 1500)), draw(st.floats(0.5, 13))
+    period = draw(st.sampled_from([PERIOD, 9.84 * DAY, 20000.0]))
+    days, mismatch = draw(st.sampled_from([5, 12])), draw(st.sampled_from([0.01, 0.1, 0.5, 2.5]))
+    tasc = draw(st.sampled_from([START + days * DAY / 2, START - 30 * DAY, 1078153676.0]))
+    step = np.sqrt(mismatch) / (2 * np.pi * freq * asini)
+    turn = step * period / (2 * np.pi)
+    steps = [np.sqrt(mismatch) / DAY, step * asini, 3 * turn * period / (days * DAY), turn, 2 * step, 2 * step]
+    centres = [freq, asini, period, tasc, draw(st.sampled_from([0, 0.09])), 0]
+    widths = [draw(st.sampled_from([0, 0.01, 0.7, 3])) * one for one in steps]
+    space = {
+        name: [centre - width, centre + width] for name, centre, width in zip(PARAMETERS, centres, widths, strict=True)
+    }
+    if widths[2] and widths[3] and draw(st.booleans()):
+        space |= {name: {"mean": centres[i], "sigma": widths[i] / 3} for i, name in ((2, "period"), (3, "tasc"))}
+        space["n_sigma"] = 3
+    lattice = {"max_mismatch": mismatch, "lattice": draw(st.sampled_from(["Ans", "Zn"])), "tile_templates": 1000}
+    data = dataset(days, draw(st.sampled_from([1, 0.6])))
+    return prepare(small_search(space=space, bank=lattice, toplist={"band_width": max(1e-7, widths[0])}), data)
+
+
+def corners(space):
+    points = np.array(list(product(*(set(space.interval(name)) for name in PARAMETERS))))
+    if space.is_ellipse:
+        angles = np.linspace(0, 2 * np.pi, len(points), endpoint=False) + 0.3
+        points[:, 2] = space.centre("period") + space.width("period") / 2 * np.cos(angles)
+        points[:, 3] = space.centre("tasc") + space.width("tasc") / 2 * np.sin(angles)
+    return points
+
+
+@settings(max_examples=80)
+@given(regions())
+def test_every_point_has_a_template_and_no_template_repeats(job):
+    assume(max(job.tiling.cell(0, 0).n_sheets, estimate_cost(job, quick=True).n_templates / 100) < 3000)
+    templates, space, random = bank(job), job.search.space, np.random.default_rng(0)
+    assert len(np.unique(templates, axis=0)) == len(templates)
+    inside = [parameters_of(draw_signal(space, random, 0)) for _ in range(12)]
+    for point in [*random.permutation(corners(space))[:12], *inside]:
+        nearest = templates[np.argsort(job.tiling.region.mismatch(point, templates))[:4]]
+        assert min(phase_mismatch(job.dataset, point, one) for one in nearest) <= 1.005 * job.search.bank.max_mismatch
+
+
+def test_a_range_that_reaches_almost_to_zero_is_covered():
+    job = prepare(
+        small_search(space={"freq": [30, 30.00001], "asini": [1e-4, 0.02], "tasc": [START - 9000, START + 9000]})
+    )
+    templates = bank(job)
+    assert templates[:, 1].min() > 0
+    for point in corners(job.search.space):
+        assert min(phase_mismatch(job.dataset, point, one) for one in templates) <= 0.2
+
+
+def test_narrow_and_fixed_parameters_get_one_value():
+    templates = bank(prepare(small_search(space={"period": [PERIOD - 1e-4, PERIOD + 1e-4], "kappa": 0.01})))
+    assert (set(templates[:, 2]), set(templates[:, 4])) == ({PERIOD}, {0.01})
+
+
+def test_splitting_into_tiles_changes_no_template():
+    search = small_search(space={"freq": [100, 100.0002], "asini": [1.5, 1.9], "period": [PERIOD - 20, PERIOD + 20]})
+    whole, split = (prepare(search.replace(bank={"tile_templates": size})) for size in (1e12, 1e4))
+    assert whole.tiling.n_tiles == 1 < split.tiling.cells[0] < split.tiling.n_tiles
+    np.testing.assert_array_equal(np.unique(bank(whole), axis=0), np.unique(bank(split), axis=0))
+    assert len(bank(whole)) == len(bank(split))
+    assert split.tiling.shares(np.arange(split.tiling.n_tiles)).sum() == pytest.approx(1)
+
+
+def test_nearby_templates_are_the_banks_own():
+    job = prepare(small_search(space={"freq": [100, 100.0002], "period": [PERIOD - 20, PERIOD + 20]}))
+    templates, point = bank(job), parameters_of(draw_signal(job.search.space, np.random.default_rng(1), 0))
+    near = {tuple(row) for row in all_templates(nearby_sheets(job, point, 0.5)).round(9)}
+    close = templates[job.tiling.region.mismatch(point, templates) < 0.49]
+    assert {tuple(row) for row in close.round(9)} <= near < {tuple(row) for row in templates.round(9)}
+
+
+def test_too_many_tiles_are_refused():
+    with pytest.raises(bwdask.InputError, match="at most 50,000,000"):
+        prepare(
+            small_search(
+                space={"freq": [20, 500], "asini": [1, 3]}, bank={"tile_templates": 1000, "max_mismatch": 0.01}
+            ).replace(space={"kappa": [0, 0.1]})
+        )

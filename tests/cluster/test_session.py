@@ -1,0 +1,69 @@
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bwdask
+from bwdask.cluster.backlog import Backlog
+from tests.helpers import assert_same_results, small_search, tiled_search, wait_for
+
+
+def test_a_handle_on_the_users_threaded_client(tmp_path, undisturbed):
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **addresses) as cluster,
+        Client(cluster, set_as_default=False) as own,
+    ):
+
+        def state():
+            scheduler = cluster.scheduler
+            plugins = own.run(lambda dask_worker: sorted(dask_worker.plugins))
+            return (
+                plugins,
+                sorted(scheduler.extensions),
+                len(scheduler.http_application.applications),
+                set(scheduler.tasks),
+            )
+
+        mine, search = own.submit(sum, [1, 2]), tiled_search().replace(target={"name": "<b>X</b>"})
+        before = mine.result(), state()
+        handle = bwdask.start(search, tmp_path / "out.zarr", own)
+        assert "&lt;b&gt;X" in handle._repr_html_() and handle.dashboard_url.endswith("/search")
+        handle.cancel()
+        with pytest.raises(bwdask.RunError, match="cancelled"):
+            handle.result()
+        assert not handle.toplist().complete
+
+        handle = bwdask.start(search, tmp_path / "out.zarr", own)
+        assert handle.result().complete and handle.done()
+        assert (handle.progress().fraction, handle.progress().n_tiles_done) == (1, 24)
+        wait_for(lambda: (mine.result(), state()) == before, 20)
+    assert_same_results(tmp_path / "out.zarr", undisturbed)
+
+
+def test_a_search_of_months_says_so_before_it_starts(tmp_path, capfd):
+    search = small_search(space={"freq": [100, 500], "asini": [1, 3]}, bank={"max_mismatch": 0.01})
+    bwdask.start(search, tmp_path / "out.zarr", engine="lal", workers=1, dashboard_address="0").cancel()
+    assert "This search would run for about" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"workers": 0}, {"engine": "fats"}, {"dashboard_address": "here"}, {"client": 4}])
+def test_bad_options_create_nothing(tmp_path, options):
+    with pytest.raises(bwdask.InputError):
+        bwdask.run(small_search(), tmp_path / "out.zarr", **options)
+    assert not list(tmp_path.iterdir())
+
+
+@given(st.lists(st.integers(0, 5), max_size=8), st.randoms())
+def test_the_backlog_hands_out_each_task_once(sizes, random):
+    groups = [[(group, task) for task in range(size)] for group, size in enumerate(sizes)]
+    backlog, taken = Backlog(groups, sum(sizes)), []
+    while backlog.size:
+        live = random.sample("abcd", random.randint(1, 4))
+        taken.append(backlog.take(live[0], live))
+    assert sorted(taken) == [task for group in groups for task in group]
+
+
+def test_a_worker_stays_with_its_band():
+    backlog = Backlog(([band] * 3 for band in range(10**9)), 3 * 10**9)
+    assert [backlog.take(worker, "ab") for worker in "abababab"] == [0, 1, 0, 1, 0, 1, 2, 3]

@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bwdask
+from bwdask.forecast.cost import BUILT_IN_RATES, calibration_file
+from bwdask.job import prepare
+from tests.helpers import DAY, PERIOD, START, simulated, small_search, tiled_search
+
+COUNTED = {
+    "3D": small_search(space={"freq": [50, 52], "asini": [1.5, 2.5]}),
+    "4D ellipse": small_search(
+        data={"simulate": simulated(20, duty_cycle=0.7)},
+        space={"period": {"mean": PERIOD, "sigma": 0.4}, "tasc": {"mean": 1078153676, "sigma": 33}, "n_sigma": 3},
+    ),
+    "6D": small_search(space={"kappa": [-0.01, 0.01], "eta": [0, 0.01], "period": [PERIOD - 30, PERIOD + 30]}),
+    "1D": small_search(space={"freq": [30, 40], "asini": 2, "tasc": START}),
+}
+
+
+@pytest.mark.parametrize("name", COUNTED)
+def test_the_forecast_count_is_within_5_percent(name):
+    tiling = prepare(COUNTED[name]).tiling
+    real = sum(sheet.n_templates for tile in range(tiling.n_tiles) for sheet in tiling.tile(tile).sheets(tiling.region))
+    plan = COUNTED[name].plan()
+    assert plan.n_templates == pytest.approx(real, rel=0.05)
+    assert plan.n_tiles == tiling.n_tiles and plan.core_hours < plan.core_hours_lal
+
+
+def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch):
+    search = tiled_search().replace(bank={"tile_templates": None})
+    before = search.plan()
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    calibration_file().parent.mkdir()
+    calibration_file().write_text(json.dumps({stage: 50 * rate for stage, rate in BUILT_IN_RATES.items()}))
+    after = search.plan()
+    assert (after.calibrated, after.n_tiles) == (True, before.n_tiles)
+    assert after.core_hours == pytest.approx(50 * before.core_hours)
+
+
+def test_long_sfts_are_a_warning_only_until_the_run(tmp_path):
+    search = small_search(data={"simulate": simulated(tsft=1800)})
+    assert "found 1800 s, but at most 78" in search.plan().warnings[0]
+    with pytest.raises(bwdask.InputError, match="too long"):
+        bwdask.run(search, tmp_path / "out.zarr")
+
+
+def test_a_segment_too_long_for_memory_is_refused():
+    search = small_search(
+        data={"simulate": simulated(360, tsft=150)}, segments={"duration": "360 d"}, space={"freq": 1400}
+    )
+    with pytest.raises(bwdask.InputError, match="GB for this search"):
+        search.plan()
+
+
+def test_noise_curves_and_measured_mismatch(tmp_path):
+    for name, level in (("H1", 1e-23), ("L1", 1e-20)):
+        (tmp_path / f"{name}.txt").write_text(f"10 {level}\n1000 {level}\n")
+    search = small_search()
+    equal, unequal = search.plan(asd=tmp_path / "H1.txt"), search.plan(asd=[tmp_path / "L1.txt", tmp_path / "H1.txt"])
+    assert equal.reach["h0"][0] * equal.depth90 / 1e-23 == pytest.approx(1)
+    assert unequal.reach["h0"][0] / equal.reach["h0"][0] == pytest.approx(np.sqrt(2), rel=0.05)
+    assert search.plan(mismatch=[0.75]).depth90 == pytest.approx(search.plan(mismatch=[0]).depth90 / 2, rel=0.002)
+
+
+def test_the_optimiser_keeps_its_limits_and_beats_plain_choices():
+    space = {
+        "freq": [100, 110],
+        "asini": [1.5, 3],
+        "period": [PERIOD - 0.5, PERIOD + 0.5],
+        "tasc": [START, START + 200],
+    }
+    search = small_search(data={"simulate": simulated(12, tsft=480)}, space=space, bank={"max_mismatch": 0.3})
+    plain = search.plan()
+    best = bwdask.optimise(search, plain.core_hours, "2 d")
+    assert best.segments.duration <= 2 * DAY and best.space == search.space
+    assert best.plan().core_hours <= plain.core_hours and best.plan().depth90 > 1.02 * plain.depth90
+    with pytest.raises(bwdask.InputError, match="No setup fits"):
+        bwdask.optimise(search.replace(data={"simulate": simulated(0.5)}), 1e-9, "1 d")
+
+
+@pytest.mark.parametrize("eccentric", [{}, {"kappa": [0.06, 0.07], "eta": [-0.01, 0.01]}], ids=["4D", "6D"])
+def test_a_mismatch_study(tmp_path, client, eccentric):
+    space = {"freq": [50, 200], "asini": [1, 3], "period": [PERIOD - 9, PERIOD + 9]} | eccentric
+    search = small_search(data={"simulate": simulated(6, duty_cycle=0.7)}, space=space, bank={"max_mismatch": 0.1})
+    study = bwdask.mismatch_study(search, tmp_path / "study.zarr", client, injections=30)
+    assert (study.metric_mismatch <= 0.1).all() and (study.mismatch <= 0.1 + study.fstat_loss).all()
+    assert 0.015 < study.mismatch.mean() < 0.06
+    assert study.fstat_loss.min() > 0 and study.fstat_loss.max() < 0.03
+    xr.testing.assert_identical(xr.open_zarr(tmp_path / "study.zarr").load(), study)

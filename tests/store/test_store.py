@@ -1,0 +1,135 @@
+import errno
+import json
+import shutil
+import warnings
+import zipfile
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bwdask
+from bwdask.engines.tasks import search_tile
+from bwdask.job import prepare
+from bwdask.store import files, journal
+from bwdask.store.writer import open_writer
+from tests.helpers import ROOT, SIGNAL, assert_same_results, file_search, make_fake_data, small_search, tiled_search
+
+
+def test_xarray_opens_the_store_unaided(undisturbed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        toplist, bands, tiles = (xr.open_zarr(undisturbed, group=group).load() for group in (None, "bands", "tiles"))
+    assert dict(toplist.sizes) == {"rank": 50}
+    assert (toplist.format_version, toplist.complete, toplist.n_segments) == (1, True, 3)
+    for name in ("freq", "asini", "period", "tasc", "kappa", "eta"):
+        assert toplist[name].dtype == np.float64 and toplist[name].units
+    assert np.all(np.diff(toplist.sum2F) <= 0)
+    np.testing.assert_array_equal(toplist.mean2F, toplist.sum2F / 3)
+    assert toplist.freq[0] == pytest.approx(SIGNAL["freq"], abs=1e-5)
+    assert toplist.n_templates == bands.histogram.sum() == tiles.n_templates.sum()
+    assert np.all(abs(bands.freq - (bands.freq_low + 0.0025)) < 0.0026), "the signal pushes out no other band's entries"
+    xr.testing.assert_identical(toplist, bwdask.open_results(undisturbed))
+    assert xr.open_zarr(undisturbed, group="provenance").attrs["versions"][0]["lalsuite"]
+    assert xr.open_zarr(undisturbed, group="self_check").agrees.all()
+
+
+@pytest.fixture(scope="module")
+def two_tiles():
+    job = prepare(small_search(toplist={"band_width": 0.0025, "size": 5}))
+    return job, [search_tile(job, number, "fast") for number in range(2)]
+
+
+def test_a_failure_at_any_write_loses_nothing_and_counts_nothing_twice(tmp_path, monkeypatch, two_tiles):
+    job, results = two_tiles
+    for name, count in (("half", 1), ("whole", 2)):
+        with open_writer(tmp_path / name, job, "fast") as writer:
+            for result in results[:count]:
+                writer.add(result)
+    write, left = files.replace_file, [0]
+
+    def failing(path, content):
+        left[0] -= 1
+        if left[0] < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(path, content)
+
+    for allowed in range(0, 100, 3):
+        store, left[0] = shutil.copytree(tmp_path / "half", tmp_path / str(allowed)), allowed
+        with monkeypatch.context() as patch:
+            patch.setattr(files, "replace_file", failing)
+            patch.setattr(journal, "replace_file", failing)
+            try:
+                with open_writer(store, job, "fast") as writer:
+                    writer.add(results[1])
+                break
+            except bwdask.RunError as error:
+                assert "No space left" in str(error)
+        assert_same_results(store, tmp_path / ("whole" if allowed else "half"))
+        with open_writer(store, job, "fast") as writer:
+            writer.add(results[1])
+        assert_same_results(store, tmp_path / "whole")
+    assert 15 < allowed < 99
+    assert len(list((tmp_path / "half").rglob("*"))) == len(list((tmp_path / "whole").rglob("*")))
+
+
+def test_another_search_or_engine_is_refused_and_nothing_changes(undisturbed, client):
+    before = {path: path.read_bytes() for path in undisturbed.rglob("*") if path.is_file() and path.name != ".lock"}
+    with pytest.raises(
+        bwdask.InputError, match=r"another search:\n  bank.max_mismatch: found 0.3, but the store has 0.2"
+    ):
+        bwdask.run(tiled_search().replace(bank={"max_mismatch": 0.3}), undisturbed, client)
+    with pytest.raises(bwdask.InputError, match=r"injection\.0\.h0"):
+        bwdask.run(tiled_search().replace(injection=[SIGNAL | {"h0": 1e-25}]), undisturbed, client)
+    with pytest.raises(bwdask.InputError, match="another engine"):
+        bwdask.run(tiled_search(), undisturbed, client, engine="lal")
+    bwdask.run(tiled_search(), undisturbed, client)
+    assert before == {path: path.read_bytes() for path in before}
+
+
+def test_moved_data_is_accepted_and_changed_data_is_not(tmp_path):
+    make_fake_data(tmp_path / "first", days=1)
+    make_fake_data(tmp_path / "other", days=1, randSeed=2)
+    for folder in (tmp_path / "first", shutil.copytree(tmp_path / "first", tmp_path / "moved")):
+        with open_writer(tmp_path / "out.zarr", prepare(file_search(folder)), "fast"):
+            pass
+    other = prepare(file_search(tmp_path / "other"))
+    with (
+        pytest.raises(bwdask.InputError, match="other data:\n  H1 SFT digest"),
+        open_writer(tmp_path / "out.zarr", other, "fast"),
+    ):
+        pass
+
+
+def test_what_is_not_a_store_is_left_alone(tmp_path, client):
+    (tmp_path / "thesis.tex").write_text("mine")
+    for path in (tmp_path, tmp_path / "thesis.tex"):
+        with pytest.raises(bwdask.InputError, match="not a bwdask store"):
+            bwdask.run(small_search(), path, client)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_lost_chunk_or_a_newer_format_is_noticed(tmp_path, undisturbed):
+    store = shutil.copytree(undisturbed, tmp_path / "copy.zarr")
+    next((store / "bands" / "histogram").glob("c*")).unlink()
+    with pytest.raises(bwdask.InputError, match=r"damaged.*histogram"):
+        bwdask.open_results(store, "bands")
+    metadata = json.loads((store / "zarr.json").read_text())
+    metadata["attributes"]["format_version"] = 99
+    (store / "zarr.json").write_text(json.dumps(metadata))
+    with pytest.raises(bwdask.InputError, match="Upgrade"):
+        bwdask.open_results(store)
+
+
+def test_a_format_1_store_opens_and_resumes(tmp_path, client, undisturbed):
+    """The fixture holds the first half of `tiled_search`, as released. It must never be made again."""
+    zipfile.ZipFile(ROOT / "tests" / "store" / "format-1.zarr.zip").extractall(tmp_path / "old.zarr")
+    before = bwdask.open_results(tmp_path / "old.zarr")
+    assert (before.complete, before.n_tiles_done, before.n_tiles) == (False, 12, 24)
+    for group in ("bands", "tiles", "segments", "provenance"):
+        assert bwdask.open_results(tmp_path / "old.zarr", group) is not None
+    assert bwdask.run(tiled_search(), tmp_path / "old.zarr", client).complete
+    ours, theirs = (bwdask.open_results(store, "bands") for store in (tmp_path / "old.zarr", undisturbed))
+    np.testing.assert_array_equal(ours.histogram.sum("bin"), theirs.histogram.sum("bin"))
+    np.testing.assert_allclose(ours.sum2F, theirs.sum2F, rtol=0.01)
+    np.testing.assert_allclose(ours.freq[:, 0], theirs.freq[:, 0], rtol=1e-12)
