@@ -37,7 +37,7 @@ def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan
     )
     if n_bins <= 0:
         return np.inf
-    os.environ.update(LAL_FSTAT_FFT_PLAN_MODE=plan_mode, LAL_FSTAT_FFT_PLAN_TIMEOUT="10")
+    os.environ.update(LAL_FSTAT_FFT_PLAN_MODE=plan_mode, LAL_FSTAT_FFT_PLAN_TIMEOUT="5")
     options, noise = (lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults), lalpulsar.MultiNoiseFloor())
     noise.length, noise.sqrtSn[:2] = 2, 1.0
     options.FstatMethod, options.injectSqrtSX, options.assumeSqrtSX = (lalpulsar.FMETHOD_RESAMP_BEST, noise, noise)
@@ -50,7 +50,7 @@ def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan
     )
     os.environ["LAL_FSTAT_FFT_PLAN_MODE"] = "ESTIMATE"
     seconds = []
-    for step in range(5):
+    for step in range(4):
         target = job.search.target
         template = doppler_parameters(target.ra, target.dec, case.freq, Orbit(ASINI, PERIOD, START + step), START)
         began = time.perf_counter()
@@ -63,9 +63,9 @@ def lal_at_its_best(case: Case, job: Job, dfreq: float) -> float:
     """Seconds a template: the best band width with estimated FFT plans, then with a measured plan too."""
     shortest = int(np.log2(0.8 / dfreq))
     timings = {
-        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 5)
+        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 4)
     }
-    promising = sorted(timings, key=timings.__getitem__)[:2]
+    promising = sorted(timings, key=timings.__getitem__)[:1]
     measured = [_lal_seconds_a_bin(case, job, dfreq, length, "MEASURE") for length in promising]
     return case.n_segments * min(*timings.values(), *measured)
 

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import lal
@@ -47,9 +49,9 @@ def small_search(**tables):
 
 
 def tiled_search():
-    """24 tiles in 6 bands, with a signal."""
+    """24 tiles in 8 bands, with a signal."""
     return small_search(
-        space={"freq": [100.0, 100.03], "asini": [1.7, 2.0]},
+        space={"freq": [100.0, 100.04], "asini": [1.7, 2.0]},
         bank={"tile_templates": 3e5},
         toplist={"band_width": 0.005},
         injection=[SIGNAL],
@@ -138,7 +140,7 @@ def command(*arguments, **options):
     )
 
 
-def wait_for(condition, seconds=180):
+def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -161,3 +163,13 @@ def gated(gate, open_below):
         return gated_tile(gate, *arguments)
 
     return tile
+
+
+@contextmanager
+def in_background(run):
+    """The future of a run's outcome. A run that is still going at the end is stopped, so that no test hangs."""
+    with ThreadPoolExecutor() as threads:
+        try:
+            yield threads.submit(run.execute)
+        finally:
+            run.stop.set()

@@ -15,7 +15,7 @@ import bwdask
 
 START, DAY, TSFT, SQRT_SN = 1238166018, 86400, 480, 4e-24
 LOWEST, WIDTH = 99.6, 1.2
-SIGNAL = {"freq": 100.0712, "asini": 1.8123, "period": 68023.93, "tasc": 1078153690.0, "h0": 1.4e-25, "cosi": 0.4}
+SIGNAL = {"freq": 100.0712, "asini": 1.8123, "period": 68023.93, "tasc": 1078153690.0, "h0": 8.5e-26, "cosi": 0.4}
 LINE_FREQ, BURST_FREQ, BURST_START = 100.225, 100.335, START + 11.2 * DAY
 
 
@@ -56,7 +56,7 @@ def make_search(folder: Path) -> bwdask.Search:
         segments={"duration": "1 d", "start": START},
         space={
             "freq": [100.0, 100.4],
-            "asini": [1.78, 1.84],
+            "asini": [1.79, 1.83],
             "period": {"mean": 68023.91, "sigma": 0.017},
             "tasc": {"mean": 1078153676, "sigma": 33},
             "n_sigma": 3.3,

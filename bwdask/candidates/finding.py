@@ -57,10 +57,17 @@ def _slices(job: Job, template: NDArray) -> tuple[NDArray, NDArray]:
     return np.reshape(offsets, (-1, _SLICE.size)), np.reshape(templates, (-1, SUM2F))
 
 
+def noteworthy(found: xr.Dataset) -> NDArray:
+    """The survivors, then each band's loudest vetoed candidate: one artefact makes many, all much alike."""
+    vetoed = np.flatnonzero(found["veto"].values != "")
+    loudest = vetoed[np.unique(found["band"].values[vetoed], return_index=True)[1]]
+    return np.append(np.flatnonzero(found["veto"].values == ""), np.sort(loudest))
+
+
 def _add_slices(session: Session, found: xr.Dataset, entries: NDArray) -> None:
     job, bands = session.job, found["band"].values
     names = [name for name in PARAMETERS if AXES.index(name) in job.tiling.region.axes]
-    leading = np.argsort(found["veto"].values != "", kind="stable")[:LEADING]
+    leading = noteworthy(found)[:LEADING]
     offsets, sums = (np.full((leading.size, len(names), _SLICE.size), np.nan) for _ in range(2))
     if offsets.size:
         offsets[:], templates = map(np.array, zip(*(_slices(job, entries[i, :SUM2F]) for i in leading), strict=True))
@@ -87,9 +94,9 @@ def find_candidates(
     if not 0 < false_alarm < 1:
         raise InputError(f"Found false_alarm = {false_alarm}, but a probability above 0 and below 1 is wanted.")
     files = [lines] if isinstance(lines, str | PathLike) else list(lines)
-    listed = [line for path in files for line in read_line_list(path)]
     with open_session(store, "candidates", Resources(client, cluster, workers)) as session:
         job, noise = session.job, measure_noise(session.path)
+        listed = [line for path in files for line in read_line_list(path, job.dataset.epoch)]
         entries, bands = _outliers(session, noise, false_alarm)
         span = job.dataset.segments[-1].last_arrival - job.dataset.segments[0].first_arrival
         centres, members = cluster_entries(job.tiling.region, span, entries, noise.level(0.01)[bands])

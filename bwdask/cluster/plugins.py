@@ -52,7 +52,7 @@ class Sandboxes(WorkerPlugin):
     def call(self, task: bytes) -> tuple[Ending, Any]:
         with _spares_lock:
             if self._closed:
-                return Ending.KILLED, "its worker was closing"
+                return Ending.EVICTED, "its worker was closing"
             ready = self._idle or _spares
             sandbox = ready.pop() if ready else None
             sandbox = sandbox if sandbox and sandbox.alive else Sandbox()
@@ -68,7 +68,7 @@ def run_task(plugin: str, task: bytes) -> tuple[Ending, Any, str]:
     """The Dask task. Returns how it ended, its result or the reason, and the worker's address."""
     worker = get_worker()
     sandboxes = worker.plugins.get(plugin)
-    ending, value = sandboxes.call(task) if isinstance(sandboxes, Sandboxes) else (Ending.KILLED, "the run had ended")
+    ending, value = sandboxes.call(task) if isinstance(sandboxes, Sandboxes) else (Ending.EVICTED, "the run had ended")
     if ending is Ending.KILLED:
         # An eviction reaches the worker a moment after its child, and then this is never reported.
         time.sleep(1)

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,9 +25,9 @@ from bwdask.console import warn
 from bwdask.errors import InputError, RunError
 from bwdask.versions import package_versions
 
-# A task is set aside after this many failures of its own. Being killed is rarely its fault, but running out
-# of memory looks just the same, so that has a limit too. Dask itself reruns an evicted task several times.
-ALLOWED_ENDINGS = {Ending.FAILED: 3, Ending.KILLED: 8}
+# A task is set aside after this many endings of one kind. An eviction is not its fault, but a task that
+# gets its whole job killed for memory looks just the same, and must not go round for ever.
+ALLOWED_ENDINGS = {Ending.FAILED: 3, Ending.KILLED: 8, Ending.EVICTED: 50}
 _MOST_UNFIT_WORKERS = 3
 _TASKS_A_THREAD = 2
 _HEARTBEAT = 0.5
@@ -51,16 +52,13 @@ class WorkerState(NamedTuple):
     busy: bool
 
 
-def _worker_states(dask_scheduler: Scheduler) -> dict[str, tuple]:
-    return {
-        address: (
-            str(worker.name),
-            worker.nthreads,
-            worker.status.name == "running",
-            bool(worker.processing or worker.has_what),
-        )
-        for address, worker in dask_scheduler.workers.items()
+def _scheduler_state(dask_scheduler: Scheduler) -> tuple[dict[str, tuple], list]:
+    """The fields of each `WorkerState`, and the keys of the tasks that have no worker."""
+    workers = {
+        address: (str(one.name), one.nthreads, one.status.name == "running", bool(one.processing or one.has_what))
+        for address, one in dask_scheduler.workers.items()
     }
+    return workers, [task.key for task in dask_scheduler.unrunnable]
 
 
 @dataclass
@@ -79,6 +77,7 @@ class Pool:
         self._load: Counter[str | None] = Counter()
         self._landed: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._endings: dict[Hashable, Counter[Ending]] = {}
+        self._order = count()
         self._unfit: set[str] = set()
         self._unfit_in_a_row = 0
         self._next_heartbeat = 0.0
@@ -94,7 +93,7 @@ class Pool:
                 if self._stop.is_set():
                     raise Stopped("The work was cancelled. Run it again to resume.")
                 if time.monotonic() >= self._next_heartbeat:
-                    self._heartbeat(backlog.size + len(self._flights) + reserve)
+                    yield from self._heartbeat(backlog, reserve)
                     yield None
                 self._submit(backlog)
                 yield from self._collect(backlog)
@@ -110,15 +109,18 @@ class Pool:
                 raise RunError(f"A task kept failing: {finished.failure}")
             yield finished.key, finished.result
 
-    def _heartbeat(self, tasks_left: int) -> None:
+    def _heartbeat(self, backlog: Backlog, reserve: int) -> Iterator[Finished]:
         if self.client.status != "running":
             raise RunError("The connection to the Dask scheduler was lost. Run the same command again to resume.")
-        states = self.client.run_on_scheduler(_worker_states)
+        states, stranded = self.client.run_on_scheduler(_scheduler_state)
         self.workers = {address: WorkerState(*state) for address, state in states.items()}
+        # Dask never gives a new worker a task that lost its preferred one while no other was there.
+        for future in [future for future in self._flights if future.key in stranded and self._flights[future].worker]:
+            yield from self._land(future, backlog, Ending.EVICTED, "its workers kept dying or leaving", "")
         self._load += Counter()
         if self._jobs:
             busy = {state.name: state.busy or self._load[address] > 0 for address, state in self.workers.items()}
-            self._jobs.tend(busy, tasks_left)
+            self._jobs.tend(busy, backlog.size + len(self._flights) + reserve)
         self._next_heartbeat = time.monotonic() + _HEARTBEAT
 
     def _submit(self, backlog: Backlog) -> None:
@@ -140,6 +142,7 @@ class Pool:
             self._plugin,
             cloudpickle.dumps((task.function, task.arguments)),
             key=f"{task.function.__name__}-{uuid.uuid4().hex}",
+            priority=-next(self._order),
             workers=worker,
             allow_other_workers=worker is not None,
         )
@@ -157,16 +160,19 @@ class Pool:
             try:
                 ending, value, worker = future.result(timeout=30)
             except (KilledWorker, CancelledError, TimeoutError) as error:
-                ending, value, worker = Ending.KILLED, f"its workers kept dying ({type(error).__name__})", ""
+                ending, value, worker = Ending.EVICTED, f"its workers kept dying ({type(error).__name__})", ""
             except Exception as error:
                 raise RunError(f"A worker cannot run bwdask's tasks: {error!r}. {self._where_logs()}") from error
-            flight = self._flights.pop(future)
-            self._load[flight.worker] -= 1
-            future.release()
-            if finished := self._judge(flight.task, ending, value, worker):
-                yield finished
-            else:
-                backlog.put_back(flight.task)
+            yield from self._land(future, backlog, ending, value, worker)
+
+    def _land(self, future: Future, backlog: Backlog, ending: Ending, value: Any, worker: str) -> Iterator[Finished]:
+        flight = self._flights.pop(future)
+        self._load[flight.worker] -= 1
+        future.release()
+        if finished := self._judge(flight.task, ending, value, worker):
+            yield finished
+        else:
+            backlog.put_back(flight.task)
 
     def _judge(self, task: Task, ending: Ending, value: Any, worker: str) -> Finished | None:
         """What became of a task, or None if it should be tried again."""

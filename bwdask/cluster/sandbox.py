@@ -34,6 +34,7 @@ class Ending(Enum):
     BAD_INPUT = auto()
     FAILED = auto()
     KILLED = auto()
+    EVICTED = auto()
     UNFIT_WORKER = auto()
 
 

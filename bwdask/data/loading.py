@@ -20,7 +20,7 @@ EARTH_SPEED = 1.06e-4
 _INDEX_MARGIN = 1.5
 
 
-def _segment_edges(settings: Segments, first: float, last: float) -> NDArray:
+def _segment_edges(settings: Segments, first: float, last: float, tsft: float) -> NDArray:
     if settings.file:
         edges = read_segments(settings.file)
         count = len(edges)
@@ -28,7 +28,9 @@ def _segment_edges(settings: Segments, first: float, last: float) -> NDArray:
         assert settings.duration is not None
         start = first if settings.start is None else settings.start
         end = last if settings.end is None else settings.end
-        count = max(0, int(np.ceil((end - start) / settings.duration)))
+        # The last SFT may run past the segment in which it starts, and that makes no new one.
+        latest_start = last - tsft + 1e-3 if settings.end is None else end
+        count = max(0, int(np.ceil((latest_start - start) / settings.duration)))
         steps = start + settings.duration * np.arange(min(count, MAX_SEGMENTS) + 1)
         edges = np.column_stack([steps[:-1], np.minimum(steps[1:], end)])
     if count > MAX_SEGMENTS:
@@ -134,7 +136,7 @@ def follow_source(search: Search) -> FollowedSource:
 def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
     """Cut data into the search's segments, drop what cannot be used, and check that the band is covered."""
     source, notes = followed.source, list(followed.notes)
-    edges = _segment_edges(search.segments, float(followed.epoch), followed.end)
+    edges = _segment_edges(search.segments, float(followed.epoch), followed.end, source.tsft)
     segments = _cut(followed.tracks, edges, followed.epoch, notes)
     if not segments:
         raise InputError(

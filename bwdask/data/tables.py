@@ -12,6 +12,7 @@ from bwdask.search import units
 
 NANOSECONDS = 10**9
 _LARGEST_COMB = 1_000_000
+_BEFORE_O4 = 1.3e9
 
 
 class Line(NamedTuple):
@@ -64,10 +65,10 @@ def read_timestamps(path: str | PathLike[str]) -> NDArray:
     seen: dict[int, Row] = {}
     for row in rows:
         seconds = row.read(0, _data_time)
-        whole, point, decimals = row.cells[0].partition(".")
+        whole, point, decimals = row.cells[0].removesuffix("GPS").partition(".")
         # A float64 GPS time cannot hold nanoseconds, so the digits are read as they stand.
         exact = bool(point) and whole.isdigit() and decimals.isdigit()
-        nanoseconds = round(float(f"0.{decimals}" if exact else seconds % 1) * NANOSECONDS)
+        nanoseconds = round(float(f"0.{decimals}" if exact else round(seconds % 1, 6)) * NANOSECONDS)
         if len(row.cells) == 2:
             if not 0 <= row.read(1) < NANOSECONDS or row.read(1) >= seconds:
                 raise row.error(f"found {row.cells[1]} in column 2, but nanoseconds are wanted. Is it a segment list?")
@@ -108,23 +109,24 @@ def _leading_numbers(row: Row) -> list[float]:
     return numbers
 
 
-def _comb(row: Row, start: float, spacing: float, teeth: range, wings: list[float], grow: bool) -> list[NDArray]:
+def _comb(row: Row, start: float, spacing: float, teeth: range, wings: list[float], growth: str = "") -> list[NDArray]:
     if not 0 < len(teeth) <= _LARGEST_COMB or min(wings) < 0:
         raise row.error(f"1 to {_LARGEST_COMB} harmonics, and widths of at least 0, are wanted")
-    harmonic = np.array(teeth)
-    scale = harmonic if grow else 1
-    return [start + spacing * harmonic - wings[0] * scale, start + spacing * harmonic + wings[1] * scale]
+    centres = start + spacing * np.array(teeth)
+    scale = np.array(teeth) if growth == "harmonic" else centres / centres[0] if growth == "frequency" else 1
+    return [centres - wings[0] * scale, centres + wings[1] * scale]
 
 
-def read_line_list(path: str | PathLike[str]) -> list[Line]:
+def read_line_list(path: str | PathLike[str], epoch: float = 0) -> list[Line]:
     """Known lines, with combs expanded. The number of numeric columns tells the form.
 
     1: frequency. 2: low, high (a notch list). 5: start, spacing, count, left and right width (Hough).
-    7: frequency, type, offset, first and last harmonic, left and right width (LIGO's CSV).
+    7: frequency, type, offset, first and last harmonic, left and right width (LIGO's CSV). As in lalpulsar, its
+    type 3 is left out, and the widths of type 2 follow the convention of the run at GPS `epoch`.
     """
     rows = read_table(path).rows
     form = min(len(_leading_numbers(row)) for row in rows)
-    lines = []
+    lines, growth = [], "frequency" if epoch > _BEFORE_O4 else "harmonic"
     for row in rows:
         numbers = _leading_numbers(row)
         # A label may start with a number ("60 Hz mains"), but a row that is short of numbers is damaged.
@@ -137,10 +139,12 @@ def read_line_list(path: str | PathLike[str]) -> list[Line]:
             if edges[1] < edges[0]:
                 raise row.error(f"found {numbers[0]:g} and {numbers[1]:g}, but the low and high frequency are wanted")
         elif form == 5:
-            edges = _comb(row, numbers[0], numbers[1], range(int(numbers[2])), numbers[3:5], False)
+            edges = _comb(row, numbers[0], numbers[1], range(int(numbers[2])), numbers[3:5])
+        elif numbers[1] == 3:
+            continue
         else:
             teeth = range(int(numbers[3]), int(numbers[4]) + 1)
-            edges = _comb(row, numbers[2], numbers[0], teeth, numbers[5:7], numbers[1] == 2)
+            edges = _comb(row, numbers[2], numbers[0], teeth, numbers[5:7], growth if numbers[1] == 2 else "")
         label = " ".join([*row.cells[form:], row.comment]).strip()
         lines += [Line(float(low), float(high), label) for low, high in zip(*edges, strict=True)]
     return lines

@@ -12,6 +12,7 @@ import tomli_w
 import xarray as xr
 from matplotlib.figure import Figure
 
+from bwdask.candidates.finding import noteworthy
 from bwdask.candidates.noise import measure_noise
 from bwdask.console import readable_time
 from bwdask.errors import InputError
@@ -46,12 +47,12 @@ def _table(name: str, dataset: xr.Dataset, most: int = _MOST_ROWS) -> dict[str, 
     circular = {name for name in ("kappa", "eta") if name in dataset and not dataset[name].any()}
     shown = [header.index(column) for column in _COLUMNS[name] if column in header and column not in circular]
     if name == "candidates":
-        rows = sorted(rows, key=lambda row: row[header.index("veto")] != "")
+        rows = [rows[number] for number in noteworthy(dataset)]
     return {
         "name": name,
         "header": [header[column] for column in shown],
         "rows": [[readable(header[column], row[column]) for column in shown] for row in rows[:most]],
-        "total": len(rows),
+        "total": len(table[1]),
         "csv": _data_url("text/csv", to_csv(table).encode()),
     }
 

@@ -26,7 +26,7 @@ def coverage_figure(segments: xr.Dataset) -> Figure:
         axes.bar(
             start + place * width, np.minimum(share, 1), width, align="edge", label=detector, color=f"C{place + 1}"
         )
-    axes.set(xlabel=f"days from GPS {segments['start'].values[0]:.0f}", ylabel="share of the segment with data")
+    axes.set(xlabel=f"days from GPS {segments['start'].values[0]:.0f}", ylabel="share with data")
     figure.legend(loc="outside right upper")
     return figure
 

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import UTC, date, datetime
+from decimal import Decimal
 from typing import Any
 
 from bwdask.errors import suggest
@@ -46,12 +47,15 @@ def duration(value: Any) -> float:
 
 
 def gps_time(value: Any) -> float:
-    """GPS seconds, from a number or an ISO 8601 date (UTC unless it says otherwise)."""
+    """GPS seconds, from a number, an ISO 8601 date (UTC unless it says otherwise), or LAL's "58574.6MJD"."""
     if isinstance(value, date) or re.match(r"\d{4}-\d\d-\d\d", _text(value)):
         return _date_to_gps(_text(value))
     try:
-        seconds = number(value)
-    except ValueError:
+        if _text(value).endswith("MJD"):
+            # LAL's notation, in which the date is in Terrestrial Time.
+            return number((Decimal(_text(value)[:-3]) - _GPS_EPOCH_MJD) * 86400 - Decimal("51.184"))
+        seconds = number(_text(value).removesuffix("GPS"))
+    except (ValueError, ArithmeticError):
         raise ValueError(f"found {value!r}, but GPS seconds or an ISO date (2019-04-01T15:00:00) is wanted") from None
     for name, day in (("an MJD", seconds), ("a Julian date", seconds - 2400000.5)):
         if 40000 < day < 100000:

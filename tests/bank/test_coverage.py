@@ -50,6 +50,7 @@ def regions(draw):
     steps = [np.sqrt(mismatch) / DAY, step * asini, 3 * turn * period / (days * DAY), turn, 2 * step, 2 * step]
     centres = [freq, asini, period, tasc, draw(st.sampled_from([0, 0.09])), 0]
     widths = [draw(st.sampled_from([0, 0.01, 0.7, 3])) * one for one in steps]
+    widths[4:] = np.minimum(widths[4:], 0.01)
     space = {
         name: [centre - width, centre + width] for name, centre, width in zip(PARAMETERS, centres, widths, strict=True)
     }

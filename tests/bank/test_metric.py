@@ -38,7 +38,7 @@ def test_agrees_with_lalpulsar(period):
     settings.detMotionType, settings.projectCoord = lalpulsar.DETMOTION_SPIN | lalpulsar.DETMOTION_ORBIT, -1
     lalpulsar.ParseMultiLALDetector(settings.multiIFO, lal.CreateStringVector("H1"))
     settings.multiNoiseFloor.length, settings.multiNoiseFloor.sqrtSn[0] = 1, 1.0
-    lalpulsar.SegListInitSimpleSegments(settings.segmentList, lal.LIGOTimeGPS(START), 4, DAY)
+    lal.SegListInitSimpleSegments(settings.segmentList, lal.LIGOTimeGPS(START), 4, DAY)
     settings.signalParams.Doppler = doppler_parameters(RA, DEC, freq, orbit, orbit.tasc)
     result = lalpulsar.ComputeDopplerPhaseMetric(settings, ephemeris())
     # d_asc grows with tasc, so against the orbital phase.

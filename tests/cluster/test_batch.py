@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import yaml
@@ -16,7 +15,7 @@ from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
-from tests.helpers import ROOT, assert_same_results, gated, require, small_search, tiled_search, wait_for
+from tests.helpers import ROOT, assert_same_results, gated, in_background, require, small_search, tiled_search, wait_for
 
 QUEUE = {"slurm": ["squeue", "-h", "-o", "%i %T"], "htcondor": ["condor_q", "-af:j", "JobStatus"]}
 CANCEL = {"slurm": "scancel", "htcondor": "condor_rm"}
@@ -50,8 +49,7 @@ def cluster_file(folder, kind, **changes):
 def test_lost_jobs_are_replaced_and_spare_ones_released(tmp_path, kind, undisturbed):
     resources, gate = Resources(cluster=cluster_file(tmp_path, kind), workers=2), tmp_path / "gate"
     run = Run(prepare(tiled_search()), tmp_path / "out.zarr", "fast", resources, False, gated(gate, 8))
-    with ThreadPoolExecutor() as threads:
-        outcome = threads.submit(run.execute)
+    with in_background(run) as outcome:
         try:
             wait_for(lambda: run.progress.workers == 2 and run.progress.n_tiles_done >= 4)
             first, second = jobs(kind, "RUNNING", "2")
@@ -63,7 +61,7 @@ def test_lost_jobs_are_replaced_and_spare_ones_released(tmp_path, kind, undistur
             wait_for(lambda: run.progress.n_tiles_done == 23 and len(jobs(kind)) == 1)
         finally:
             gate.write_text("99")
-        outcome.result()
+        outcome.result(150)
     assert_same_results(run.path, undisturbed)
     assert "tls://127.0.0.1" in "".join(path.read_text() for path in tmp_path.glob("out.zarr.logs/*.err"))
 

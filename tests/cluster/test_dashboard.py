@@ -1,11 +1,9 @@
-from concurrent.futures import ThreadPoolExecutor
-
 from playwright.sync_api import expect
 
 from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.job import prepare
-from tests.helpers import gated, tiled_search
+from tests.helpers import gated, in_background, tiled_search
 
 STATES = """() => Array.from([...Bokeh.documents[0].all_models].find(m => m.data?.state).data.state[0])"""
 
@@ -13,8 +11,7 @@ STATES = """() => Array.from([...Bokeh.documents[0].all_models].find(m => m.data
 def test_the_page_advances_in_a_browser(tmp_path, client, browser_page):
     search, gate = tiled_search().replace(target={"name": "<i>Sco</i>"}), tmp_path / "gate"
     run = Run(prepare(search), tmp_path / "out.zarr", "fast", Resources(client), True, gated(gate, 0))
-    with ThreadPoolExecutor() as threads:
-        outcome = threads.submit(run.execute)
+    with in_background(run) as outcome:
         try:
             run.started.wait()
             assert run.dashboard_url.startswith("http://127.0.0.1:")
@@ -28,4 +25,4 @@ def test_the_page_advances_in_a_browser(tmp_path, client, browser_page):
             assert {0, 2, 3} <= set(browser_page.evaluate(STATES)), "waiting, done and running"
         finally:
             gate.write_text("99")
-        outcome.result()
+        outcome.result(150)

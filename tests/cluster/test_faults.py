@@ -5,7 +5,6 @@ import random
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
@@ -25,6 +24,7 @@ from tests.helpers import (
     command,
     file_search,
     gated,
+    in_background,
     make_fake_data,
     require,
     small_search,
@@ -82,8 +82,7 @@ def test_a_live_store_refuses_a_second_run_and_can_be_read(tmp_path, client, und
     run = Run(
         prepare(tiled_search()), tmp_path / "out.zarr", "fast", Resources(client), True, gated(tmp_path / "gate", 8)
     )
-    with ThreadPoolExecutor() as threads:
-        outcome = threads.submit(run.execute)
+    with in_background(run) as outcome:
         try:
             wait_for(lambda: tiles_done(run.path) >= 4)
             with pytest.raises(bwdask.InputError, match=f"in use by a running bwdask .process {os.getpid()}"):
@@ -91,7 +90,7 @@ def test_a_live_store_refuses_a_second_run_and_can_be_read(tmp_path, client, und
             assert "incomplete and running" in command("status", run.path).stdout
         finally:
             (tmp_path / "gate").write_text("99")
-        outcome.result()
+        outcome.result(150)
     assert_same_results(run.path, undisturbed)
 
 
@@ -104,18 +103,18 @@ def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed):
         run = Run(
             prepare(tiled_search()), tmp_path / "out.zarr", "fast", Resources(own), True, gated(tmp_path / "gate", 0)
         )
-        with ThreadPoolExecutor() as threads:
-            outcome = threads.submit(run.execute)
+        with in_background(run) as outcome:
             try:
                 # More deaths than a failing tile is allowed, and than Dask itself allows.
                 for victim in ("sandbox", "worker", "worker", "worker", "worker"):
                     started = wait_for(lambda: [path for path in tmp_path.glob("started-*") if path.read_text()])[0]
                     sandbox = psutil.Process(int(started.read_text()))
                     started.unlink()
-                    (sandbox if victim == "sandbox" else sandbox.parent()).kill()
+                    (sandbox if victim == "sandbox" else psutil.Process(cluster.workers[0].pid)).kill()
+                    psutil.wait_procs([sandbox], timeout=2)
             finally:
                 (tmp_path / "gate").write_text("99")
-            outcome.result()
+            outcome.result(150)
     assert_same_results(run.path, undisturbed)
 
 
@@ -150,8 +149,7 @@ def test_a_full_disk(tmp_path, client, undisturbed):
         run = Run(
             prepare(tiled_search()), disk / "out.zarr", "fast", Resources(client), True, gated(tmp_path / "gate", 8)
         )
-        with ThreadPoolExecutor() as threads:
-            outcome = threads.submit(run.execute)
+        with in_background(run) as outcome:
             try:
                 wait_for(lambda: tiles_done(run.path) >= 4)
                 with pytest.raises(OSError, match="No space"):
@@ -159,7 +157,7 @@ def test_a_full_disk(tmp_path, client, undisturbed):
             finally:
                 (tmp_path / "gate").write_text("99")
             with pytest.raises(bwdask.RunError, match=r"No space left.*same command again"):
-                outcome.result()
+                outcome.result(150)
         assert 4 <= tiles_done(run.path) < 24
         (disk / "ballast").unlink()
         bwdask.run(tiled_search(), run.path, client)

@@ -8,7 +8,7 @@ from scipy.stats import chi2
 
 import bwdask
 from bwdask.data.loading import load_dataset
-from bwdask.data.sft_format import read_headers, validate
+from bwdask.data.sft_format import read_headers, validate, write_unchecked
 from bwdask.data.sft_index import index_sfts
 from bwdask.job import prepare
 from tests.helpers import (
@@ -138,9 +138,12 @@ def test_corrupt_files_are_refused_by_name(tmp_path, client, files, change, mess
 @pytest.mark.parametrize(("value", "message"), [(np.nan, "NaN"), (0, "zeros.*assume_sqrt_sn")])
 def test_nans_and_zeros_are_refused_by_name(tmp_path, arrays, value, message):
     times, data = arrays["H1"][0], arrays["H1"][1].copy()
+    path = tmp_path / "odd.sft"
     data[5] = value
+    with open(path, "wb") as file:
+        write_unchecked(file, "H1", 240, BINS.start, times, data)
     with pytest.raises(bwdask.InputError, match=f"odd.sft: the H1 SFT at GPS {START + 1200} holds.*{message}"):
-        tally_of(prepare(file_search(write_sfts(tmp_path / "odd.sft", "H1", times, BINS.start, data))))
+        tally_of(prepare(file_search(path)))
 
 
 @pytest.mark.parametrize(

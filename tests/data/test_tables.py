@@ -27,7 +27,7 @@ FORMS = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.replace("\n", "\r\n"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "comments": "# one\n% two\n\n" + CLEAN.replace("\n", " # three\n,,\n"),
     "title": "O3 segments, 2019\nstart end\n" + CLEAN,
     "tabs": CLEAN.replace(" ", "\t"),
@@ -56,7 +56,7 @@ def test_segment_list_forms(file, form):
         (read_segments, CLEAN + "oops 1238173000", "line 3: found 'oops'"),
         (read_segments, "l238166018 1238170549\n" + CLEAN, "line 1"),
         (read_segments, "# nothing\n", "no rows"),
-        (read_segments, gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+        (read_segments, gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
         (read_timestamps, CLEAN, "Is it a segment list"),
         (read_timestamps, "1238166018\n1238166018", "line 2: this time repeats"),
         (read_asd, "10 1e-46\n20 1e-47", "line 1: .*looks like a PSD"),
@@ -75,15 +75,17 @@ def test_timestamps_keep_their_nanoseconds(file):
         assert read_timestamps(file(content)).tolist() == [1238166018_000000123, 1238166258_000000000]
 
 
-def test_ligo_line_list_matches_lalpulsar(file):
+@pytest.mark.parametrize(("run", "epoch"), [("O3", 1238166018), ("O4", 1368975618)])
+def test_ligo_line_list_matches_lalpulsar(file, run, epoch):
     path = file(
         "# O3 lines\n# H1\n\n"
         "Frequency,Type,Offset,First,Last,Left width,Right width,Comments\n"
-        '60.0,2,0,1,3,0.1,0.2,"mains, and harmonics"\n1.0,1,0.5,10,12,0.001,0.001,comb\n33.3,0,0,1,1,0.01,0.02,60 Hz beat\n'
+        '60.0,2,0,2,4,0.1,0.2,"mains, and harmonics"\n500,3,0,1,1,9,9,a band\n'
+        "1.0,1,0.5,10,12,0.001,0.001,comb\n33.3,0,0,1,1,0.01,0.02,60 Hz beat\n"
     )
     parser = LineFileParser()
-    parser.parse_identified_lines_csv(path)
-    lines = read_line_list(path)
+    parser.parse_identified_lines_csv(path, run)
+    lines = read_line_list(path, epoch)
     np.testing.assert_allclose([line[:2] for line in lines], np.c_[parser.lines_left_side, parser.lines_right_side])
     assert (lines[0].label, lines[-1].label) == ("mains, and harmonics", "60 Hz beat")
 

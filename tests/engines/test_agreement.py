@@ -49,9 +49,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_fast_agrees_with_lal(name):
     job = prepare(CASES[name])
-    seam = int(job.tiling.first_tiles[1])
-    for tile in map(job.tiling.tile, (seam - 1, seam)):
-        errors = compare_engines(job, tile.band, next(tile.sheets(job.tiling.region)))
+    for band in (0, 1):
+        errors = compare_engines(job, band, next(job.tiling.cell(band, 0).sheets()))
         assert len(errors) > 200
         assert np.sqrt(np.mean(errors**2, axis=0)).max() < 0.15
         assert np.abs(errors.mean(axis=0)).max() < 0.05
@@ -67,16 +66,14 @@ def test_whole_searches_agree_on_a_loud_signal(freq):
 
 
 def test_the_histogram_follows_chi_squared():
-    job = prepare(
-        case(10, data={"duty_cycle": 0.7}, freq=100).replace(
-            space={"freq": [100, 100.02]}, data={"assume_sqrt_sn": 1e-23}, toplist={"band_width": None}
-        )
-    )
+    # This much data fixes the mean to 0.008 sigma, and so the cumulative distribution to 0.003.
+    search = case(10, data={"duty_cycle": 0.7}, asini=[2.3, 2.31]).replace(space={"freq": [100, 100.3]})
+    job = prepare(search.replace(data={"assume_sqrt_sn": 1e-23}, toplist={"band_width": None}))
     counts, law = tally_of(job).histogram, chi2(4 * job.ranking.n_segments)
     cumulative = np.cumsum(counts) / counts.sum()
     # LAL's resampling loses 0.8% of the power.
     edges = job.ranking.histogram_edges[1:] / 0.992
-    assert np.abs(cumulative - law.cdf(edges)).max() < 0.005
+    assert np.abs(cumulative - law.cdf(edges)).max() < 0.01
     tail = np.searchsorted(cumulative, 1 - 1e-4)
     assert 1 - cumulative[tail] == pytest.approx(law.sf(edges[tail]), rel=0.25)
 

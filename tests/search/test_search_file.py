@@ -25,7 +25,7 @@ def read(tmp_path, content):
         TEXT.encode("utf-16"),
         TEXT.encode("utf-16-be"),
         TEXT.replace("\n", "\r\n"),
-        gzip.compress(TEXT.encode()),
+        gzip.compress(TEXT.encode(), mtime=0),
         ("# Café\n" + TEXT).encode("cp1252"),
         TEXT.replace('"H1", "L1"', '"h1", "l1"'),
         TEXT.replace('"30 d"', '"720 h"').replace("tsft = 240", 'tsft = "4 min"'),

@@ -7,7 +7,7 @@ from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.counts import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from bwdask.job import prepare
 from workflows.paper import DAY, SETUPS, SPACES, paper_search
-from workflows.paper.settings import Settings
+from workflows.settings import Settings
 
 COLUMNS = list(product(("I", "II"), (3, 4)))
 

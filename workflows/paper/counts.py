@@ -6,7 +6,7 @@ import bwdask
 from bwdask.forecast.counts import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from bwdask.report.forecast_plots import new_figure
 from workflows.paper import DAY, SETUPS, paper_search
-from workflows.paper.settings import Settings
+from workflows.settings import Settings
 
 
 def box(setup: dict, freq: float, asini: float, width: float) -> bwdask.Search:

@@ -9,7 +9,7 @@ from bwdask.forecast.plan import sensitivity_of
 from bwdask.job import prepare
 from bwdask.report.forecast_plots import new_figure
 from workflows.paper import DAY, SETUPS, paper_search
-from workflows.paper.settings import Settings
+from workflows.settings import Settings
 
 CONFIDENCES = (0.9, 0.95, 0.99)
 

@@ -10,7 +10,7 @@ from bwdask.forecast.plan import sensitivity_of
 from bwdask.injections import draw_signal, loudest_near, with_signal
 from bwdask.job import Job, prepare
 from workflows.paper import paper_search
-from workflows.paper.settings import Settings
+from workflows.settings import Settings
 
 
 def loudest(job: Job, h0: float, trial: int) -> float:

@@ -5,7 +5,7 @@ import xarray as xr
 import bwdask
 from bwdask.report.forecast_plots import draw_mismatch, new_figure
 from workflows.paper import SPACES, paper_search
-from workflows.paper.settings import Settings
+from workflows.settings import Settings
 
 # Segments, days, maximum mismatch and injections; then the paper's mean and largest value in 3D and 4D.
 RUNS = ((30, 1, 0.5, 1000), (120, 3, 0.05, 500))

@@ -8,7 +8,7 @@ import xarray as xr
 import bwdask
 from bwdask.report.forecast_plots import new_figure
 from workflows.paper import DAY, SPACES, paper_search
-from workflows.paper.settings import Settings
+from workflows.settings import Settings
 
 MISMATCH = 0.05
 SIGNAL = {"freq": 100.0, "asini": 1.8, "period": SPACES["P0"]["period"][0], "tasc": SPACES["P0"]["tasc"][0]}

@@ -1,0 +1,64 @@
+"""Trivial tiles through the real scheduler and store: how many a second can the driver take in?"""
+
+import argparse
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import CASES
+from bwdask.cluster.driver import Run
+from bwdask.cluster.launch import Resources
+from bwdask.engines.ranking import HISTOGRAM_BINS, best
+from bwdask.engines.tasks import TileResult
+from bwdask.errors import RunError
+from bwdask.job import Job, prepare
+
+
+def trivial_tile(job: Job, number: int, engine: str) -> TileResult:
+    """No computing, but a result of the real size."""
+    size = job.search.toplist.size
+    entries = np.random.default_rng(number).random((size, 7)) + np.array(
+        [job.tiling.band_edges[0], 2, 68000, 1e9, 0, 0, 0]
+    )
+    return TileResult(
+        number, int(job.tiling.locate(np.array(number))[0]), best(entries, size), np.ones(HISTOGRAM_BINS, int), 0
+    )
+
+
+def measure(n_tiles: int, workers: int) -> str:
+    case = CASES["coarse"]
+    one_band = prepare(case.search(0.05, bank={"tile_templates": 1000})).tiling.n_tiles
+    job = prepare(
+        case.search(
+            0.05 * np.ceil(n_tiles / one_band / 10), toplist={"band_width": 0.005}, bank={"tile_templates": 1000}
+        )
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.monotonic()
+        run = Run(job, Path(folder, "out.zarr"), "fast", Resources(workers=workers), False, trivial_tile)
+        files = len(list(run.path.rglob("*")))
+        try:
+            run.execute()
+        except RunError:
+            # Made-up values fail the self-check, which is no concern here.
+            if not run.writer.complete:
+                raise
+        rate = job.tiling.n_tiles / (time.monotonic() - began)
+        growth = len(list(run.path.rglob("*"))) - files
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return f"| {job.tiling.n_tiles:,} | {rate:.0f} | {memory:.0f} | {files} + {growth} |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tiles", nargs="*", type=int, default=[10_000, 100_000])
+    parser.add_argument("--workers", type=int, default=4)
+    arguments = parser.parse_args()
+    print(
+        "| Tiles | Tiles a second | Driver, scheduler and workers (MB) | Files at the start + added |\n|---|---|---|---|"
+    )
+    for count in arguments.tiles:
+        print(measure(count, arguments.workers), flush=True)

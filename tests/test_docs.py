@@ -1,0 +1,91 @@
+"""The docs' examples, the notebooks and the workflows, run as they are written."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+import bwdask
+from bwdask.job import prepare
+from bwdask.search.model import _TABLES
+from tests.helpers import ROOT, SIGNAL, START, file_search, make_fake_data, tally_of
+
+ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def examples(page, language):
+    text = (ROOT / "docs" / page).read_text()
+    blocks = re.findall(rf"(<!-- needs a cluster -->\s*)?```{language}\n(.*?) *```", text, re.DOTALL)
+    assert blocks
+    return "\n".join(textwrap.dedent(code) for skipped, code in blocks if not skipped)
+
+
+def run(folder, *arguments):
+    done = subprocess.run(arguments, cwd=folder, env=os.environ | ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "search.toml").write_text(examples("search-file.md", "toml"))
+    shutil.copy(ROOT / "cluster_configs" / "slurm.yaml", tmp_path / "cluster.yaml")
+    return tmp_path
+
+
+@pytest.mark.slow
+def test_the_commands(folder):
+    output = run(folder, "bash", "-ec", examples("commands.md", "sh") + examples("clusters.md", "sh"))
+    assert "#SBATCH" in output and (folder / "out.html").exists()
+    assert bwdask.open_results(folder / "out.zarr", "followup").grows.values.tolist() == [True]
+
+
+@pytest.mark.slow
+def test_the_python_example(folder):
+    (folder / "script.py").write_text(examples("python.md", "python"))
+    assert float(run(folder, sys.executable, "script.py").split()[-2]) == pytest.approx(100.01, abs=1e-5)
+
+
+def test_the_recipe_from_frames_to_sfts(tmp_path):
+    frames = {"outFrameDir": tmp_path / "frames", "outFrChannels": "H1:GWOSC-4KHZ_R1_STRAIN"}
+    (tmp_path / "frames").mkdir()
+    make_fake_data(tmp_path / "direct", SIGNAL | {"h0": 5e-24}, IFOs="H1", duration=14400, fmin=0, Band=128, **frames)
+    np.savetxt(tmp_path / "segments.txt", START + np.array([[0, 7200], [7200, 7300], [7440, 14400]]), "%d")
+    run(tmp_path, "bash", "-ec", examples("data.md", "sh"))
+    ours, theirs = (tally_of(prepare(file_search(tmp_path / name))).toplist[0] for name in ("sfts", "direct"))
+    assert ours[6] == pytest.approx(theirs[6], rel=0.06) and ours[6] > 200
+
+
+def test_every_key_and_public_name_is_documented():
+    page = (ROOT / "docs" / "search-file.md").read_text()
+    assert [
+        key for table in _TABLES.values() for key in table.model_fields if not re.search(rf"[`.]{key}[`.]", page)
+    ] == []
+    assert [name for name in bwdask.__all__ if f"`{name}" not in (ROOT / "docs" / "python.md").read_text()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(tmp_path, path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    shutil.copytree(ROOT / "workflows", tmp_path / "workflows")
+    (tmp_path / "notebooks").mkdir()
+    monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path / "notebooks"}}).execute()
+    assert any(cell.get("outputs") for cell in notebook.cells)
+
+
+@pytest.mark.slow
+def test_the_demo_and_the_paper_in_quick_mode(tmp_path):
+    assert "100.0234000         100.023" in run(ROOT, sys.executable, "-m", "workflows.demo")
+    assert "8 of 8 entries equal" in run(ROOT, sys.executable, "-m", "workflows.paper", "--quick", "--output", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 4

@@ -1,0 +1,123 @@
+"""Checks of the steps after a search, and of the forecasts: `python -m workflows.validation [--quick]`."""
+
+import numpy as np
+from scipy.stats import kstest
+
+import bwdask
+from bwdask.candidates.noise import measure_noise
+from bwdask.candidates.vetoes import few_segments, one_detector
+from bwdask.cluster.backlog import Task
+from bwdask.cluster.launch import Connection
+from bwdask.cluster.pool import pool_on
+from bwdask.engines.fast.points import segment_values, weighted_antennas
+from bwdask.injections import draw_signal, loudest_near, with_signal
+from bwdask.job import Job, prepare
+from workflows import full_analysis
+from workflows.paper import paper_search
+from workflows.settings import Settings, run_parts
+
+
+def _analysis(settings: Settings) -> tuple[Job, np.ndarray]:
+    """The search of `full_analysis`, and each band's threshold for candidates."""
+    search = full_analysis.make_search(settings.folder)
+    bwdask.run(search, settings.folder / "analysis.zarr", settings.client)
+    return prepare(search), measure_noise(settings.folder / "analysis.zarr").level(0.05, whole_search=True)
+
+
+def _recover(job: Job, band: int, h0: float, trial: int) -> tuple[float, bool]:
+    """A random signal's sum2F, and whether a veto marks it."""
+    signal = draw_signal(job.search.space, np.random.default_rng(trial), h0, job.tiling.band(band))
+    data = with_signal(job.band_data(band), signal)
+    entry = loudest_near(job, data, signal, 0.4)
+    values, sensitivities = segment_values(data, entry[None])[0], np.trace(weighted_antennas(data), axis1=1, axis2=2)
+    return entry[6], bool(one_detector(values, job.dataset.detectors) or few_segments(values, sensitivities))
+
+
+def vetoes(settings: Settings) -> tuple[int, int]:
+    """Signals from the threshold up, in the quiet bands of the real-looking data: how many do the vetoes lose?"""
+    job, thresholds = _analysis(settings)
+    trials, bands = 24 if settings.quick else 360, (0, 2, 5)
+    amplitudes = np.geomspace(6e-26, 2e-25, trials)
+    tasks = [[Task(i, _recover, (bands[i % 3], amplitudes[i], i))] for i in range(trials)]
+    with pool_on(Connection(settings.client), job) as pool:
+        lost = [vetoed for i, (sum2f, vetoed) in pool.map(tasks) if sum2f >= thresholds[bands[i % 3]]]
+    settings.table("vetoes", ["Injections", "Detectable", "Of those, vetoed"], [[trials, len(lost), sum(lost)]])
+    return len(lost), sum(lost)
+
+
+def limits(settings: Settings) -> tuple[float, float]:
+    """One band's limit from injections over the analytic one, and the share of fresh signals found at that limit."""
+    (job, _), store, trials = _analysis(settings), settings.folder / "analysis.zarr", 60 if settings.quick else 200
+    band = bwdask.upper_limits(store, settings.client, confidence=0.9, injections=trials, every=99).isel(band=0)
+    tasks = [[Task(i, _recover, (0, band.h0.item(), 1000 + i))] for i in range(trials)]
+    with pool_on(Connection(settings.client), job) as pool:
+        found = np.mean([sum2f > band.loudest.item() for _, (sum2f, _) in pool.map(tasks)])
+    ratio = (band.h0 / band.h0_analytic).item()
+    row = [
+        trials,
+        f"{band.h0.item():.3g} ± {band.h0_error.item():.1g}",
+        f"{band.h0_analytic.item():.3g}",
+        f"{found:.1%}",
+    ]
+    settings.table("limits", ["Injections", "h0 at 90%", "Analytic", "Fresh signals found at that h0"], [row])
+    return ratio, found
+
+
+def false_alarms(settings: Settings) -> float:
+    """In pure noise, each band's loudest value should have a uniformly distributed false-alarm probability."""
+    base = paper_search("P3", 10, 1, 0.1)
+    search = base.replace(
+        data={"simulate": base.to_dict()["data"]["simulate"] | {"duty_cycle": 0.75, "tsft": 600}},
+        space={"freq": [100, 100.6 if settings.quick else 103], "asini": [1.8, 1.82], "tasc": [1178556200, 1178556300]},
+        toplist={"band_width": 0.01, "size": 10},
+    )
+    bwdask.run(search, settings.folder / "noise.zarr", settings.client)
+    noise = measure_noise(settings.folder / "noise.zarr")
+    chances = noise.false_alarm(noise.loudest, slice(None))
+    test = kstest(chances, "uniform")
+    row = [
+        chances.size,
+        int(noise.disturbed.sum()),
+        f"{np.mean(chances < 0.1):.1%}",
+        f"{test.pvalue:.2f}",
+        f"{noise.trials_factor:.2f}",
+    ]
+    settings.table(
+        "false-alarms", ["Bands", "Flagged", "Below 0.1", "Kolmogorov–Smirnov p", "Trials, measured / theory"], [row]
+    )
+    return test.pvalue
+
+
+def forecasts(settings: Settings) -> None:
+    """Forecast against real time and count. Run `bwdask calibrate` first, and keep the machine otherwise idle."""
+    width, rows = 0.002 if settings.quick else 0.05, []
+    cygnus = {"asini": [12.5, 13.5], "period": [850170, 850180], "tasc": [1178555229, 1178557229]}
+    searches = {
+        "90 × 1 d, 0.031, 4D, 150 Hz": paper_search("P3", 90, 1, 0.031).replace(
+            space={"freq": [150, 150 + width], "asini": [2, 2.03]}
+        ),
+        "12 × 5 d, 0.8, 3D, 40 Hz": paper_search("P3", 12, 5, 0.8).replace(
+            space={"freq": [40, 40 + width], "asini": [2, 2.2]}
+        ),
+        "Cyg X-2, 30 × 1 d, 0.1, 300 Hz": paper_search("P3", 30, 1, 0.1).replace(
+            space=cygnus | {"freq": [300, 300 + width]}
+        ),
+    }
+    for number, (name, search) in enumerate(searches.items()):
+        plan, store = search.plan(), settings.folder / f"forecast-{number}.zarr"
+        real = bwdask.run(search, store, settings.client).n_templates
+        seconds = bwdask.open_results(store, "tiles").seconds.sum().item()
+        rows.append(
+            [
+                name,
+                f"{real:.3g}",
+                f"{plan.n_templates / real:.3f}",
+                f"{seconds:.0f}",
+                f"{3600 * plan.core_hours / seconds:.2f}",
+            ]
+        )
+    settings.table("forecasts", ["Search", "Templates", "Forecast / real", "Core-seconds", "Forecast / real"], rows)
+
+
+if __name__ == "__main__":
+    run_parts("validation", {part.__name__: part for part in (vetoes, limits, false_alarms, forecasts)})
