@@ -12,10 +12,10 @@ demo: .venv/.installed
 	$(BIN)/python -m workflows.demo
 
 test: .venv/.installed
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not slow' $(ARGS)
 
 test-slow: .venv/.installed
-	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check

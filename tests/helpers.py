@@ -7,6 +7,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from signal import SIG_DFL, SIGINT
+from signal import signal as set_handler
 
 import lal
 import lalpulsar
@@ -173,3 +175,8 @@ def in_background(run):
             yield threads.submit(run.execute)
         finally:
             run.stop.set()
+
+
+def heed_ctrl_c():
+    """A shell starts its background jobs with SIGINT ignored, and their children inherit that."""
+    set_handler(SIGINT, SIG_DFL)

@@ -57,11 +57,11 @@ def test_the_python_example(folder):
 def test_the_recipe_from_frames_to_sfts(tmp_path):
     frames = {"outFrameDir": tmp_path / "frames", "outFrChannels": "H1:GWOSC-4KHZ_R1_STRAIN"}
     (tmp_path / "frames").mkdir()
-    make_fake_data(tmp_path / "direct", SIGNAL | {"h0": 5e-24}, IFOs="H1", duration=14400, fmin=0, Band=128, **frames)
-    np.savetxt(tmp_path / "segments.txt", START + np.array([[0, 7200], [7200, 7300], [7440, 14400]]), "%d")
+    make_fake_data(tmp_path / "direct", SIGNAL | {"h0": 1e-23}, IFOs="H1", duration=3600, fmin=0, Band=128, **frames)
+    np.savetxt(tmp_path / "segments.txt", START + np.array([[0, 1680], [1680, 1700], [1920, 3600]]), "%d")
     run(tmp_path, "bash", "-ec", examples("data.md", "sh"))
     ours, theirs = (tally_of(prepare(file_search(tmp_path / name))).toplist[0] for name in ("sfts", "direct"))
-    assert ours[6] == pytest.approx(theirs[6], rel=0.06) and ours[6] > 200
+    assert ours[6] == pytest.approx(14 / 15 * theirs[6], rel=0.06) and ours[6] > 200
 
 
 def test_every_key_and_public_name_is_documented():

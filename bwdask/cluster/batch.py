@@ -15,13 +15,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from dask_jobqueue import HTCondorCluster, SLURMCluster
-
-from bwdask.cluster.config import ClusterConfig
+from bwdask.cluster.config import ClusterConfig, jobqueue_cluster
 from bwdask.console import readable_time, say, warn
 from bwdask.errors import InputError, RunError
 
-CLUSTERS: dict[str, Any] = {"slurm": SLURMCluster, "htcondor": HTCondorCluster}
 # Each lists this user's jobs that are queued or running. A held HTCondor job counts as lost.
 _QUEUE_COMMANDS = {
     "slurm": ["squeue", "--noheader", "--me", "--all", "--format=%i"],
@@ -70,14 +67,16 @@ def job_script(config: ClusterConfig, store: Path) -> str:
     for flag in ("ca-file", "key", "cert") if config.tls else ():
         options["worker_extra_args"] += [f"--tls-{flag}", f"{logs}/{flag.upper()}"]
     missing = [folder for folder in (logs, *logs.parents) if not folder.exists()]
-    job = CLUSTERS[config.kind].job_cls(f"{protocol}SCHEDULER:PORT", name="bwdask-0", protocol=protocol, **options)
+    job = jobqueue_cluster(config.kind).job_cls(
+        f"{protocol}SCHEDULER:PORT", name="bwdask-0", protocol=protocol, **options
+    )
     for folder in missing:
         folder.rmdir()
     return str(job.job_script())
 
 
 def require_scheduler(config: ClusterConfig) -> None:
-    for command in (CLUSTERS[config.kind].job_cls.submit_command, _QUEUE_COMMANDS[config.kind][0]):
+    for command in (jobqueue_cluster(config.kind).job_cls.submit_command, _QUEUE_COMMANDS[config.kind][0]):
         if not shutil.which(command):
             raise InputError(
                 f"The cluster file asks for {config.kind}, but '{command}' is not on PATH. Run on a submit node."

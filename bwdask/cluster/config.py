@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
+from unittest.mock import patch
 
 import dask
-import dask_jobqueue  # noqa: F401  (registers the jobqueue defaults, which name the valid keys)
 import yaml
 from dask.utils import parse_bytes
 
@@ -47,6 +47,15 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
+
+
+def jobqueue_cluster(kind: str) -> Any:
+    """dask-jobqueue's cluster class, or None for this machine. Loading it also defines the valid keys."""
+    # Importing it would make Ctrl-C exit with status 0, and fails outside the main thread for that reason.
+    with patch("signal.signal"):
+        import dask_jobqueue
+
+    return {"slurm": dask_jobqueue.SLURMCluster, "htcondor": dask_jobqueue.HTCondorCluster}.get(kind)
 
 
 def walltime_seconds(value: Any) -> float:
@@ -101,6 +110,7 @@ def _section(path: str | PathLike[str], text: str) -> tuple[str, dict[str, Any],
 def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
     text = read_text(path, exact=True)
     kind, given, settings = _section(path, text)
+    jobqueue_cluster(kind)
     known = [*(key.replace("_", "-") for key in dask.config.get(f"jobqueue.{kind}")), *_OWN_KEYS]
     options = {}
     for written, value in given.items():

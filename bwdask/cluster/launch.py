@@ -18,8 +18,8 @@ import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from bwdask.cluster.batch import CLUSTERS, BatchJobs, job_options, log_folder, require_scheduler
-from bwdask.cluster.config import ClusterConfig, read_cluster_file
+from bwdask.cluster.batch import BatchJobs, job_options, log_folder, require_scheduler
+from bwdask.cluster.config import ClusterConfig, jobqueue_cluster, read_cluster_file
 from bwdask.cluster.plugins import LeaveInTime
 from bwdask.console import say
 from bwdask.errors import InputError, require_count
@@ -125,7 +125,7 @@ class Resources:
         config, options = self.config, job_options(self.config, logs)
         logs.mkdir(parents=True, exist_ok=True)
         try:
-            return CLUSTERS[config.kind](
+            return jobqueue_cluster(config.kind)(
                 security=config.tls or None,
                 shared_temp_directory=os.path.abspath(config.options.get("shared_temp_directory", logs)),
                 scheduler_options=config.scheduler_options | {"dashboard_address": self._dashboard()},

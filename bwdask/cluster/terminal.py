@@ -29,7 +29,7 @@ def showing_progress() -> Iterator[Callable[[Progress], None]]:
         if console.is_terminal and not console.is_jupyter:
             bar.update(task, completed=progress.fraction, description=str(progress), refresh=True)
         elif (now := time.monotonic()) >= due:
-            say(str(progress))
+            say(str(latest.pop()))
             due = now + min(300, 5 + (now - began) / 10)
 
     try:

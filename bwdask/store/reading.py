@@ -98,7 +98,7 @@ def read_group(store: Path, group: str = "", names: Collection[str] | None = Non
             attrs = {key: value for key, value in array.attrs.items() if key != "_FillValue"}
             text = values.dtype.kind in "OT"
             dimensions = array.metadata.to_dict()["dimension_names"]
-            variables[name] = (dimensions, np.array(values.tolist(), dtype=object) if text else values, attrs)
+            variables[name] = (dimensions, values.astype(object) if text else values, attrs)
         return xr.Dataset(variables, attrs=read_attrs(store / group) | change.attrs.get(group, {}))
 
     return _consistently(store, read)

@@ -15,7 +15,17 @@ from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
-from tests.helpers import ROOT, assert_same_results, gated, in_background, require, small_search, tiled_search, wait_for
+from tests.helpers import (
+    ROOT,
+    assert_same_results,
+    gated,
+    heed_ctrl_c,
+    in_background,
+    require,
+    small_search,
+    tiled_search,
+    wait_for,
+)
 
 QUEUE = {"slurm": ["squeue", "-h", "-o", "%i %T"], "htcondor": ["condor_q", "-af:j", "JobStatus"]}
 CANCEL = {"slurm": "scancel", "htcondor": "condor_rm"}
@@ -80,7 +90,11 @@ def test_a_stopped_command_removes_its_jobs(tmp_path, kind, stop):
         "1",
     ]
     with subprocess.Popen(
-        [sys.executable, "-m", "bwdask", *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True
+        [sys.executable, "-m", "bwdask", *arguments],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=heed_ctrl_c,
     ) as process:
         wait_for(lambda: jobs(kind, "RUNNING", "2"))
         process.send_signal(stop)

@@ -1,4 +1,6 @@
 import shlex
+import subprocess
+import sys
 
 import pytest
 
@@ -52,3 +54,11 @@ def test_users_paths_stay_text_in_the_script(tmp_path):
     config = read(tmp_path, SLURM + "    local-directory: /scratch/a b; echo\n")
     script = job_script(config, tmp_path / "my run; touch x" / "out.zarr")
     assert "touch x" not in script and "/scratch/a b; echo" in shlex.split(script.splitlines()[-1])
+
+
+def test_reading_a_cluster_file_leaves_ctrl_c_alone():
+    code = (
+        "import signal; from bwdask.cluster.config import read_cluster_file; before = signal.getsignal(2); "
+        "read_cluster_file('cluster_configs/slurm.yaml'); print(signal.getsignal(2) is before)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout == "True\n"

@@ -29,7 +29,6 @@ def test_the_depths_of_octapps():
         sky.append(antenna_integral(data) / (2 * DAY) * 1200 * 3600)
     sensitivity = Sensitivity(20, np.array(sky), np.array([0.1]))
     ours = [sensitivity.depth(0.9, sensitivity.threshold(false_alarm)) for false_alarm in (1e-14, 1e-12, 1e-10)]
-    print(ours)
     assert ours == pytest.approx([37.950, 40.007, 42.555], rel=0.03)
 
 

@@ -1,6 +1,5 @@
 import json
 
-import numpy as np
 import pytest
 import xarray as xr
 
@@ -61,7 +60,8 @@ def test_noise_curves_and_measured_mismatch(tmp_path):
     search = small_search()
     equal, unequal = search.plan(asd=tmp_path / "H1.txt"), search.plan(asd=[tmp_path / "L1.txt", tmp_path / "H1.txt"])
     assert equal.reach["h0"][0] * equal.depth90 / 1e-23 == pytest.approx(1)
-    assert unequal.reach["h0"][0] / equal.reach["h0"][0] == pytest.approx(np.sqrt(2), rel=0.05)
+    alone = search.replace(data={"simulate": simulated(detectors=["H1"])}).plan(asd=tmp_path / "H1.txt")
+    assert unequal.reach["h0"][0] == pytest.approx(alone.reach["h0"][0], rel=0.02, abs=0)
     assert search.plan(mismatch=[0.75]).depth90 == pytest.approx(search.plan(mismatch=[0]).depth90 / 2, rel=0.002)
 
 
