@@ -8,6 +8,7 @@ import argparse
 import os
 import tempfile
 import time
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from benchmarks.cases import ASINI, CASES, PERIOD, START, Case, on_files, typical_tile
 from bwdask.bank.cell import Cell
+from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tile
 from bwdask.data.geometry import ephemeris
 from bwdask.engines.comparison import compare_engines
@@ -50,7 +52,7 @@ def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan
     )
     os.environ["LAL_FSTAT_FFT_PLAN_MODE"] = "ESTIMATE"
     seconds = []
-    for step in range(4):
+    for step in range(3):
         target = job.search.target
         template = doppler_parameters(target.ra, target.dec, case.freq, Orbit(ASINI, PERIOD, START + step), START)
         began = time.perf_counter()
@@ -63,7 +65,7 @@ def lal_at_its_best(case: Case, job: Job, dfreq: float) -> float:
     """Seconds a template: the best band width with estimated FFT plans, then with a measured plan too."""
     shortest = int(np.log2(0.8 / dfreq))
     timings = {
-        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 4)
+        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 3)
     }
     promising = sorted(timings, key=timings.__getitem__)[:1]
     measured = [_lal_seconds_a_bin(case, job, dfreq, length, "MEASURE") for length in promising]
@@ -75,6 +77,18 @@ def bulk_count(job: Job, tile: Tile, n_templates: int) -> float:
     cells = [Cell(job.tiling.region, tile.freq, Interval(*edges)) for edges in pairwise(tile.asini_edges)]
     share = n_templates / cells[0].count() if tile.n_parts > 1 else 1
     return share * sum(cell.bulk_count() for cell in cells)
+
+
+def accuracy(job: Job, band: int, sheet: Sheet) -> tuple[float, float]:
+    """The rms error and bias in sigma. LAL gets six of the segments, and the bias is scaled up to all of them."""
+    segments = job.dataset.segments
+    some = segments[:: len(segments) // 6]
+    fewer = replace(
+        job, dataset=replace(job.dataset, segments=some), ranking=replace(job.ranking, n_segments=len(some))
+    )
+    errors = compare_engines(fewer, band, sheet)[:, 0]
+    bias = errors.mean() * np.sqrt(len(segments) / len(some))
+    return float(np.hypot(errors.std(), bias)), float(bias)
 
 
 def warm_up() -> None:
@@ -99,8 +113,7 @@ def measure(case: Case, with_lal: bool) -> str:
             return row
         sheet = max(tile.sheets(job.tiling.region), key=len)
         theirs = lal_at_its_best(case, job, sheet.dfreq)
-        errors = compare_engines(job, tile.band, sheet)[:, 0]
-    rms, bias = np.sqrt(np.mean(errors**2)), errors.mean()
+        rms, bias = accuracy(job, tile.band, sheet)
     return f"{row} {theirs * 1e9:,.0f} | {theirs / ours:,.0f} | {case.target:,} | {rms:.3f} | {bias:+.3f} |"
 
 

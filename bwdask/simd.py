@@ -30,9 +30,9 @@ def _cache_folder() -> str | None:
     numba keys its cache by CPU and Python version, and writes by renaming, so machines can share it.
     It does not notice a change in another file, hence the digest.
     """
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    texts = (path.read_bytes() for path in sources)
-    digest = hashlib.sha256(b"".join(text for text in texts if b"@kernel" in text)).hexdigest()[:16]
+    sources = {path: path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))}
+    compiled_in = (text for path, text in sources.items() if b"@kernel" in text or "engines" in path.parts[-3:])
+    digest = hashlib.sha256(b"".join(compiled_in)).hexdigest()[:16]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     scratch = Path(tempfile.gettempdir(), f"bwdask-{os.getuid()}")
     for parent in (Path(os.environ.get("NUMBA_CACHE_DIR") or home, "bwdask"), scratch):

@@ -57,6 +57,8 @@ class StoreWriter:
         self.share_done: float = tiles.attrs["share_done"]
         self.failures: dict[str, str] = tiles.attrs["failures"]
         self._generation: int = tiles.attrs["generation"]
+        # Ctrl-C can strike half-way through taking in a tile. Committing that would count the tile twice.
+        self._intact = True
         self._stored_toplist = self.toplist
         self._bands: dict[int, tuple[NDArray, NDArray, int]] = {}
         self._records: dict[int, tuple[int, int, float, float]] = {}
@@ -70,6 +72,7 @@ class StoreWriter:
         """Take in a tile's result. A second result for the same tile is ignored."""
         if self.status[result.number] == TileStatus.DONE:
             return
+        self._intact = False
         toplist, histogram, count = self._bands.get(result.band, (self.job.ranking.empty(), 0, 0))
         size = band_toplist_size(self.job)
         self._bands[result.band] = (
@@ -91,9 +94,11 @@ class StoreWriter:
         self._record(number, TileStatus.FAILED, 0, np.nan, np.nan)
 
     def _record(self, number: int, status: TileStatus, n_templates: int, loudest: float, seconds: float) -> None:
+        self._intact = False
         self.n_failed += int(status == TileStatus.FAILED) - int(self.status[number] == TileStatus.FAILED)
         self.status[number] = status
         self._records[number] = (status, n_templates, loudest, seconds)
+        self._intact = True
 
     def commit_if_due(self) -> None:
         if self._records and (time.monotonic() >= self._due or len(self._bands) >= _MOST_PENDING_BANDS):
@@ -101,7 +106,7 @@ class StoreWriter:
 
     def commit(self) -> None:
         """Store what has been gathered. After a failure here the writer is spent: open another."""
-        if not self._records:
+        if not self._records or not self._intact:
             return
         began, records, bands = time.monotonic(), self._records, self._bands
         self._records, self._bands = {}, {}

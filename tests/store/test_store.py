@@ -73,6 +73,19 @@ def test_a_failure_at_any_write_loses_nothing_and_counts_nothing_twice(tmp_path,
     assert len(list((tmp_path / "half").rglob("*"))) == len(list((tmp_path / "whole").rglob("*")))
 
 
+def test_an_interrupt_while_taking_in_a_tile_stores_none_of_it(tmp_path, monkeypatch, two_tiles):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    job, results = two_tiles
+    with pytest.raises(KeyboardInterrupt), open_writer(tmp_path / "out.zarr", job, "fast") as writer:
+        writer.add(results[0])
+        monkeypatch.setattr(type(job.tiling), "shares", interrupt)
+        writer.add(results[1])
+    counted, recorded = (bwdask.open_results(tmp_path / "out.zarr", group) for group in ("bands", "tiles"))
+    assert counted.histogram.sum() == recorded.n_templates.sum()
+
+
 def test_another_search_or_engine_is_refused_and_nothing_changes(undisturbed, client):
     before = {path: path.read_bytes() for path in undisturbed.rglob("*") if path.is_file() and path.name != ".lock"}
     with pytest.raises(
