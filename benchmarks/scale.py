@@ -57,8 +57,6 @@ if __name__ == "__main__":
     parser.add_argument("tiles", nargs="*", type=int, default=[10_000, 100_000])
     parser.add_argument("--workers", type=int, default=4)
     arguments = parser.parse_args()
-    print(
-        "| Tiles | Tiles a second | Driver, scheduler and workers (MB) | Files at the start + added |\n|---|---|---|---|"
-    )
+    print("| Tiles | Tiles a second | Driver and Dask (MB) | Files at the start + added |\n|---|---|---|---|")
     for count in arguments.tiles:
         print(measure(count, arguments.workers), flush=True)

@@ -151,7 +151,7 @@ def wait_for(condition, seconds=120):
 
 
 def gated_tile(gate, job, number, engine_name):
-    """A tile that leaves its process id beside `gate`, and waits while that file holds a number no larger than its own."""
+    """A tile that leaves its process id beside `gate`, and waits until that file holds a number above its own."""
     gate.with_name(f"started-{number}").write_text(str(os.getpid()))
     wait_for(lambda: int(gate.read_text() or 0) > number, 600)
     return search_tile(job, number, engine_name)

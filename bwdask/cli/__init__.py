@@ -1,5 +1,6 @@
 """The `bwdask` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -33,6 +34,8 @@ def _options(
 
 def main() -> None:
     """Exit with 0 when done, 2 for bad input, and 1 for anything else."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bwdask")
     except (InputError, RunError) as error:

@@ -17,6 +17,7 @@ from bwdask.search import units
 _REQUIRED = {"local": (), "slurm": ("cores", "memory"), "htcondor": ("cores", "memory", "disk")}
 _OWN_KEYS = ("security", "walltime", "nanny", "job-name")
 _LISTS = ("worker-extra-args", "job-script-prologue", "job-directives-skip", "submit-command-extra")
+_SIZE = re.compile(r"\d+(\.\d*)? ?([kmgt]i?)?b?", re.IGNORECASE)
 _SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 
 
@@ -71,7 +72,7 @@ def walltime_seconds(value: Any) -> float:
 def _check_value(kind: str, key: str, value: Any) -> None:
     if key in ("cores", "processes") and (type(value) is not int or value < 1):
         raise ValueError("a whole number from 1 up is wanted")
-    if key in ("memory", "disk") and (not isinstance(value, str | int) or parse_bytes(value) < 1e6):
+    if key in ("memory", "disk") and not (_SIZE.fullmatch(str(value)) and parse_bytes(value) >= 1e6):
         raise ValueError('a size such as "2 GB" is wanted')
     if key == "walltime" and walltime_seconds(value) < 10:
         raise ValueError('a time such as "12:00:00" is wanted')
@@ -121,6 +122,8 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
             raise InputError(f"{place}: unknown key {written!r} for {kind}. {suggest(key, known)}")
         if value is None:
             continue
+        if key in ("cores", "processes") and str(value).isdecimal():
+            value = int(value)
         try:
             _check_value(kind, key, value)
         except ValueError as error:

@@ -23,7 +23,7 @@ class Line(NamedTuple):
     label: str
 
 
-def _require_equal_rows(rows: tuple[Row, ...], allowed: range, wanted: str) -> None:
+def _require_equal_rows(rows: list[Row], allowed: range, wanted: str) -> None:
     for row in rows:
         if len(row.cells) not in allowed:
             raise row.error(f"found {len(row.cells)} column(s), but {wanted} is wanted")
@@ -40,7 +40,7 @@ def _data_time(value: str) -> float:
 
 def read_segments(path: str | PathLike[str]) -> NDArray:
     """Sorted [start, end) GPS times, shape (n, 2), from two columns, three, or segwizard's four."""
-    rows = read_table(path).rows
+    rows = read_table(path)
     _require_equal_rows(rows, range(2, 5), "'start end', 'start end duration' or 'index start end duration'")
     first = 1 if len(rows[0].cells) == 4 else 0
     spans = []
@@ -60,7 +60,7 @@ def read_segments(path: str | PathLike[str]) -> NDArray:
 
 def read_timestamps(path: str | PathLike[str]) -> NDArray:
     """Sorted SFT start times in GPS nanoseconds, from one column, or from seconds and nanoseconds."""
-    rows = read_table(path).rows
+    rows = read_table(path)
     _require_equal_rows(rows, range(1, 3), "'time' or 'seconds nanoseconds'")
     seen: dict[int, Row] = {}
     for row in rows:
@@ -82,7 +82,7 @@ def read_timestamps(path: str | PathLike[str]) -> NDArray:
 
 def read_asd(path: str | PathLike[str]) -> tuple[NDArray, NDArray]:
     """Rising frequencies (Hz) and the amplitude spectral density at each (1 / sqrt(Hz))."""
-    rows = read_table(path).rows
+    rows = read_table(path)
     _require_equal_rows(rows, range(2, 3), "'frequency ASD'")
     curve: dict[float, float] = {}
     for row in rows:
@@ -124,7 +124,7 @@ def read_line_list(path: str | PathLike[str], epoch: float = 0) -> list[Line]:
     7: frequency, type, offset, first and last harmonic, left and right width (LIGO's CSV). As in lalpulsar, its
     type 3 is left out, and the widths of type 2 follow the convention of the run at GPS `epoch`.
     """
-    rows = read_table(path).rows
+    rows = read_table(path)
     form = min(len(_leading_numbers(row)) for row in rows)
     lines, growth = [], "frequency" if epoch > _BEFORE_O4 else "harmonic"
     for row in rows:

@@ -20,7 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"#|%|//|/\*")
+# A spreadsheet's error, such as #N/A, is a damaged cell and no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//|/\*")
 _STARTS_AS_NUMBER = re.compile(r"[-+−]?\.?\d|(?i:nan|[-+]?inf)$")
 _DATE_AND_TIME = re.compile(r"(\d{4}-\d\d-\d\d) +(\d\d:\d\d)")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
@@ -85,14 +86,6 @@ class Row:
             raise self.error(f"column {column + 1}: {error}") from None
 
 
-@dataclass(frozen=True)
-class Table:
-    """The rows of a table, and the cells of the last title or header line above them."""
-
-    header: tuple[str, ...]
-    rows: tuple[Row, ...]
-
-
 def _cells(line: str) -> list[str]:
     line = _DATE_AND_TIME.sub(r"\1T\2", line)
     # The separator is the one that ends the first cell, so that a label may hold any of the others.
@@ -111,23 +104,26 @@ def _cells(line: str) -> list[str]:
     return cells
 
 
-def read_table(path: str | PathLike[str]) -> Table:
+def _numbers_and_words(text: str) -> tuple[int, int]:
+    numeric = [bool(_STARTS_AS_NUMBER.match(token)) for token in re.findall(r'[^\s,;"]+', text)]
+    return sum(numeric), len(numeric) - sum(numeric)
+
+
+def read_table(path: str | PathLike[str]) -> list[Row]:
     """Read a table whose rows start with a number or a date. Lines of words above it are titles."""
-    header: tuple[str, ...] = ()
-    rows: list[Row] = []
+    rows = []
     for number, line in read_lines(path):
         content, *comment = _COMMENT.split(line, maxsplit=1)
-        cells = tuple(_cells(content))
-        if not cells:
-            continue
-        row = Row(f"{path}, line {number}", cells, "".join(comment).removesuffix("*/").strip())
-        numeric = [bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells]
-        if numeric[0]:
-            rows.append(row)
-        elif rows or not cells[0] or (len(cells) > 1 and all(numeric[1:]) and re.search(r"\d{3}", cells[0])):
-            raise row.error(f"found {cells[0]!r}, but a number is wanted. Start a remark with #")
-        else:
-            header = cells
-    if not rows:
-        raise InputError(f"{path} holds no rows of numbers.")
-    return Table(header, tuple(rows))
+        if cells := tuple(_cells(content)):
+            rows.append(Row(f"{path}, line {number}", cells, "".join(comment).removesuffix("*/").strip()))
+    first = next((place for place, row in enumerate(rows) if _STARTS_AS_NUMBER.match(row.cells[0])), None)
+    if first is None:
+        raise InputError(f"{path} holds no rows that start with a number.")
+    columns = sum(bool(_STARTS_AS_NUMBER.match(cell)) for cell in rows[first].cells)
+    for place, row in enumerate(rows):
+        # A title may hold a number or two, but one with a row's worth of them is a damaged row.
+        numbers, words = _numbers_and_words(" ".join(row.cells))
+        is_title = place < first and not (numbers >= max(1, columns - 1) and numbers >= min(words, 3))
+        if not is_title and not _STARTS_AS_NUMBER.match(row.cells[0]):
+            raise row.error(f"found {row.cells[0]!r}, but a number is wanted. Start a title or remark with #")
+    return rows[first:]

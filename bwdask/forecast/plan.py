@@ -71,7 +71,7 @@ class Plan:
             f"at most {int(self.max_tsft)} s long (found {self.tsft:g} s)",
             "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, "
             f"{self.depth99:.1f} at 99%, in 1 / sqrt(Hz)",
-            "Threshold": f"sum2F > {self.threshold:.1f}, for a false-alarm probability of {self.false_alarm:g} a template",
+            "Threshold": f"sum2F > {self.threshold:.1f}, at a false alarm of {self.false_alarm:g} a template",
         }
         lines = [f"{name:<12}{text}" for name, text in rows.items()]
         lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]
