@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from dataclasses import replace
 
+import dask
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -94,7 +95,9 @@ def test_a_live_store_refuses_a_second_run_and_can_be_read(tmp_path, client, und
     assert_same_results(run.path, undisturbed)
 
 
-def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed):
+def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed, monkeypatch):
+    # LocalCluster would give up on a worker that it finds missing 15 s after a death.
+    monkeypatch.setitem(dask.config.config["distributed"]["deploy"], "lost-worker-timeout", "1h")
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **addresses) as cluster,
