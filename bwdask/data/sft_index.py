@@ -50,7 +50,10 @@ class SftFiles:
 
     def file_stamp(self) -> str:
         """A digest that changes whenever a file is touched."""
-        stamps = [(path, (status := os.stat(path)).st_size, status.st_mtime_ns) for path in self.paths]
+        try:
+            stamps = [(path, (status := os.stat(path)).st_size, status.st_mtime_ns) for path in self.paths]
+        except OSError as error:
+            raise InputError(f"Cannot read the SFT file {error.filename}: {error.strerror}.") from None
         return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
     def covered_bins(self, detector: str, times: NDArray, around: int) -> range:

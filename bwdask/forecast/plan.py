@@ -12,7 +12,7 @@ from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
 from bwdask.engines.ranking import HISTOGRAM_BINS
 from bwdask.errors import InputError
 from bwdask.forecast.cost import calibration_file, estimate_cost, require_fits_memory
-from bwdask.forecast.reach import NoiseCurves, network_noise
+from bwdask.forecast.reach import NoiseCurves, amplitude_reach
 from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses, torque_balance
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
@@ -124,8 +124,7 @@ def make_plan(
     needed = data.needed_bins(search.space)
     reach = {}
     if asd:
-        freq, noise = network_noise(data, band, asd)
-        h0 = noise / sensitivity.depth(0.9, threshold)
+        freq, h0 = amplitude_reach(sensitivity, threshold, data, band, asd)
         reach = {"freq": freq.tolist(), "h0": h0.tolist(), "torque_balance": torque_balance(freq, star).tolist()}
     return Plan(
         n_segments=len(data.segments),

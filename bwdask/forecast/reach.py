@@ -1,6 +1,7 @@
-"""Noise curves, combined over a search's detectors."""
+"""The amplitude that a search reaches against frequency, given noise curves."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from bwdask.data.dataset import DataSet
 from bwdask.data.tables import read_asd
 from bwdask.errors import InputError
-from bwdask.forecast.sensitivity import antenna_integral
+from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
 from bwdask.search.fields import Interval
 from bwdask.search.units import DETECTORS
 
@@ -36,8 +37,10 @@ def _by_detector(curves: NoiseCurves, detectors: tuple[str, ...]) -> dict[str, s
     return named
 
 
-def network_noise(dataset: DataSet, band: Interval, curves: NoiseCurves) -> tuple[NDArray, NDArray]:
-    """Frequencies (Hz) across the band, and the ASD at each that would give the network's signal power."""
+def amplitude_reach(
+    sensitivity: Sensitivity, threshold: float, dataset: DataSet, band: Interval, curves: NoiseCurves
+) -> tuple[NDArray, NDArray]:
+    """Frequencies (Hz) across the band, and the h0 at each that crosses the threshold 90% of the time."""
     freq = np.unique(np.geomspace(*band, _POINTS))
     inverse_psd = {}
     for detector, path in _by_detector(curves, dataset.detectors).items():
@@ -47,7 +50,10 @@ def network_noise(dataset: DataSet, band: Interval, curves: NoiseCurves) -> tupl
                 f"{path} covers {known[0]:g} to {known[-1]:g} Hz, but {band.low:g} to {band.high:g} Hz is wanted."
             )
         inverse_psd[detector] = np.interp(freq, known, asd) ** -2.0
-    # Detectors see a source much alike, so the depth scales with the noise-weighted amount of data.
-    amounts = {name: np.trace(antenna_integral(dataset, [name])) for name in dataset.detectors}
-    mean_inverse = sum(amounts[name] * inverse_psd[name] for name in amounts) / sum(amounts.values())
-    return freq, mean_inverse**-0.5
+    weights = np.column_stack([inverse_psd[name] for name in dataset.detectors])
+    antennas = np.array([antenna_integral(dataset, [name]) for name in dataset.detectors])
+    # The depth depends on the detectors' weights only through their shares, which repeat along the curve.
+    shares, places = np.unique(np.round(weights / weights.sum(axis=1, keepdims=True), 2), axis=0, return_inverse=True)
+    mixtures = (replace(sensitivity, antenna=np.tensordot(share / share.sum(), antennas, 1)) for share in shares)
+    depths = np.array([mixture.depth(0.9, threshold) for mixture in mixtures])
+    return freq, weights.sum(axis=1) ** -0.5 / depths[places.ravel()]

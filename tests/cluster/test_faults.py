@@ -18,15 +18,13 @@ from bwdask.cluster import pool
 from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
-from bwdask.job import prepare
+from bwdask.job import Job, prepare
 from tests.helpers import (
     ROOT,
     assert_same_results,
     command,
-    file_search,
     gated,
     in_background,
-    make_fake_data,
     require,
     small_search,
     tiled_search,
@@ -170,11 +168,9 @@ def test_a_full_disk(tmp_path, client, undisturbed):
 
 
 def test_a_worker_with_other_versions_or_no_data_is_named(tmp_path, client, monkeypatch):
-    sfts = make_fake_data(tmp_path / "sfts", days=1)
-    run = Run(prepare(file_search(*sfts)), tmp_path / "hidden.zarr", "fast", Resources(client), True)
-    sfts[0].unlink()
+    monkeypatch.setattr(Job, "sample_files", [str(tmp_path / "H1.sft")])
     with pytest.raises(bwdask.RunError, match=r"cannot see the SFT file .*H1.*logs"):
-        run.execute()
+        bwdask.run(small_search(), tmp_path / "hidden.zarr", client)
     monkeypatch.setattr(pool, "package_versions", lambda: {"lalsuite": "0.1"})
     with pytest.raises(bwdask.RunError, match=r"other package versions.*lalsuite .* instead of 0\.1.*logs"):
         bwdask.run(small_search(), tmp_path / "other.zarr", client)

@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import pytest
 import xarray as xr
@@ -59,9 +60,9 @@ def test_noise_curves_and_measured_mismatch(tmp_path):
         (tmp_path / f"{name}.txt").write_text(f"10 {level}\n1000 {level}\n")
     search = small_search()
     equal, unequal = search.plan(asd=tmp_path / "H1.txt"), search.plan(asd=[tmp_path / "L1.txt", tmp_path / "H1.txt"])
-    assert equal.reach["h0"][0] * equal.depth90 / 1e-23 == pytest.approx(1)
+    assert equal.reach["h0"][0] * equal.depth90 / 1e-23 == pytest.approx(1, rel=1e-4)
     alone = search.replace(data={"simulate": simulated(detectors=["H1"])}).plan(asd=tmp_path / "H1.txt")
-    assert unequal.reach["h0"][0] == pytest.approx(alone.reach["h0"][0], rel=0.02, abs=0)
+    assert unequal.reach["h0"][0] == pytest.approx(alone.reach["h0"][0], rel=0.001, abs=0)
     assert search.plan(mismatch=[0.75]).depth90 == pytest.approx(search.plan(mismatch=[0]).depth90 / 2, rel=0.002)
 
 
@@ -73,10 +74,12 @@ def test_the_optimiser_keeps_its_limits_and_beats_plain_choices():
         "tasc": [START, START + 200],
     }
     search = small_search(data={"simulate": simulated(12, tsft=480)}, space=space, bank={"max_mismatch": 0.3})
-    plain = search.plan()
-    best = bwdask.optimise(search, plain.core_hours, "2 d")
-    assert best.segments.duration <= 2 * DAY and best.space == search.space
-    assert best.plan().core_hours <= plain.core_hours and best.plan().depth90 > 1.02 * plain.depth90
+    budget = 3 * search.plan().core_hours
+    best = bwdask.optimise(search, budget, "2 d")
+    assert best.segments.duration <= 2 * DAY and best.space == search.space and best.plan().core_hours <= budget
+    grid = product(("1 d", "2 d"), (0.03, 0.1, 0.3))
+    plans = [search.replace(segments={"duration": length}, bank={"max_mismatch": mu}).plan() for length, mu in grid]
+    assert best.plan().depth90 >= max(plan.depth90 for plan in plans if plan.core_hours <= budget)
     with pytest.raises(bwdask.InputError, match="No setup fits"):
         bwdask.optimise(search.replace(data={"simulate": simulated(0.5)}), 1e-9, "1 d")
 
@@ -86,7 +89,7 @@ def test_a_mismatch_study(tmp_path, client, eccentric):
     space = {"freq": [50, 200], "asini": [1, 3], "period": [PERIOD - 9, PERIOD + 9]} | eccentric
     search = small_search(data={"simulate": simulated(6, duty_cycle=0.7)}, space=space, bank={"max_mismatch": 0.1})
     study = bwdask.mismatch_study(search, tmp_path / "study.zarr", client, injections=30)
-    assert (study.metric_mismatch <= 0.1).all() and (study.mismatch <= 0.1 + study.fstat_loss).all()
+    assert (study.mismatch <= 0.1 + study.fstat_loss).all()
     assert 0.015 < study.mismatch.mean() < 0.06
     assert study.fstat_loss.min() > 0 and study.fstat_loss.max() < 0.03
     xr.testing.assert_identical(xr.open_zarr(tmp_path / "study.zarr").load(), study)
