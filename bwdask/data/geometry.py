@@ -72,8 +72,10 @@ def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, de
         )
     stamps = lalpulsar.CreateTimestampVector(times.size)
     stamps.deltaT, entries = tsft, stamps.data
-    for i, time in enumerate(times.tolist()):
-        entries[i] = lal.LIGOTimeGPS(*divmod(time, NANOSECONDS))
+    # In Jupyter, LAL captures its own output around every call, which takes a thousand times longer than these do.
+    with lal.no_swig_redirect_standard_output_error():
+        for i, time in enumerate(times.tolist()):
+            entries[i] = lal.LIGOTimeGPS(*divmod(time, NANOSECONDS))
     sky = lal.SkyPosition()
     sky.system, sky.longitude, sky.latitude = lal.COORDINATESYSTEM_EQUATORIAL, ra, dec
     states = lalpulsar.GetDetectorStates(stamps, lalpulsar.GetSiteInfo(detector), ephemeris(), tsft / 2)
