@@ -65,7 +65,7 @@ def lal_at_its_best(case: Case, job: Job, dfreq: float) -> float:
     """Seconds a template: the best band width with estimated FFT plans, then with a measured plan too."""
     shortest = int(np.log2(0.8 / dfreq))
     timings = {
-        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 3)
+        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 5)
     }
     promising = sorted(timings, key=timings.__getitem__)[:1]
     measured = [_lal_seconds_a_bin(case, job, dfreq, length, "MEASURE") for length in promising]
