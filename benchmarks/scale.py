@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import CASES
+from bwdask.cluster import pool
 from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.engines.ranking import HISTOGRAM_BINS, best
@@ -56,7 +57,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tiles", nargs="*", type=int, default=[10_000, 100_000])
     parser.add_argument("--workers", type=int, default=4)
+    parser.add_argument("--singly", action="store_true", help="one tile in each Dask task, as for tiles of real length")
     arguments = parser.parse_args()
+    if arguments.singly:
+        pool.MOST_IN_A_BATCH = 1
     print("| Tiles | Tiles a second | Driver and Dask (MB) | Files at the start + added |\n|---|---|---|---|")
     for count in arguments.tiles:
         print(measure(count, arguments.workers), flush=True)

@@ -147,7 +147,7 @@ class Run:
         if finished.failure is None:
             result = finished.result
             self.writer.add(result)
-            tile_map.finish(np.array([result.number]), np.array([result.loudest]), np.array([result.n_templates]))
+            tile_map.add(result.number, result.loudest, result.n_templates)
             self._failures_in_a_row = 0
             return
         cause = finished.failure.strip().splitlines()[-1]

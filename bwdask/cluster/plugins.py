@@ -49,7 +49,7 @@ class Sandboxes(WorkerPlugin):
         timer.daemon = True
         timer.start()
 
-    def call(self, task: bytes) -> tuple[Ending, Any]:
+    def call(self, task: tuple[bytes, bytes]) -> tuple[Ending, Any]:
         with _spares_lock:
             if self._closed:
                 return Ending.EVICTED, "its worker was closing"
@@ -64,15 +64,16 @@ class Sandboxes(WorkerPlugin):
         return outcome
 
 
-def run_task(plugin: str, task: bytes) -> tuple[Ending, Any, str]:
-    """The Dask task. Returns how it ended, its result or the reason, and the worker's address."""
-    worker = get_worker()
+def run_tasks(plugin: str, tasks: list[tuple[bytes, bytes]]) -> tuple[list[tuple[Ending, Any]], str, float]:
+    """The Dask task. Returns how each task ended, with its result or the reason; the worker; and the seconds taken."""
+    worker, began = get_worker(), time.monotonic()
     sandboxes = worker.plugins.get(plugin)
-    ending, value = sandboxes.call(task) if isinstance(sandboxes, Sandboxes) else (Ending.EVICTED, "the run had ended")
-    if ending is Ending.KILLED:
+    ended = (Ending.EVICTED, "the run had ended")
+    outcomes = [sandboxes.call(task) if isinstance(sandboxes, Sandboxes) else ended for task in tasks]
+    if any(ending is Ending.KILLED for ending, _ in outcomes):
         # An eviction reaches the worker a moment after its child, and then this is never reported.
         time.sleep(1)
-    return ending, value, worker.address
+    return outcomes, worker.address, time.monotonic() - began
 
 
 class LeaveInTime(WorkerPlugin):

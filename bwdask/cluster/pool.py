@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from distributed import Future, KilledWorker, Scheduler
 
 from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Connection, Resources, exit_on_termination
-from bwdask.cluster.plugins import Sandboxes, run_task
+from bwdask.cluster.plugins import Sandboxes, run_tasks
 from bwdask.cluster.sandbox import Context, Ending
 from bwdask.console import warn
 from bwdask.errors import InputError, RunError
@@ -31,6 +32,8 @@ ALLOWED_ENDINGS = {Ending.FAILED: 3, Ending.KILLED: 8, Ending.EVICTED: 50}
 _MOST_UNFIT_WORKERS = 3
 _TASKS_A_THREAD = 2
 _HEARTBEAT = 0.5
+_BATCH_SECONDS = 0.2
+MOST_IN_A_BATCH = 16
 
 
 class Stopped(RunError):
@@ -63,7 +66,7 @@ def _scheduler_state(dask_scheduler: Scheduler) -> tuple[dict[str, tuple], list]
 
 @dataclass
 class _Flight:
-    task: Task
+    tasks: list[Task]
     worker: str | None
 
 
@@ -78,13 +81,15 @@ class Pool:
         self._landed: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._endings: dict[Hashable, Counter[Ending]] = {}
         self._order = count()
+        self._pickled = cache(cloudpickle.dumps)
+        self._task_seconds = _BATCH_SECONDS
         self._unfit: set[str] = set()
         self._unfit_in_a_row = 0
         self._next_heartbeat = 0.0
 
     @property
     def running(self) -> list[Any]:
-        return [flight.task.key for flight in self._flights.values()]
+        return [task.key for flight in self._flights.values() for task in flight.tasks]
 
     def stream(self, backlog: Backlog, reserve: int = 0) -> Iterator[Finished | None]:
         """Yield each task as it finishes, and None twice a second. Jobs are kept for `reserve` more tasks."""
@@ -116,11 +121,11 @@ class Pool:
         self.workers = {address: WorkerState(*state) for address, state in states.items()}
         # Dask never gives a new worker a task that lost its preferred one while no other was there.
         for future in [future for future in self._flights if future.key in stranded and self._flights[future].worker]:
-            yield from self._land(future, backlog, Ending.EVICTED, "its workers kept dying or leaving", "")
+            yield from self._land(future, backlog, None, "")
         self._load += Counter()
         if self._jobs:
             busy = {state.name: state.busy or self._load[address] > 0 for address, state in self.workers.items()}
-            self._jobs.tend(busy, backlog.size + len(self._flights) + reserve)
+            self._jobs.tend(busy, backlog.size + len(self.running) + reserve)
         self._next_heartbeat = time.monotonic() + _HEARTBEAT
 
     def _submit(self, backlog: Backlog) -> None:
@@ -131,22 +136,26 @@ class Pool:
         for depth in range(1, _TASKS_A_THREAD + 1):
             for address, state in usable.items():
                 while backlog.size > (depth - 1) * len(usable) and self._load[address] < depth * state.threads:
-                    self._launch(backlog.take(address, usable), address)
+                    self._launch([backlog.take(address, usable) for _ in range(self._batch(backlog))], address)
         # An adaptive cluster of the user's asks for workers only once it has a task.
         if backlog.size and not self._flights and not self._jobs:
-            self._launch(backlog.take(None, usable), None)
+            self._launch([backlog.take(None, usable)], None)
 
-    def _launch(self, task: Task, worker: str | None) -> None:
+    def _batch(self, backlog: Backlog) -> int:
+        """Dask spends some milliseconds on each of its tasks, so ours travel together if they are that short."""
+        return max(1, min(MOST_IN_A_BATCH, int(_BATCH_SECONDS / self._task_seconds), backlog.size // 100))
+
+    def _launch(self, tasks: list[Task], worker: str | None) -> None:
         future = self.client.submit(
-            run_task,
+            run_tasks,
             self._plugin,
-            cloudpickle.dumps((task.function, task.arguments)),
-            key=f"{task.function.__name__}-{uuid.uuid4().hex}",
+            [(self._pickled(task.function), pickle.dumps(task.arguments)) for task in tasks],
+            key=f"{tasks[0].function.__name__}-{uuid.uuid4().hex}",
             priority=-next(self._order),
             workers=worker,
             allow_other_workers=worker is not None,
         )
-        self._flights[future] = _Flight(task, worker)
+        self._flights[future] = _Flight(tasks, worker)
         self._load[worker] += 1
         future.add_done_callback(self._landed.put)
 
@@ -158,21 +167,25 @@ class Pool:
                 landed.append(self._landed.get_nowait())
         for future in (future for future in landed if future in self._flights):
             try:
-                ending, value, worker = future.result(timeout=30)
-            except (KilledWorker, CancelledError, TimeoutError) as error:
-                ending, value, worker = Ending.EVICTED, f"its workers kept dying ({type(error).__name__})", ""
+                outcomes, worker, seconds = future.result(timeout=30)
+                self._task_seconds = max(seconds / len(outcomes), self._task_seconds / 2, 1e-6)
+            except (KilledWorker, CancelledError, TimeoutError):
+                outcomes, worker = None, ""
             except Exception as error:
                 raise RunError(f"A worker cannot run bwdask's tasks: {error!r}. {self._where_logs()}") from error
-            yield from self._land(future, backlog, ending, value, worker)
+            yield from self._land(future, backlog, outcomes, worker)
 
-    def _land(self, future: Future, backlog: Backlog, ending: Ending, value: Any, worker: str) -> Iterator[Finished]:
+    def _land(self, future: Future, backlog: Backlog, outcomes: list | None, worker: str) -> Iterator[Finished]:
+        """Settle a flight's tasks. It has no outcomes if it lost its worker."""
         flight = self._flights.pop(future)
         self._load[flight.worker] -= 1
         future.release()
-        if finished := self._judge(flight.task, ending, value, worker):
-            yield finished
-        else:
-            backlog.put_back(flight.task)
+        evicted = [(Ending.EVICTED, "its workers kept dying or leaving")] * len(flight.tasks)
+        for task, (ending, value) in zip(flight.tasks, outcomes or evicted, strict=True):
+            if finished := self._judge(task, ending, value, worker):
+                yield finished
+            else:
+                backlog.put_back(task)
 
     def _judge(self, task: Task, ending: Ending, value: Any, worker: str) -> Finished | None:
         """What became of a task, or None if it should be tried again."""

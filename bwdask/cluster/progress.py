@@ -71,11 +71,12 @@ class TileMap:
         self._unfinished, self._failed = np.zeros(self._shape, np.int64), np.zeros(self._shape, np.int64)
         self._loudest = np.full(self._shape, np.nan, np.float32)
         self._templates = np.zeros(self._shape[0])
+        self._news: list[tuple[int, float, int]] = []
         for start in range(0, status.size, _BATCH):
             numbers = np.arange(start, min(start + _BATCH, status.size))
             np.add.at(self._unfinished, self._pixels(numbers)[1], 1)
             done = numbers[status[numbers] == TileStatus.DONE]
-            self.finish(done, loudest[done], n_templates[done])
+            self._finish(done, loudest[done], n_templates[done])
 
     def _pixels(self, numbers: NDArray) -> tuple[NDArray, tuple[NDArray, NDArray], NDArray]:
         """For every pixel that the tiles touch: which of them does, and where. Also each tile's column."""
@@ -89,7 +90,10 @@ class TileMap:
         rows = np.arange(owners.size) + (first + heights - np.cumsum(heights))[owners]
         return owners, (columns[owners], rows), columns
 
-    def finish(self, numbers: NDArray, loudest: NDArray, n_templates: NDArray) -> None:
+    def add(self, number: int, loudest: float, n_templates: int) -> None:
+        self._news.append((number, loudest, n_templates))
+
+    def _finish(self, numbers: NDArray, loudest: NDArray, n_templates: NDArray) -> None:
         owners, pixels, columns = self._pixels(numbers)
         np.subtract.at(self._unfinished, pixels, 1)
         np.fmax.at(self._loudest, pixels, loudest[owners])
@@ -100,6 +104,9 @@ class TileMap:
 
     def picture(self, running: list[int]) -> dict[str, Any]:
         """Plain data for the dashboard. `state` is 0 waiting, 1 partly done, 2 done, 3 running, 4 failed."""
+        if self._news:
+            self._finish(*map(np.array, zip(*self._news, strict=True)))
+            self._news = []
         state = np.where(self._unfinished == 0, 2, np.isfinite(self._loudest)).astype(np.uint8)
         state[self._pixels(np.array(running, int))[1]] = 3
         state[self._failed > 0] = 4

@@ -77,8 +77,8 @@ class Sandbox:
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def call(self, context: Context, task: bytes) -> tuple[Ending, Any]:
-        """Run a pickled (function, arguments). Returns its pickled result, or the reason that there is none."""
+    def call(self, context: Context, task: tuple[bytes, bytes]) -> tuple[Ending, Any]:
+        """Run a pickled function on pickled arguments. Returns its pickled result, or the reason that there is none."""
         try:
             self._connection.send((None if context.key == self._context_key else context, task))
             ending, value = self._connection.recv()
@@ -102,9 +102,9 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _attempt(shared: Any, task: bytes) -> tuple[Ending, Any]:
+def _attempt(shared: Any, task: tuple[bytes, bytes]) -> tuple[Ending, Any]:
     try:
-        function, arguments = pickle.loads(task)
+        function, arguments = map(pickle.loads, task)
         return Ending.DONE, pickle.dumps(function(shared, *arguments), pickle.HIGHEST_PROTOCOL)
     except InputError as error:
         return Ending.BAD_INPUT, str(error)
