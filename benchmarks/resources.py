@@ -18,6 +18,7 @@ import bwdask
 from benchmarks.cases import CASES, Case, typical_tile
 from benchmarks.speed import warm_up
 from bwdask.engines import engine
+from bwdask.engines.fast.layout import Setting, patches
 from bwdask.engines.tally import Tally
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
@@ -37,10 +38,11 @@ def nanoseconds(case: Case, width: float, rank_by: str) -> float:
 
 
 def peak_memory(case: Case) -> tuple[float, float]:
-    """The peak (GB) over one sheet of a default tile, and the plan's forecast of it."""
+    """The peak (GB) over one patch of a default tile, and the plan's forecast of it."""
     search = case.search(0.05)
     job = prepare(search)
-    sheets = islice(typical_tile(job).sheets(job.tiling.region), 1)
+    sheet = next(typical_tile(job).sheets(job.tiling.region))
+    sheets = islice(patches(Setting.of(job.band_data(0), 1), sheet), 1)
     engine("fast")(job.band_data(0), sheets, Tally(job.ranking, 1000))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, search.plan().worker_memory / 1e9
 
