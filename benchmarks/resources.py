@@ -18,7 +18,8 @@ import bwdask
 from benchmarks.cases import CASES, Case, typical_tile
 from benchmarks.speed import warm_up
 from bwdask.engines import engine
-from bwdask.engines.fast.layout import Setting, patches
+from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.patches import patches
 from bwdask.engines.tally import Tally
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare

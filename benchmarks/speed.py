@@ -17,11 +17,11 @@ import lalpulsar
 import numpy as np
 
 from benchmarks.cases import ASINI, CASES, PERIOD, START, Case, on_files, typical_tile
+from benchmarks.comparison import compare_engines
 from bwdask.bank.cell import Cell
 from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tile
 from bwdask.data.geometry import ephemeris
-from bwdask.engines.comparison import compare_engines
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.lal_fstat import doppler_parameters
 from bwdask.engines.tasks import search_tile
@@ -40,9 +40,9 @@ def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan
     if n_bins <= 0:
         return np.inf
     os.environ.update(LAL_FSTAT_FFT_PLAN_MODE=plan_mode, LAL_FSTAT_FFT_PLAN_TIMEOUT="5")
-    options, noise = (lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults), lalpulsar.MultiNoiseFloor())
+    options, noise = lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults), lalpulsar.MultiNoiseFloor()
     noise.length, noise.sqrtSn[:2] = 2, 1.0
-    options.FstatMethod, options.injectSqrtSX, options.assumeSqrtSX = (lalpulsar.FMETHOD_RESAMP_BEST, noise, noise)
+    options.FstatMethod, options.injectSqrtSX, options.assumeSqrtSX = lalpulsar.FMETHOD_RESAMP_BEST, noise, noise
     times = lalpulsar.MakeMultiTimestamps(lal.LIGOTimeGPS(START), case.days * 86400, tsft, 0, 2)
     catalogue = lalpulsar.MultiAddToFakeSFTCatalog(None, lal.CreateStringVector("H1", "L1"), times)
     band = case.freq - doppler, case.freq + n_bins * dfreq + doppler

@@ -1,4 +1,7 @@
-"""Messages for the person at the terminal. They go to standard error, and are never read as markup."""
+"""Text for people: numbers with sensible digits, and messages on standard error, which are never read as markup."""
+
+import math
+from typing import Any
 
 from rich.console import Console
 
@@ -19,3 +22,24 @@ def readable_time(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:,.1f} {unit}"
     return f"{seconds:.0f} s"
+
+
+_FORMATS = {
+    "freq": ".7f",
+    "asini": ".6f",
+    "period": ".4f",
+    "tasc": ".2f",
+    "freq_low": ".4f",
+    "freq_high": ".4f",
+    "duration": ".0f",
+}
+
+
+def readable(name: str, value: Any) -> str:
+    """A value with as many digits as a person needs."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    usual = ".2f" if "2F" in name or "log10" in name else ".3g"
+    return "" if math.isnan(value) else format(value, _FORMATS.get(name, usual))

@@ -1,11 +1,12 @@
 """The Kepler orbit's time delay, in LAL's convention."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.simd import kernel
+from bwdask.kernels import kernel
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,11 @@ class Orbit:
     tasc: float
     kappa: float = 0.0
     eta: float = 0.0
+
+    @classmethod
+    def of(cls, template: NDArray) -> Self:
+        """The orbit of a template that starts with freq, asini, period, tasc, kappa, eta."""
+        return cls(*map(float, template[1:6]))
 
     @property
     def omega(self) -> float:

@@ -15,7 +15,7 @@ from nbclient import NotebookClient
 
 import bwdask
 from bwdask.job import prepare
-from bwdask.search.model import _TABLES
+from bwdask.search.sections import TABLES
 from tests.helpers import ROOT, SIGNAL, START, file_search, make_fake_data, tally_of
 
 ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -67,7 +67,7 @@ def test_the_recipe_from_frames_to_sfts(tmp_path):
 def test_every_key_and_public_name_is_documented():
     page = (ROOT / "docs" / "search-file.md").read_text()
     assert [
-        key for table in _TABLES.values() for key in table.model_fields if not re.search(rf"[`.]{key}[`.]", page)
+        key for table in TABLES.values() for key in table.model_fields if not re.search(rf"[`.]{key}[`.]", page)
     ] == []
     assert [name for name in bwdask.__all__ if f"`{name}" not in (ROOT / "docs" / "python.md").read_text()] == []
 

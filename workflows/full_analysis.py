@@ -28,7 +28,7 @@ def observing_times(random: np.random.Generator) -> np.ndarray:
 
 def make_sfts(folder: Path, seed: int = 3) -> None:
     """Noise that drifts by 20%, with the line and the burst. The search file adds the signal."""
-    random, bins = (np.random.default_rng(seed), np.arange(round(LOWEST * TSFT), round((LOWEST + WIDTH) * TSFT)))
+    random, bins = np.random.default_rng(seed), np.arange(round(LOWEST * TSFT), round((LOWEST + WIDTH) * TSFT))
     folder.mkdir(parents=True)
     for detector in ("H1", "L1"):
         times = observing_times(random)
@@ -42,7 +42,7 @@ def make_sfts(folder: Path, seed: int = 3) -> None:
             data += 2e-24 * TSFT / 2 * np.sinc(offsets) * np.exp(2j * np.pi * phases)
         sfts = lalpulsar.CreateSFTVector(times.size, bins.size)
         for sft, time, values in zip(sfts.data, times.tolist(), data, strict=True):
-            sft.name, sft.epoch, sft.f0, sft.deltaF = (detector, lal.LIGOTimeGPS(time), bins[0] / TSFT, 1 / TSFT)
+            sft.name, sft.epoch, sft.f0, sft.deltaF = detector, lal.LIGOTimeGPS(time), bins[0] / TSFT, 1 / TSFT
             sft.data.data = values.astype(np.complex64)
         lalpulsar.WriteSFTVector2NamedFile(sfts, str(folder / f"{detector}.sft"), "rectangular", 0, "simulated")
 

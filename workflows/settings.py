@@ -9,7 +9,7 @@ from distributed import Client
 from matplotlib.figure import Figure
 
 from bwdask.cluster.launch import Resources
-from bwdask.report.forecast_plots import save_figure
+from bwdask.report.figures import save_figure
 
 
 @dataclass(frozen=True)

@@ -25,12 +25,6 @@ class Sheet:
     freq: NDArray
     n_bins: NDArray
 
-    @classmethod
-    def single(cls, template: NDArray, dfreq: float, n_bins: int = 1) -> Self:
-        """One row, from the six parameters of its first template."""
-        freq, asini, period, tasc, kappa, eta = map(float, template[:6])
-        return cls(period, kappa, eta, dfreq, *(np.array([value]) for value in (asini, tasc, freq, n_bins)))
-
     def __len__(self) -> int:
         return self.asini.size
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from bwdask.bank.metric import AXES
 from bwdask.candidates.clustering import cluster as cluster_entries
 from bwdask.candidates.noise import NoiseModel, measure_noise
-from bwdask.candidates.session import Session, open_session
 from bwdask.candidates.statistics import describe, evaluate_all
+from bwdask.candidates.step import Step, open_step
 from bwdask.candidates.vetoes import KnownLines, few_segments, one_detector
 from bwdask.cluster.launch import Resources
 from bwdask.data.tables import read_line_list
@@ -20,9 +20,9 @@ from bwdask.engines.ranking import SUM2F
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
+from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.reading import StorePath
 from bwdask.store.schema import declared
-from bwdask.store.writer import read_band_toplists
 
 LEADING = 5
 # The slices reach this far in the root of the metric mismatch.
@@ -30,13 +30,13 @@ _SLICE = np.linspace(-3, 3, 41)
 _BANDS_AT_ONCE = 500
 
 
-def _outliers(session: Session, noise: NoiseModel, false_alarm: float) -> tuple[NDArray, NDArray]:
+def _outliers(step: Step, noise: NoiseModel, false_alarm: float) -> tuple[NDArray, NDArray]:
     """The band toplists' entries that are this unlikely in the whole search, and their bands."""
-    threshold, ranking = noise.level(false_alarm, whole_search=True), session.job.ranking
+    threshold, ranking = noise.level(false_alarm, whole_search=True), step.job.ranking
     loud = np.flatnonzero(noise.loudest >= threshold)
     entries, bands = [ranking.empty()], [np.empty(0, int)]
     for some in (loud[first : first + _BANDS_AT_ONCE] for first in range(0, loud.size, _BANDS_AT_ONCE)):
-        for band, toplist in zip(some, read_band_toplists(session.path, ranking.columns, some), strict=True):
+        for band, toplist in zip(some, read_band_toplists(step.path, ranking.columns, some), strict=True):
             entries.append(toplist[toplist[:, SUM2F] >= threshold[band]])
             bands.append(np.full(len(entries[-1]), band))
     return np.concatenate(entries), np.concatenate(bands)
@@ -50,9 +50,9 @@ def _slices(job: Job, template: NDArray) -> tuple[NDArray, NDArray]:
         if name == "period" and region.space.width("tasc"):
             direction[PARAMETERS.index("tasc")] = -region.lever / template[2]
         probe = 1e-3 * max(region.space.width(name), 1e-3 if name == "tasc" else 0)
-        step = probe / np.sqrt(region.mismatch(template, template + probe * direction))
+        unit = probe / np.sqrt(region.mismatch(template, template + probe * direction))
         # A parameter that the data hardly resolves is shown over its searched range.
-        offsets.append(_SLICE * min(step, region.space.width(name), 0.3 * template[1] if name == "asini" else np.inf))
+        offsets.append(_SLICE * min(unit, region.space.width(name), 0.3 * template[1] if name == "asini" else np.inf))
         templates.append(template + offsets[-1][:, None] * direction)
     return np.reshape(offsets, (-1, _SLICE.size)), np.reshape(templates, (-1, SUM2F))
 
@@ -64,14 +64,14 @@ def noteworthy(found: xr.Dataset) -> NDArray:
     return np.append(np.flatnonzero(found["veto"].values == ""), np.sort(loudest))
 
 
-def _add_slices(session: Session, found: xr.Dataset, entries: NDArray) -> None:
-    job, bands = session.job, found["band"].values
+def _add_slices(step: Step, found: xr.Dataset, entries: NDArray) -> None:
+    job, bands = step.job, found["band"].values
     names = [name for name in PARAMETERS if AXES.index(name) in job.tiling.region.axes]
     leading = noteworthy(found)[:LEADING]
     offsets, sums = (np.full((leading.size, len(names), _SLICE.size), np.nan) for _ in range(2))
     if offsets.size:
         offsets[:], templates = map(np.array, zip(*(_slices(job, entries[i, :SUM2F]) for i in leading), strict=True))
-        values, _ = evaluate_all(session, np.repeat(bands[leading], templates.shape[1]), templates.reshape(-1, SUM2F))
+        values, _ = evaluate_all(step, np.repeat(bands[leading], templates.shape[1]), templates.reshape(-1, SUM2F))
         sums[:] = values[..., 0].sum(axis=1).reshape(sums.shape)
     found.update(declared(("leading", "parameter", "step"), slice_offset=offsets, slice_sum2F=sums))
     found.attrs |= {"leading": leading.tolist(), "slice_parameters": names}
@@ -94,14 +94,14 @@ def find_candidates(
     if not 0 < false_alarm < 1:
         raise InputError(f"Found false_alarm = {false_alarm}, but a probability above 0 and below 1 is wanted.")
     files = [lines] if isinstance(lines, str | PathLike) else list(lines)
-    with open_session(store, "candidates", Resources(client, cluster, workers)) as session:
-        job, noise = session.job, measure_noise(session.path)
+    with open_step(store, "candidates", Resources(client, cluster, workers)) as step:
+        job, noise = step.job, measure_noise(step.path)
         listed = [line for path in files for line in read_line_list(path, job.dataset.epoch)]
-        entries, bands = _outliers(session, noise, false_alarm)
+        entries, bands = _outliers(step, noise, false_alarm)
         span = job.dataset.segments[-1].last_arrival - job.dataset.segments[0].first_arrival
         centres, members = cluster_entries(job.tiling.region, span, entries, noise.level(0.01)[bands])
         entries, bands = entries[centres], bands[centres]
-        values, sensitivities = evaluate_all(session, bands, entries)
+        values, sensitivities = evaluate_all(step, bands, entries)
         known, vetoes = KnownLines(listed, job.dataset), []
         for entry, own, sensitivity in zip(entries, values, sensitivities, strict=True):
             reasons = (known(entry), one_detector(own, job.dataset.detectors), few_segments(own, sensitivity))
@@ -109,6 +109,6 @@ def find_candidates(
         found = describe("candidate", job, noise, bands, entries, values)
         found.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=vetoes))
         found.attrs |= {"false_alarm": false_alarm, "line_files": [str(path) for path in files]}
-        _add_slices(session, found, entries)
-        session.save(noise.as_dataset(), "noise")
-        return session.save(found)
+        _add_slices(step, found, entries)
+        step.save(noise.as_dataset(), "noise")
+        return step.save(found)

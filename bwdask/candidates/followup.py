@@ -10,7 +10,7 @@ from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.bank.metric import AXES, PERIOD, TASC, shear
-from bwdask.candidates.session import open_session
+from bwdask.candidates.step import open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.data.loading import FollowedSource, cut_dataset
@@ -48,11 +48,8 @@ def _uncertainty(job: Job, entry: NDArray) -> dict[str, float]:
 
 def _stage_search(original: Job, previous: Job, entry: NDArray, duration: float) -> tuple[Search, int]:
     """The search about an entry, and the number of orbits by which its `tasc` was moved towards the data."""
-    given, half, centre = (
-        original.search.space,
-        _uncertainty(previous, entry),
-        dict(zip(PARAMETERS, entry, strict=False)),
-    )
+    given, half = original.search.space, _uncertainty(previous, entry)
+    centre = dict(zip(PARAMETERS, entry, strict=False))
     orbits = round(original.tiling.region.lever / centre["period"]) if given.width("tasc") else 0
     centre["tasc"] += orbits * centre["period"]
     space: dict = {"n_sigma": None}
@@ -77,26 +74,50 @@ def run_stages(shared: tuple[Job, FollowedSource], entry: NDArray, durations: li
         search, orbits = _stage_search(original, job, entry, duration)
         job = prepare(search, cut_dataset(search, followed))
         require_fits_memory(estimate_cost(job, quick=True))
-        entry = best(np.concatenate([search_tile(job, tile, "fast").toplist for tile in range(job.tiling.n_tiles)]), 1)[
-            0
-        ]
+        toplists = [search_tile(job, tile, "fast").toplist for tile in range(job.tiling.n_tiles)]
+        entry = best(np.concatenate(toplists), 1)[0]
         entry[PARAMETERS.index("tasc")] -= orbits * entry[PARAMETERS.index("period")]
         stages.append((entry, job.ranking.n_segments, tomli_w.dumps(search.to_dict())))
     return stages
 
 
 def _durations(job: Job, wanted: Sequence[float | str] | None) -> list[float]:
+    """The segment length (s) of the search itself, and then of each stage."""
     segments = job.dataset.segments
     own, span = max(segment.end - segment.start for segment in segments), segments[-1].end - segments[0].start
     if wanted is None:
-        return sorted({min(span, own * factor) for factor in _GROWTH})
+        return [own, *sorted({min(span, own * factor) for factor in _GROWTH})]
     try:
         durations = [units.duration(value) for value in wanted]
     except ValueError as error:
         raise InputError(f"Cannot follow up: {error}.") from None
     if not durations or np.any(np.diff([own, *durations]) <= 0):
         raise InputError(f"Found the stages {durations} s, but each must be longer than the last, and than {own:g} s.")
-    return durations
+    return [own, *durations]
+
+
+def _judged(survivors: NDArray, rows: list[list[tuple]], durations: list[float]) -> xr.Dataset:
+    """The stages of each survivor, as `run_stages` gives them, and whether its mean2F grew as it should."""
+    shape = (len(rows), len(durations))
+    templates, counts, files = ([stage[part] for row in rows for stage in row] for part in range(3))
+    values = np.reshape(templates, (*shape, SUM2F + 1)).transpose(2, 0, 1)
+    n_segments, sum2f = np.reshape(counts, shape), values[SUM2F]
+    # A steady signal's power, sum2F - 4N, stays as it is, while the noise in the lost degrees of freedom goes.
+    power = sum2f[:, :1] - 4 * n_segments[:, :1]
+    scatter = np.sqrt(8 * np.maximum(n_segments[:, :1] - n_segments, 1))
+    mean = sum2f / n_segments
+    least = 4 + ((1 - _ALLOWED_LOSS) * power - _ALLOWED_SIGMAS * scatter) / n_segments
+    variables = declared(
+        ("survivor", "stage"),
+        **dict(zip((*PARAMETERS, "sum2F"), values, strict=True)),
+        mean2F=mean,
+        expected_mean2F=4 + power / n_segments,
+        least_mean2F=least,
+        n_segments=n_segments,
+        search=np.reshape(np.array(files, object), shape),
+    )
+    variables |= declared("survivor", candidate=survivors, grows=np.all(mean >= least, axis=1))
+    return xr.Dataset(variables | declared("stage", duration=durations))
 
 
 def follow_up(
@@ -112,38 +133,14 @@ def follow_up(
     `stages` are the segment lengths: by default 3 and 9 times the search's. `grows` says whether a candidate's
     mean2F grew as a steady signal's must, and the last stage has its refined parameters.
     """
-    with open_session(store, "followup", Resources(client, cluster, workers)) as session:
-        found = read_group(session.path, "candidates") if has_group(session.path, "candidates") else None
-        if found is None or found.attrs["n_tiles_done"] != group_attrs(session.path)["n_tiles_done"]:
+    with open_step(store, "followup", Resources(client, cluster, workers)) as step:
+        found = read_group(step.path, "candidates") if has_group(step.path, "candidates") else None
+        if found is None or found.attrs["n_tiles_done"] != group_attrs(step.path)["n_tiles_done"]:
             raise InputError(f"{store} has no candidates for its present results. Run `bwdask candidates` first.")
-        job, survivors = session.job, np.flatnonzero(found["veto"].values == "")
+        job, survivors = step.job, np.flatnonzero(found["veto"].values == "")
         durations = _durations(job, stages)
         entries = np.column_stack([found[name].values for name in (*PARAMETERS, "sum2F")])[survivors]
-        tasks = ([Task(number, run_stages, (entry, durations))] for number, entry in enumerate(entries))
-        results = session.compute(tasks, "candidates", (job, session.followed))
+        tasks = ([Task(number, run_stages, (entry, durations[1:]))] for number, entry in enumerate(entries))
+        results = step.compute(tasks, "candidates", (job, step.followed))
         rows = [[(entry, job.ranking.n_segments, ""), *results[number]] for number, entry in enumerate(entries)]
-        shape = (len(rows), 1 + len(durations))
-        templates, counts, files = ([stage[part] for row in rows for stage in row] for part in range(3))
-        columns = dict(
-            zip((*PARAMETERS, "sum2F"), np.reshape(templates, (*shape, SUM2F + 1)).transpose(2, 0, 1), strict=True)
-        )
-        n_segments = np.reshape(counts, shape)
-        # A steady signal's power, sum2F - 4N, stays as it is, while the noise in the lost degrees of freedom goes.
-        power = columns["sum2F"][:, :1] - 4 * n_segments[:, :1]
-        scatter = np.sqrt(8 * np.maximum(n_segments[:, :1] - n_segments, 1))
-        mean, least = (
-            columns["sum2F"] / n_segments,
-            4 + ((1 - _ALLOWED_LOSS) * power - _ALLOWED_SIGMAS * scatter) / n_segments,
-        )
-        own = max(segment.end - segment.start for segment in job.dataset.segments)
-        variables = declared(
-            ("survivor", "stage"),
-            **columns,
-            mean2F=mean,
-            expected_mean2F=4 + power / n_segments,
-            least_mean2F=least,
-            n_segments=n_segments,
-            search=np.reshape(np.array(files, object), shape),
-        )
-        variables |= declared("survivor", candidate=survivors, grows=np.all(mean >= least, axis=1))
-        return session.save(xr.Dataset(variables | declared("stage", duration=[own, *durations])))
+        return step.save(_judged(survivors, rows, durations))

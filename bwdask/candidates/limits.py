@@ -8,7 +8,7 @@ from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.candidates.noise import measure_noise
-from bwdask.candidates.session import Session, open_session
+from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast.points import weighted_antennas
@@ -59,7 +59,7 @@ def _quantile_and_error(values: list[float], confidence: float) -> tuple[float, 
 
 
 def _injected_limits(
-    session: Session, antennas: dict[int, list], thresholds: NDArray, confidence: float, injections: int, seed: int
+    step: Step, antennas: dict[int, list], thresholds: NDArray, confidence: float, injections: int, seed: int
 ) -> dict[int, tuple[float, float]]:
     batches = [
         list(range(injections)[first : first + _INJECTIONS_A_TASK])
@@ -72,7 +72,7 @@ def _injected_limits(
         ]
         for band, antenna in antennas.items()
     ]
-    results = session.compute(groups, "batches of injections")
+    results = step.compute(groups, "batches of injections")
     found = {band: [value for batch in batches for value in results[band, batch[0]]] for band in antennas}
     return {band: _quantile_and_error(values, confidence) for band, values in found.items() if values}
 
@@ -98,13 +98,13 @@ def upper_limits(
     require_count("injections", injections, least=0 if injections == 0 else round(2 / (1 - confidence)))
     require_count("every", every)
     require_count("seed", seed, least=0)
-    with open_session(store, "limits", Resources(client, cluster, workers)) as session:
-        job, noise = session.job, measure_noise(session.path)
-        bands = read_group(session.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done"])
+    with open_step(store, "limits", Resources(client, cluster, workers)) as step:
+        job, noise = step.job, measure_noise(step.path)
+        bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done"])
         unfinished = (bands["n_tiles_done"] < bands["n_tiles"]).values
         excluded = np.where(unfinished, "unfinished", np.where(noise.disturbed, "disturbed", ""))
         usable = np.flatnonzero(excluded == "").tolist()
-        antennas = session.compute(([Task(band, band_antenna, (band,))] for band in usable), "bands")
+        antennas = step.compute(([Task(band, band_antenna, (band,))] for band in usable), "bands")
 
         h0, error, analytic, sqrt_sn = np.full((4, excluded.size), np.nan)
         flat = sensitivity_of(job)
@@ -113,10 +113,10 @@ def upper_limits(
             here = Sensitivity(flat.n_segments, np.array(antenna) * sqrt_sn[band] ** 2, flat.losses)
             analytic[band] = sqrt_sn[band] / here.depth(confidence, noise.loudest[band] / noise.scale[band])
         chosen = {band: antennas[band] for band in usable[::every]}
-        for band, limit in _injected_limits(session, chosen, noise.loudest, confidence, injections, seed).items():
+        for band, limit in _injected_limits(step, chosen, noise.loudest, confidence, injections, seed).items():
             h0[band], error[band] = limit
 
         edges = {name: bands[name].values for name in ("freq_low", "freq_high")}
         values = {"h0": h0, "h0_error": error, "h0_analytic": analytic, "sqrt_sn": sqrt_sn, "loudest": noise.loudest}
         attrs = {"confidence": confidence, "injections": injections, "seed": seed}
-        return session.save(xr.Dataset(declared("band", **edges, **values, excluded=excluded), attrs=attrs))
+        return step.save(xr.Dataset(declared("band", **edges, **values, excluded=excluded), attrs=attrs))

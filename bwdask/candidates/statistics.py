@@ -8,7 +8,7 @@ from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.candidates.noise import NoiseModel, measure_noise
-from bwdask.candidates.session import Session, open_session
+from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast.points import segment_values, weighted_antennas
@@ -16,9 +16,9 @@ from bwdask.engines.ranking import SUM2F, log10_bsgl, transition_scale
 from bwdask.errors import require_count
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
+from bwdask.store.band_toplists import bands_of
 from bwdask.store.reading import StorePath, read_group
 from bwdask.store.schema import declared
-from bwdask.store.writer import bands_of
 
 NUMBER_COUNT_THRESHOLD = 5.2
 _TEMPLATES_A_TASK = 100
@@ -30,22 +30,22 @@ def evaluate(job: Job, band: int, templates: NDArray) -> tuple[NDArray, NDArray]
     return segment_values(data, templates), np.trace(weighted_antennas(data), axis1=1, axis2=2)
 
 
-def evaluate_all(session: Session, bands: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
+def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
     """`evaluate` through Dask. Shapes (templates, segments, 1 + detectors) and (templates, segments)."""
-    data, groups = session.job.dataset, []
+    data, groups = step.job.dataset, []
     for band in np.unique(bands).tolist():
         rows = np.flatnonzero(bands == band)
         parts = np.array_split(rows, -(-rows.size // _TEMPLATES_A_TASK))
         groups.append([Task(tuple(part.tolist()), evaluate, (band, templates[part, :SUM2F])) for part in parts])
     values = np.empty((len(templates), len(data.segments), 1 + len(data.detectors)))
     sensitivities = np.empty(values.shape[:2])
-    for key, result in session.compute(groups, "batches of templates").items():
+    for key, result in step.compute(groups, "batches of templates").items():
         values[list(key)], sensitivities[list(key)] = result
     return values, sensitivities
 
 
 def _transient_odds(values: NDArray) -> dict[str, list[float]]:
-    import lalpulsar
+    from bwdask.lalsuite import lalpulsar
 
     n_segments, n_detectors = values.shape[1], values.shape[2] - 1
     unused = (0, lalpulsar.PULSAR_MAX_DETECTORS - n_detectors)
@@ -93,9 +93,9 @@ def toplist_statistics(
 ) -> xr.Dataset:
     """Every statistic for the first `n` entries of the overall toplist, saved as the group "statistics"."""
     require_count("n", n)
-    with open_session(store, "statistics", Resources(client, cluster, workers)) as session:
-        job, toplist = session.job, read_group(session.path)
+    with open_step(store, "statistics", Resources(client, cluster, workers)) as step:
+        job, toplist = step.job, read_group(step.path)
         entries = np.column_stack([toplist[name].values[:n] for name in job.ranking.columns])
-        bands = bands_of(session.path, job, entries)
-        values, _ = evaluate_all(session, bands, entries)
-        return session.save(describe("rank", job, measure_noise(session.path), bands, entries, values))
+        bands = bands_of(step.path, job, entries)
+        values, _ = evaluate_all(step, bands, entries)
+        return step.save(describe("rank", job, measure_noise(step.path), bands, entries, values))

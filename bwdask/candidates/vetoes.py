@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.sheet import Sheet
 from bwdask.data.dataset import DataSet
 from bwdask.data.tables import Line
+from bwdask.orbit import Orbit
 
 # Without its loudest few segments, a candidate must keep this much of its power for the data that is left.
 _STEADY_SHARE = 0.3
@@ -23,7 +23,7 @@ class KnownLines:
         self._rates = rates.min(), rates.max()
 
     def __call__(self, template: NDArray) -> str | None:
-        speed = Sheet.single(template, 0).orbit(0).max_speed
+        speed = Orbit.of(template).max_speed
         low, high = template[0] * self._rates[0] / (1 + speed), template[0] * self._rates[1] / (1 - speed)
         for index in np.flatnonzero((self._high >= low) & (self._low <= high)):
             line = self._lines[int(index)]

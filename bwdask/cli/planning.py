@@ -17,7 +17,7 @@ def init(
     like: Annotated[Path | None, typer.Option(help="A search file to take the target and orbit from.")] = None,
 ) -> None:
     """Write a commented search file for a folder of SFTs."""
-    from bwdask.search.model import write_new_file
+    from bwdask.output import write_new_file
     from bwdask.search.starter import starter_text
 
     write_new_file(output, starter_text(folder, output, bwdask.Search.from_file(like) if like else None))
@@ -55,7 +55,8 @@ def plan(
     )
     print(json.dumps(forecast.to_dict(), indent=1) if as_json else forecast)
     if plot:
-        from bwdask.report.forecast_plots import reach_figure, save_figure
+        from bwdask.report.figures import save_figure
+        from bwdask.report.forecast_plots import reach_figure
 
         save_figure(reach_figure(forecast.reach), plot)
 
@@ -65,8 +66,8 @@ def calibrate() -> None:
     from bwdask.cluster.backlog import Task
     from bwdask.cluster.launch import Resources
     from bwdask.cluster.pool import open_pool
-    from bwdask.forecast.calibration import measure_rates, save_rates
-    from bwdask.forecast.cost import calibration_file
+    from bwdask.forecast.calibration import measure_rates
+    from bwdask.forecast.rates import calibration_file, save_rates
 
     with open_pool(Resources(workers=1), Path.cwd(), None) as pool:
         ((_, rates),) = pool.map([[Task("rates", measure_rates, ())]])
@@ -102,7 +103,8 @@ def mismatch(
     cluster: Cluster = None,
 ) -> None:
     """Measure the bank's mismatch with signals in no noise."""
-    from bwdask.report.forecast_plots import mismatch_figure, save_figure
+    from bwdask.report.figures import save_figure
+    from bwdask.report.forecast_plots import mismatch_figure
 
     given = bwdask.Search.from_file(search)
     study = bwdask.mismatch_study(given, store, injections=injections, seed=seed, workers=workers, cluster=cluster)

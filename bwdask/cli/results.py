@@ -11,8 +11,8 @@ from bwdask.cli.options import Cluster, Seed, Store, Workers
 
 
 def _print(store: Path, table: str, *columns: str) -> None:
+    from bwdask.console import readable
     from bwdask.report.tables import read_table, to_columns
-    from bwdask.store.schema import readable
 
     header, rows = read_table(store, table)
     shown = [column for column in columns if column in header]

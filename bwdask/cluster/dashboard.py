@@ -36,7 +36,7 @@ def _legend() -> str:
 class _Page:
     def __init__(self, snapshots: list[bytes], scheduler: Scheduler, extra: Any, document: Document) -> None:
         self._snapshots, self._shown = snapshots, b""
-        self._totals, self._top = (Div(name="totals", sizing_mode="stretch_width"), Div(sizing_mode="stretch_width"))
+        self._totals, self._top = Div(name="totals", sizing_mode="stretch_width"), Div(sizing_mode="stretch_width")
         self._images = ColumnDataSource({key: [] for key in ("loudest", "state", "x", "y", "dw", "dh")})
         self._curve = ColumnDataSource({key: [] for key in ("freq", "loudest", "expected")})
         self._colours, self._freq, self._asini = (

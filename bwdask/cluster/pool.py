@@ -19,9 +19,10 @@ import cloudpickle
 from distributed import Future, KilledWorker, Scheduler
 
 from bwdask.cluster.backlog import Backlog, Task
-from bwdask.cluster.launch import Connection, Resources, exit_on_termination
+from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.plugins import Sandboxes, run_tasks
 from bwdask.cluster.sandbox import Context, Ending
+from bwdask.cluster.termination import exit_on_termination
 from bwdask.console import warn
 from bwdask.errors import InputError, RunError
 from bwdask.versions import package_versions

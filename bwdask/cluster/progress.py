@@ -57,9 +57,8 @@ class Speedometer:
         then, templates_then, fraction_then = self._marks[0]
         if fraction <= fraction_then:
             return 0.0, None
-        return (n_templates - templates_then) / (now - then), max(0, 1 - fraction) * (now - then) / (
-            fraction - fraction_then
-        )
+        elapsed = now - then
+        return (n_templates - templates_then) / elapsed, max(0, 1 - fraction) * elapsed / (fraction - fraction_then)
 
 
 class TileMap:
@@ -86,7 +85,7 @@ class TileMap:
         first, stop = (np.round((edge - bottom) / ((top - bottom) or 1) * n_rows).astype(int) for edge in (low, high))
         first = np.minimum(first, n_rows - 1)
         heights = np.maximum(1, stop - first) if top > bottom else np.full(numbers.size, n_rows)
-        owners, columns = (np.repeat(np.arange(numbers.size), heights), bands * n_columns // self._tiling.n_bands)
+        owners, columns = np.repeat(np.arange(numbers.size), heights), bands * n_columns // self._tiling.n_bands
         rows = np.arange(owners.size) + (first + heights - np.cumsum(heights))[owners]
         return owners, (columns[owners], rows), columns
 

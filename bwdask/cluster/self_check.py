@@ -8,9 +8,10 @@ from bwdask.cluster.pool import Pool
 from bwdask.engines.ranking import SUM2F
 from bwdask.engines.tasks import recompute_with_lal
 from bwdask.search.sections import PARAMETERS
+from bwdask.store.band_toplists import bands_of
 from bwdask.store.groups import write_group
 from bwdask.store.schema import declared
-from bwdask.store.writer import StoreWriter, bands_of
+from bwdask.store.writer import StoreWriter
 
 CHECKED_ENTRIES = 10
 # Five times the 0.15 sigma by which LAL's own two methods differ, and a share of the signal's power.

@@ -6,8 +6,7 @@ from html import escape
 from numpy.typing import NDArray
 
 from bwdask.cluster.progress import Progress
-from bwdask.console import readable_time
-from bwdask.store.schema import readable
+from bwdask.console import readable, readable_time
 
 STYLE = (
     "<style>.bwdask td, .bwdask th {padding: 2px 18px 2px 0; text-align: right; font-variant-numeric: tabular-nums}"

@@ -116,7 +116,7 @@ def fastest_orbit(space: Space) -> Orbit:
 
 def longest_sft(freq: float, orbit: Orbit) -> float:
     """LAL's limit (s) on the length of SFTs, within which the orbit must look like a straight line."""
-    import lalpulsar
+    from bwdask.lalsuite import lalpulsar
 
     return float(lalpulsar.FstatMaximumSFTLength(freq, orbit.asini, orbit.period, 0.05))
 

@@ -53,16 +53,16 @@ def is_well_conditioned(antenna_matrix: NDArray) -> bool:
 @cache
 def ephemeris() -> Any:
     """LAL's tables of the Earth and Sun."""
-    import lalpulsar
     from solar_system_ephemerides.paths import body_ephemeris_path
+
+    from bwdask.lalsuite import lalpulsar
 
     return lalpulsar.InitBarycenter(*(str(body_ephemeris_path(body, "DE405")) for body in ("earth", "sun")))
 
 
 def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, dec: float) -> Track:
     """Barycentre a detector's SFTs for a sky position."""
-    import lal
-    import lalpulsar
+    from bwdask.lalsuite import lal, lalpulsar
 
     first, last = times[0] // NANOSECONDS, times[-1] // NANOSECONDS
     if first < _EPHEMERIS_SPAN[0] or last > _EPHEMERIS_SPAN[1]:

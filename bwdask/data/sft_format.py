@@ -102,8 +102,7 @@ def read_bins(path: str, offsets: NDArray, count: int, byte_order: str) -> NDArr
 
 def validate(paths: list[str]) -> None:
     """Have lalpulsar read the files whole, for their checksums and for values that are not finite."""
-    import lal
-    import lalpulsar
+    from bwdask.lalsuite import lal, lalpulsar
 
     level = lal.GetDebugLevel()
     lal.ClobberDebugLevel(0)

@@ -4,8 +4,6 @@ import math
 import os
 import tempfile
 
-import lal
-import lalpulsar
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,6 +11,7 @@ from bwdask.data.band import BandData
 from bwdask.data.dataset import MIN_WING, Segment
 from bwdask.data.geometry import ephemeris
 from bwdask.data.sft_format import write_unchecked
+from bwdask.lalsuite import lal, lalpulsar
 from bwdask.orbit import Orbit
 from bwdask.search.fields import level_of
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.sheet import Sheet
 from bwdask.data import sft_format
 from bwdask.engines import engine
 from bwdask.engines.ranking import SUM2F
 from bwdask.engines.tally import Tally
 from bwdask.job import Job
+from bwdask.orbit import Orbit
 
 
 @dataclass(frozen=True)
@@ -50,5 +50,5 @@ def recompute_with_lal(job: Job, band: int, templates: NDArray, segments: range)
     dfreq, sums = 1 / (1.05 * job.dataset.longest_span), np.zeros(len(templates))
     for number in segments:
         fstat = SegmentFstat(job.band_data(band), job.dataset.segments[number], dfreq)
-        sums += [fstat(Sheet.single(template, dfreq).orbit(0), template[0], 1)[0, 0] for template in templates]
+        sums += [fstat(Orbit.of(template), template[0], 1)[0, 0] for template in templates]
     return sums

@@ -1,6 +1,5 @@
 """The cost model's rates, measured on this machine. They feed forecasts only: tiles and patches never use them."""
 
-import json
 import time
 from collections import defaultdict
 from itertools import islice
@@ -9,8 +8,7 @@ from bwdask.engines import engine
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.tally import Tally
-from bwdask.errors import InputError
-from bwdask.forecast.cost import BandSizes, calibration_file, sheet_work
+from bwdask.forecast.cost import BandSizes, sheet_work
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
 
@@ -53,12 +51,3 @@ def measure_rates(_: object = None) -> dict[str, float]:
     engine("lal")(band, [rows], Tally(job.ranking, 1000))
     seconds = time.perf_counter() - began
     return rates | {"lal": 1e9 * seconds / sheet_work(Setting.of(band, 1), BandSizes(band), rows)[0]["lal"]}
-
-
-def save_rates(rates: dict[str, float]) -> None:
-    path = calibration_file()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(rates, indent=1))
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Set XDG_CONFIG_HOME to a writable folder.") from None

@@ -1,12 +1,9 @@
 """The templates, time and memory of a search, from a sample of its cells: seconds of work at any size."""
 
-import json
-import os
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
-from pathlib import Path
 
 import numpy as np
 
@@ -14,42 +11,17 @@ from bwdask.bank.cell import Cell
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import FULL_WING
-from bwdask.engines.fast.layout import Setting, choose_splits
+from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.patches import choose_splits
 from bwdask.engines.fast.series import OVERSAMPLING, SeriesCache, kept_band
 from bwdask.engines.reference import BATCH_TEMPLATES
 from bwdask.errors import InputError
+from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
 from bwdask.job import Job
 
 WORKER_MEMORY = 2e9
 _PYTHON_MEMORY = 350e6
-# Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
-BUILT_IN_RATES = {
-    "series": 60.0,
-    "anchor": 20.0,
-    "fold": 0.35,
-    "lags": 10.0,
-    "nodes": 0.07,
-    "transform": 2.0,
-    "scan": 0.7,
-    "lal": 80.0,
-}
 _LAL_LOAD_ROWS = 10
-
-
-def calibration_file() -> Path:
-    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "bwdask", "calibration.json")
-
-
-def current_rates() -> dict[str, float]:
-    """This user's calibration if there is one, or else the built-in rates."""
-    path = calibration_file()
-    if not path.exists():
-        return BUILT_IN_RATES
-    try:
-        saved = json.loads(path.read_bytes())
-        return {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"The calibration in {path} is damaged. Delete it, or run `bwdask calibrate`.") from None
 
 
 @dataclass(frozen=True)
@@ -89,7 +61,7 @@ class BandSizes:
             8 * 1.15 * OVERSAMPLING * sum(spans) * np.mean([kept_band(band, one)[1] for one in segments])
         )
         self.loading_bytes = max(spans) / data.tsft * (bins + 2 * data.median_wing) * 8 * 7
-        self._spans, self._span, self._rate = (spans, data.longest_span, resampling_length(int(bins)) / data.tsft)
+        self._spans, self._span, self._rate = spans, data.longest_span, resampling_length(int(bins)) / data.tsft
         self._tracks = sum(len(segment.tracks) for segment in data.segments)
 
     def lal_row_work(self, dfreq: float) -> float:
@@ -131,7 +103,7 @@ def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[s
     totals = defaultdict(float, series=sizes.series_work)
     numbers, memory = _spread(int(tiling.cells[band]), n_cells), 0.0
     for cell in (tiling.cell(band, number) for number in numbers):
-        weight, count, sheets = (tiling.cells[band] / len(numbers), cell.count(), _sample_sheets(cell, n_sheets))
+        weight, count, sheets = tiling.cells[band] / len(numbers), cell.count(), _sample_sheets(cell, n_sheets)
         totals["templates"] += weight * count
         totals["bulk"] += weight * cell.bulk_count()
         for sheet in sheets:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
-from bwdask.cluster.running import runnable_job
+from bwdask.cluster.preflight import runnable_job
 from bwdask.cluster.terminal import counted
 from bwdask.data.band import BandData
 from bwdask.data.simulation import SimulatedNoise

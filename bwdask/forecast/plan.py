@@ -11,9 +11,11 @@ from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
 from bwdask.engines.ranking import HISTOGRAM_BINS
 from bwdask.errors import InputError
-from bwdask.forecast.cost import calibration_file, estimate_cost, require_fits_memory
+from bwdask.forecast.cost import estimate_cost, require_fits_memory
+from bwdask.forecast.rates import calibration_file
 from bwdask.forecast.reach import NoiseCurves, amplitude_reach
-from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses, torque_balance
+from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
+from bwdask.forecast.torque import torque_balance
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS

@@ -1,23 +1,18 @@
 """The sensitivity depth of a StackSlide search, from the non-central chi-squared law (arXiv:1808.02459)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import constants
 from scipy.optimize import brentq
 from scipy.special import chdtri, chndtr
 
 from bwdask.bank.lattice import mismatch_samples
 from bwdask.data.dataset import DataSet, window_efficiency
-from bwdask.errors import InputError
 
 FALSE_ALARM = 1e-10
 _MISMATCH_QUANTILES = (np.arange(16) + 0.5) / 16
-# X-ray flux in erg / cm^2 / s, mass in solar masses, and the star's radius and the accretion's lever arm in km.
-SCO_X1 = {"flux": 3.9e-7, "mass": 1.4, "radius": 10.0, "lever": 10.0}
-_SOLAR_MASS = 1.98841e30
 
 
 def antenna_integral(dataset: DataSet, detectors: Sequence[str] = ()) -> NDArray:
@@ -66,15 +61,3 @@ class Sensitivity:
         needed = max(threshold - dof, 0) + 10 * np.sqrt(threshold)
         lowest, highest = np.log(powers[0] / (2 * needed)) / 2, np.log(powers[-1] / 1e-4) / 2
         return float(np.exp(brentq(surplus, lowest, highest, xtol=1e-5))) if surplus(highest) < 0 else np.inf
-
-
-def torque_balance(freq: NDArray, star: Mapping[str, float] | None = None) -> NDArray:
-    """The h0 at which gravitational waves carry off the accreted angular momentum. `star` changes `SCO_X1`."""
-    for key, value in (star or {}).items():
-        if key not in SCO_X1 or not value > 0:
-            raise InputError(
-                f"Found {key} = {value} for the star, but values above 0 for {', '.join(SCO_X1)} are wanted."
-            )
-    flux, mass, radius, lever = (SCO_X1 | dict(star or {})).values()
-    torque = 1e-3 * flux * 1e3 * radius * np.sqrt(1e3 * lever / (constants.G * mass * _SOLAR_MASS))
-    return np.sqrt(10 * constants.G * torque / (constants.c**3 * freq))

@@ -14,12 +14,11 @@ from matplotlib.figure import Figure
 
 from bwdask.candidates.finding import noteworthy
 from bwdask.candidates.noise import measure_noise
-from bwdask.console import readable_time
+from bwdask.console import readable, readable_time
 from bwdask.errors import InputError
 from bwdask.report import result_plots as plots
 from bwdask.report.tables import TABLES, flatten, to_csv
 from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group, read_group
-from bwdask.store.schema import readable
 
 _MARK = '<meta name="generator" content="bwdask">'
 _MOST_ROWS = 100
@@ -109,7 +108,7 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
 
 
 def _content(path: Path) -> dict[str, Any]:
-    toplist, segments, provenance = (read_group(path), read_group(path, "segments"), group_attrs(path, "provenance"))
+    toplist, segments, provenance = read_group(path), read_group(path, "segments"), group_attrs(path, "provenance")
     detectors = segments.attrs["detectors"]
     content = {
         "store": path.name,

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from scipy.special import chdtr
 
 from bwdask.candidates.noise import NoiseModel
-from bwdask.forecast.sensitivity import torque_balance
-from bwdask.report.forecast_plots import new_figure
+from bwdask.forecast.torque import torque_balance
+from bwdask.report.figures import new_figure
 from bwdask.search.units import DAY
 from bwdask.store.schema import variable
 

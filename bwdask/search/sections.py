@@ -193,3 +193,25 @@ class Injection(Section):
     def _check(self) -> Self:
         _check_orbit(self.asini, self.period, math.hypot(self.kappa, self.eta))
         return self
+
+
+TABLES: dict[str, type[Section]] = {
+    "target": Target,
+    "data": Data,
+    "data.simulate": Simulate,
+    "segments": Segments,
+    "space": Space,
+    "bank": Bank,
+    "toplist": Toplist,
+    "injection": Injection,
+}
+
+
+class Tables(Section):
+    target: Target
+    data: Data
+    segments: Segments
+    space: Space
+    bank: Bank
+    toplist: Toplist = Toplist()
+    injection: tuple[Injection, ...] = ()

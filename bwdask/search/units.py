@@ -67,7 +67,7 @@ def gps_time(value: Any) -> float:
 
 
 def _date_to_gps(text: str) -> float:
-    import lal
+    from bwdask.lalsuite import lal
 
     try:
         moment = datetime.fromisoformat(text.removesuffix("UTC").strip())

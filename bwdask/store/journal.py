@@ -63,9 +63,8 @@ class Change:
                 array[...] = values
             tiles = self.attrs.get("tiles", {}) | {"generation": self.generation}
             for name, attrs in (self.attrs | {"tiles": tiles}).items():
-                zarr.open_group(target, path=name, mode="r+", zarr_format=3, use_consolidated=False).update_attributes(
-                    attrs
-                )
+                group = zarr.open_group(target, path=name, mode="r+", zarr_format=3, use_consolidated=False)
+                group.update_attributes(attrs)
             consolidate(target)
             (store / _JOURNAL).unlink()
             sync_folder(store)

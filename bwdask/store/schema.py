@@ -88,15 +88,6 @@ VARIABLES = {
     "metric_mismatch": Variable("the metric's forecast of that share"),
     "fstat_loss": Variable("share of the ideal signal power that the F-statistic loses at the exact parameters"),
 }
-_FORMATS = {
-    "freq": ".7f",
-    "asini": ".6f",
-    "period": ".4f",
-    "tasc": ".2f",
-    "freq_low": ".4f",
-    "freq_high": ".4f",
-    "duration": ".0f",
-}
 TILE_RECORD = ("status", "n_templates", "loudest", "seconds")
 
 
@@ -113,16 +104,3 @@ def declared(dimensions: str | tuple[str, ...], **values: Any) -> dict[str, tupl
     kinds = {name: variable(name) for name in values}
     types = {name: object if kind.dtype == "str" else kind.dtype for name, kind in kinds.items()}
     return {name: (dimensions, np.asarray(values[name], types[name]), kinds[name].attrs) for name in values}
-
-
-def readable(name: str, value: Any) -> str:
-    """A value with as many digits as a person needs."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return str(value)
-    return (
-        ""
-        if np.isnan(value)
-        else format(value, _FORMATS.get(name, ".2f" if "2F" in name or "log10" in name else ".3g"))
-    )

@@ -13,34 +13,17 @@ from bwdask.engines.ranking import SUM2F, merge
 from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
 from bwdask.store import provenance
+from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.creation import band_toplist_size, create_store
-from bwdask.store.files import locked
-from bwdask.store.groups import recover_groups
+from bwdask.store.holding import holding
 from bwdask.store.journal import Change
-from bwdask.store.reading import StorePath, existing_store, group_attrs, open_array, read_group
+from bwdask.store.reading import StorePath, group_attrs, open_array, read_group
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
 
 # Seconds between commits: as short as the cost of the last one allows, within these limits.
 _COMMIT_INTERVAL = (2.0, 30.0)
 _MOST_PENDING_BANDS = 1000
 _MOST_FAILURE_MESSAGES = 50
-
-
-def read_band_toplists(store: Path, columns: tuple[str, ...], bands: NDArray) -> list[NDArray]:
-    """The stored toplists of some bands, for a caller that holds the lock."""
-    stacked = np.stack([np.asarray(open_array(store, f"bands/{name}").oindex[bands]) for name in columns], axis=-1)
-    return [entries[~np.isnan(entries[:, 0])] for entries in stacked]
-
-
-def bands_of(store: Path, job: Job, entries: NDArray) -> NDArray:
-    """The band that found each toplist entry. Padding can put a template just across its band's edge."""
-    bands = np.array([job.tiling.band_at(freq) for freq in entries[:, 0]], int)
-    near = np.unique(np.clip(bands[:, None] + [-1, 0, 1], 0, job.tiling.n_bands - 1))
-    for band, toplist in zip(
-        near, read_band_toplists(store, job.ranking.columns, near) if near.size else [], strict=True
-    ):
-        bands[np.isin(entries[:, 0], toplist[:, 0]) & np.isin(entries[:, -1], toplist[:, -1])] = band
-    return bands
 
 
 class StoreWriter:
@@ -127,7 +110,7 @@ class StoreWriter:
         self._due = time.monotonic() + float(np.clip(20 * (time.monotonic() - began), *_COMMIT_INTERVAL))
 
     def _band_rows(self, pending: dict[int, tuple[NDArray, NDArray, int]]) -> dict[str, tuple[NDArray, NDArray]]:
-        bands, columns, size = (np.array(sorted(pending)), self.job.ranking.columns, band_toplist_size(self.job))
+        bands, columns, size = np.array(sorted(pending)), self.job.ranking.columns, band_toplist_size(self.job)
         toplists = np.full((bands.size, size, len(columns)), np.nan)
         for row, band, stored in zip(toplists, bands, read_band_toplists(self.path, columns, bands), strict=True):
             merged = merge(stored, pending[band][0], size)
@@ -147,17 +130,6 @@ class StoreWriter:
     def _next_change(self) -> Change:
         self._generation += 1
         return Change(self._generation)
-
-
-@contextmanager
-def holding(store: StorePath) -> Iterator[Path]:
-    """Lock an existing store, and finish any change that a dead writer left half applied."""
-    path = existing_store(store)
-    with locked(path):
-        if change := Change.pending(path):
-            change.apply(path)
-        recover_groups(path)
-        yield path
 
 
 @contextmanager

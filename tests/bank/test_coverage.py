@@ -7,11 +7,11 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import bwdask
-from bwdask.bank.sheet import Sheet
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
 from bwdask.injections import draw_signal, nearby_sheets, parameters_of
 from bwdask.job import coverage_of, prepare
+from bwdask.orbit import Orbit
 from bwdask.search.sections import PARAMETERS
 from tests.helpers import DAY, PERIOD, START, all_templates, simulated, small_search
 
@@ -30,7 +30,7 @@ def phase_mismatch(data, signal, template):
     """The mean over segments of the variance of the phase difference, from the exact orbits: no metric involved."""
     coverage = coverage_of(data, signal[2])
     times = coverage.times - data.epoch
-    phases = [one[0] * Sheet.single(one, 0).orbit(0).emission_time(times, data.epoch)[0] for one in (signal, template)]
+    phases = [one[0] * Orbit.of(one).emission_time(times, data.epoch)[0] for one in (signal, template)]
     pieces = zip(
         *(np.split(values, coverage.starts[1:]) for values in (2 * np.pi * np.subtract(*phases), coverage.weights)),
         strict=True,

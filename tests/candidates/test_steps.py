@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import bwdask
-from bwdask.candidates import session
+from bwdask.candidates import step
 from bwdask.job import prepare
 from bwdask.report.tables import to_csv
 from bwdask.store.writer import open_writer
@@ -45,7 +45,7 @@ def test_an_interrupted_step_resumes(client, copy, monkeypatch, capfd):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(session, "counted", interrupted)
+        patch.setattr(step, "counted", interrupted)
         with pytest.raises(KeyboardInterrupt):
             bwdask.upper_limits(copy, client, injections=0)
     limits = bwdask.upper_limits(copy, client, injections=0)

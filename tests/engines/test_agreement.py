@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from bwdask.engines.comparison import compare_engines
+from benchmarks.comparison import compare_engines
 from bwdask.engines.fast.points import segment_values
 from bwdask.engines.ranking import best, log10_bsgl, transition_scale
 from bwdask.job import prepare

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from bwdask.data.loading import load_dataset
-from bwdask.forecast.counts import closed_form_count
-from bwdask.forecast.sensitivity import Sensitivity, antenna_integral, torque_balance
+from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
+from bwdask.forecast.torque import torque_balance
 from tests.helpers import DAY, simulated, small_search
 from workflows.paper import SETUPS, SPACES, paper_search
 from workflows.paper.costs import COLUMNS, formula_cost
 from workflows.paper.depths import depths
+from workflows.paper.formulas import closed_form_count
 
 
 def test_all_84_costs_to_the_printed_digits():

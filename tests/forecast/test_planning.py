@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import bwdask
-from bwdask.forecast.cost import BUILT_IN_RATES, calibration_file
+from bwdask.forecast.rates import BUILT_IN_RATES, calibration_file
 from bwdask.job import prepare
 from tests.helpers import DAY, PERIOD, START, simulated, small_search, tiled_search
 

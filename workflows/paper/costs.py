@@ -4,9 +4,9 @@ from itertools import product
 
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
-from bwdask.forecast.counts import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from bwdask.job import prepare
 from workflows.paper import DAY, SETUPS, SPACES, paper_search
+from workflows.paper.formulas import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from workflows.settings import Settings
 
 COLUMNS = list(product(("I", "II"), (3, 4)))

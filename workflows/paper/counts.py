@@ -3,9 +3,9 @@
 import numpy as np
 
 import bwdask
-from bwdask.forecast.counts import PAPER_SECONDS_A_TEMPLATE, closed_form_count
-from bwdask.report.forecast_plots import new_figure
+from bwdask.report.figures import new_figure
 from workflows.paper import DAY, SETUPS, paper_search
+from workflows.paper.formulas import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from workflows.settings import Settings
 
 

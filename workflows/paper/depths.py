@@ -4,11 +4,11 @@ import numpy as np
 
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
-from bwdask.forecast.counts import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.job import prepare
-from bwdask.report.forecast_plots import new_figure
+from bwdask.report.figures import new_figure
 from workflows.paper import DAY, SETUPS, paper_search
+from workflows.paper.formulas import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from workflows.settings import Settings
 
 CONFIDENCES = (0.9, 0.95, 0.99)

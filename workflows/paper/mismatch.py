@@ -3,7 +3,8 @@
 import xarray as xr
 
 import bwdask
-from bwdask.report.forecast_plots import draw_mismatch, new_figure
+from bwdask.report.figures import new_figure
+from bwdask.report.forecast_plots import draw_mismatch
 from workflows.paper import SPACES, paper_search
 from workflows.settings import Settings
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import bwdask
-from bwdask.report.forecast_plots import new_figure
+from bwdask.report.figures import new_figure
 from workflows.paper import DAY, SPACES, paper_search
 from workflows.settings import Settings
 
@@ -17,7 +17,7 @@ UNITS = {"freq": ("μHz", 1e6), "asini": ("light-ms", 1e3), "period": ("s", 1), 
 
 def search_around(settings: Settings, names: tuple[str, ...]) -> xr.Dataset:
     """The templates within a few steps of the signal, off centre, with the other parameters fixed at its own."""
-    n_segments, depth, omega = (4 if settings.quick else 120, 2 * np.pi * SIGNAL["freq"], 2 * np.pi / SIGNAL["period"])
+    n_segments, depth, omega = 4 if settings.quick else 120, 2 * np.pi * SIGNAL["freq"], 2 * np.pi / SIGNAL["period"]
     tasc = 1 / (depth * SIGNAL["asini"] * omega)
     reach = {
         "freq": 0.4 / (3 * DAY),

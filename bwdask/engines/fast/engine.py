@@ -11,10 +11,12 @@ from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra
 from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.fold import SIDEBANDS_AT_ONCE, fold
 from bwdask.engines.fast.fourier import Scratch
+from bwdask.engines.fast.interpolation import place_rows
 from bwdask.engines.fast.lags import LagTransform
-from bwdask.engines.fast.layout import SEGMENTS_AT_ONCE, Layout, Setting, lay_out, patches
+from bwdask.engines.fast.layout import SEGMENTS_AT_ONCE, Layout, Setting
 from bwdask.engines.fast.nodes import delay_model, node_values
-from bwdask.engines.fast.scan import Scanner, place_rows
+from bwdask.engines.fast.patches import lay_out, patches
+from bwdask.engines.fast.scan import Scanner
 from bwdask.engines.fast.series import SeriesCache
 from bwdask.engines.tally import Tally
 from bwdask.orbit import Orbit

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.fourier import Scratch, plan_fft
 from bwdask.engines.fast.layout import Layout
+from bwdask.kernels import inline, kernel
 from bwdask.orbit import Orbit
-from bwdask.simd import LANES, cos_sin, fma, inline, kernel, lane, load, load_splat, reverse, splat, store, store_pairs
+from bwdask.simd import LANES, cos_sin, fma, lane, load, load_splat, reverse, splat, store, store_pairs
 
 _TABLE_LENGTH = 512
 _RANK = 4
@@ -37,7 +38,7 @@ def delay_model(layout: Layout, anchor: Orbit, wavenumber: float, epoch: int) ->
     arrival = emitted + anchor.delay_at_emission(emitted, epoch)
     n_x, n_y = layout.nodes
     step = layout.node_step / wavenumber
-    shapes, y = (np.zeros((1 + _RANK, emitted.size)), np.zeros((_ROWS_AT_ONCE * ceil(n_y / _ROWS_AT_ONCE), _RANK)))
+    shapes, y = np.zeros((1 + _RANK, emitted.size)), np.zeros((_ROWS_AT_ONCE * ceil(n_y / _ROWS_AT_ONCE), _RANK))
     if n_x > 1:
         sides = (replace(anchor, asini=anchor.asini + side * step) for side in (0.5, -0.5))
         shapes[0] = np.subtract(*(orbit.emission_time(arrival, epoch)[0] for orbit in sides))
@@ -67,7 +68,7 @@ def _differences(shapes: NDArray, first_lag: int, lag_step: float, out: NDArray)
             store(out, LANES * (phase * LANES + lag), after - before)
         for lag in range(LANES):
             for shape in range(min(lag, 1 + _RANK)):
-                out[phase, lag, shape], out[phase, shape, lag] = (out[phase, shape, lag], out[phase, lag, shape])
+                out[phase, lag, shape], out[phase, shape, lag] = out[phase, shape, lag], out[phase, lag, shape]
 
 
 @inline
@@ -144,7 +145,7 @@ def _pack(sums: NDArray, n_lags: int, out: NDArray) -> None:
             at = 4 * sums.shape[-1] * row + j
             cos_re, cos_im = load(sums, at), load(sums, at + sums.shape[-1])
             sin_re, sin_im = load(sums, at + 2 * sums.shape[-1]), load(sums, at + 3 * sums.shape[-1])
-            plus_re, plus_im, minus_re, minus_im = (cos_re + sin_im, cos_im - sin_re, cos_re - sin_im, cos_im + sin_re)
+            plus_re, plus_im, minus_re, minus_im = cos_re + sin_im, cos_im - sin_re, cos_re - sin_im, cos_im + sin_re
             store_pairs(out, row * length + 2 * j, plus_re - minus_im, plus_im + minus_re)
             # Negative lags hold the conjugates, backwards from the end. Lag 0 spills into the next row's place.
             if j or row + 1 < out.shape[0]:

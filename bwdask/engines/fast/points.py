@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.data.dataset import window_efficiency
 from bwdask.engines.fast.anchor import resample
 from bwdask.engines.fast.engine import series_cache
 from bwdask.engines.fast.layout import Setting
+from bwdask.orbit import Orbit
 
 
 def segment_values(band: BandData, templates: NDArray) -> NDArray:
@@ -24,7 +24,7 @@ def segment_values(band: BandData, templates: NDArray) -> NDArray:
     for number, segment in enumerate(data.segments):
         series = series_cache.get(band, number)
         for template, out in zip(templates, values[:, number], strict=True):
-            network, orbit = np.zeros(2, complex), Sheet.single(template, 0).orbit(0)
+            network, orbit = np.zeros(2, complex), Orbit.of(template)
             for one in series:
                 samples[:] = 0
                 resample(one, orbit, template[0], step, data.tsft, data.epoch, samples)

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from bwdask.bank.sheet import Sheet
 from bwdask.engines import engine
 from bwdask.engines.fast.engine import search_patch
-from bwdask.engines.fast.layout import Setting, patches
+from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.patches import patches
 from bwdask.engines.fast.scan import Scanner
 from bwdask.engines.ranking import SUM2F
 from bwdask.engines.tally import Tally

@@ -22,13 +22,13 @@ from bwdask.errors import InputError
 from bwdask.job import Job, prepare
 from bwdask.store.files import writing
 from bwdask.store.groups import write_group
+from bwdask.store.holding import holding
 from bwdask.store.provenance import require_same, stored_search
 from bwdask.store.reading import StorePath, group_attrs
-from bwdask.store.writer import holding
 
 
 @dataclass
-class Session:
+class Step:
     """One step's hold on a store. `group` is where its result goes."""
 
     path: Path
@@ -93,7 +93,7 @@ def _fingerprint(task: Task) -> str:
 
 
 @contextmanager
-def open_session(store: StorePath, group: str, resources: Resources) -> Iterator[Session]:
+def open_step(store: StorePath, group: str, resources: Resources) -> Iterator[Step]:
     with holding(store) as path:
         attrs = group_attrs(path)
         if not attrs["n_tiles_done"]:
@@ -102,4 +102,4 @@ def open_session(store: StorePath, group: str, resources: Resources) -> Iterator
             warn(f"The search is incomplete: this rests on {attrs['n_tiles_done']:,} of {attrs['n_tiles']:,} tiles.")
         if attrs["self_check"] == "failed":
             warn("The search failed its self-check against LAL: do not trust what follows from it.")
-        yield Session(path, group, resources)
+        yield Step(path, group, resources)

@@ -1,0 +1,44 @@
+"""What is refused, and what is said, before any work starts."""
+
+from bwdask.cluster.launch import Resources
+from bwdask.console import readable_time, say, warn
+from bwdask.data.dataset import sft_length_problem
+from bwdask.errors import InputError
+from bwdask.forecast.cost import estimate_cost, require_fits_memory
+from bwdask.job import Job, prepare
+from bwdask.search.model import Search
+
+_LONG_RUN = 7 * 86400
+
+
+def runnable_job(search: Search) -> Job:
+    """Prepare a search, and refuse what a plan only warns about."""
+    if not isinstance(search, Search):
+        raise InputError(f"Found {search!r}, but a bwdask.Search is wanted: use bwdask.Search.from_file(path).")
+    if search.data.simulate and (problem := sft_length_problem(search, search.data.simulate.tsft)):
+        raise InputError(problem)
+    return prepare(search)
+
+
+def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:
+    cost = estimate_cost(job, quick=True)
+    require_fits_memory(cost)
+    seconds = cost.seconds[engine]
+    for note in job.dataset.notes:
+        say(f"Note: {note}")
+    if not quiet:
+        say(
+            f"Searching about {cost.n_templates:.2g} templates in {job.tiling.n_tiles:,} tiles, over "
+            f"{job.ranking.n_segments} segments: roughly {readable_time(seconds)} of one core."
+        )
+    if resources.local_workers and seconds / resources.local_workers > _LONG_RUN:
+        warn(
+            f"This search would run for about {readable_time(seconds / resources.local_workers)} on this machine's "
+            f"{resources.local_workers} worker(s). Stop it with Ctrl-C and use --cluster, or see `bwdask plan`."
+        )
+    walltime = resources.config.walltime
+    if walltime and 3 * seconds / job.tiling.n_tiles > walltime:
+        warn(
+            f"A tile takes about {readable_time(seconds / job.tiling.n_tiles)}, which leaves little of a job's "
+            f"{readable_time(walltime)}. Raise walltime, or lower bank.tile_templates."
+        )

@@ -1,0 +1,78 @@
+"""The split of a sheet into patches: the cheapest that meets the error bounds and fits in memory."""
+
+from collections.abc import Iterator
+from itertools import pairwise, product
+from math import ceil, hypot, pi
+
+import numpy as np
+
+from bwdask.bank.sheet import Sheet
+from bwdask.engines.fast.layout import PHASE_TOLERANCE, Layout, Setting
+
+_PATCH_MEMORY = 450e6
+
+
+def lay_out(setting: Setting, sheet: Sheet, splits: tuple[int, int] = (1, 1)) -> tuple[Layout, float]:
+    """The layout of one of a sheet's patches, and its phase error. A split of 0 leaves one row in that direction."""
+    return _Extent(setting, sheet).layout(splits)
+
+
+class _Extent:
+    def __init__(self, setting: Setting, sheet: Sheet) -> None:
+        self.setting, self.sheet = setting, sheet
+        self.low, self.high = float(sheet.asini[0]), float(sheet.asini[-1])
+        self.phase = float(np.ptp(sheet.tasc)) * 2 * pi / sheet.period
+        self.width = float(np.ptp(sheet.band))
+        self.planes = int(np.count_nonzero(np.diff(sheet.asini))) + 1
+
+    def layout(self, splits: tuple[int, int]) -> tuple[Layout, float]:
+        sheet, wavenumber = self.sheet, 2 * pi * (self.setting.freq + self.sheet.dfreq)
+        half_asini, half_phase = (
+            size / (2 * n) if n else 0.0 for size, n in zip((self.high - self.low, self.phase), splits, strict=True)
+        )
+        half_x, half_y = wavenumber * half_asini, wavenumber * self.high * half_phase
+        layout = Layout(
+            self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), sheet.dfreq, self.width, half_x, half_y
+        )
+        return layout, layout.phase_error(half_phase * (1 + half_asini / (self.low + half_asini or 1)))
+
+    def n_patches(self, splits: tuple[int, int]) -> float:
+        return (splits[0] or self.planes) * (splits[1] or len(self.sheet) / self.planes)
+
+
+def _options(half: float, rows: int) -> list[int]:
+    """Numbers of equal parts worth trying for one side of a sheet."""
+    counts = {max(1, ceil(half / size)) for size in 400 / np.sqrt(2) ** np.arange(22)}
+    return [0, *sorted(count for count in counts if 2 * count <= rows)]
+
+
+def choose_splits(setting: Setting, sheet: Sheet) -> tuple[tuple[int, int], Layout, float]:
+    """The cheapest split of a sheet that meets the bounds, a patch's layout, and the number of patches."""
+    extent = _Extent(setting, sheet)
+    whole = extent.layout((1, 1))[0]
+    options = (_options(whole.half_x, extent.planes), _options(whole.half_y, 2 * ceil(len(sheet) / extent.planes)))
+    # One orbit at a time involves no approximation, so there is always an answer.
+    best, lowest = (0, 0), extent.layout((0, 0))[0].cost * len(sheet)
+    least_patch_cost = lowest / len(sheet)
+    for splits in sorted(product(*options), key=extent.n_patches):
+        if extent.n_patches(splits) * least_patch_cost >= lowest:
+            break
+        layout, error = extent.layout(splits)
+        if error <= PHASE_TOLERANCE and layout.memory <= _PATCH_MEMORY:
+            best, lowest = min(
+                (best, lowest), (splits, layout.cost * extent.n_patches(splits)), key=lambda pair: pair[1]
+            )
+    return best, extent.layout(best)[0], extent.n_patches(best)
+
+
+def patches(setting: Setting, sheet: Sheet) -> Iterator[Sheet]:
+    """A sheet's rows, in patches that one anchor each can serve."""
+    splits = choose_splits(setting, sheet)[0]
+    keys = []
+    for values, count in zip((sheet.asini, sheet.tasc), splits, strict=True):
+        fraction = (values - values.min()) / (np.ptp(values) or 1)
+        keys.append(np.minimum((fraction * count).astype(int), count - 1) if count else values)
+    order = np.lexsort(keys)
+    changes = np.flatnonzero(np.diff(keys[0][order]).astype(bool) | np.diff(keys[1][order]).astype(bool)) + 1
+    for start, stop in pairwise([0, *changes, len(sheet)]):
+        yield sheet[order[start:stop]]

@@ -1,0 +1,44 @@
+"""The time that a unit of each stage's work takes: built in, or from this user's calibration."""
+
+import json
+import os
+from pathlib import Path
+
+from bwdask.errors import InputError
+
+# Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
+BUILT_IN_RATES = {
+    "series": 60.0,
+    "anchor": 20.0,
+    "fold": 0.35,
+    "lags": 10.0,
+    "nodes": 0.07,
+    "transform": 2.0,
+    "scan": 0.7,
+    "lal": 80.0,
+}
+
+
+def calibration_file() -> Path:
+    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "bwdask", "calibration.json")
+
+
+def current_rates() -> dict[str, float]:
+    """This user's calibration if there is one, or else the built-in rates."""
+    path = calibration_file()
+    if not path.exists():
+        return BUILT_IN_RATES
+    try:
+        saved = json.loads(path.read_bytes())
+        return {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"The calibration in {path} is damaged. Delete it, or run `bwdask calibrate`.") from None
+
+
+def save_rates(rates: dict[str, float]) -> None:
+    path = calibration_file()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(rates, indent=1))
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Set XDG_CONFIG_HOME to a writable folder.") from None

@@ -1,0 +1,10 @@
+"""LAL's two Python packages, imported without the page of advice that they print in Jupyter."""
+
+import warnings
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
+    import lal
+    import lalpulsar
+
+__all__ = ["lal", "lalpulsar"]
