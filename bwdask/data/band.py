@@ -13,6 +13,7 @@ from bwdask.data.geometry import Track
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.signals import add_signal
 from bwdask.data.tables import NANOSECONDS
+from bwdask.data.windows import looks_windowed
 from bwdask.errors import InputError
 from bwdask.search.model import Search
 
@@ -84,6 +85,12 @@ class BandData:
         parts = bins.view(np.float32)
         if not np.isfinite(parts).all():
             raise refuse(~np.isfinite(bins), "NaN or infinite values. Replace the file, or leave it out of data.sfts.")
+        if not source.taper_known and looks_windowed(bins):
+            raise InputError(
+                f"{source.name_of(track.detector, track.times[0], held[0])}: the {track.detector} SFTs do not record "
+                "their window, but their neighbouring bins show a strong one, which would make depths and upper limits "
+                'too good. Set data.window to "hann", or to the parameter of their Tukey window.'
+            )
         window = self.dataset.median_window
         if window and not parts.all():
             zeros = np.cumsum(np.pad(bins == 0, ((0, 0), (1, 0))), axis=1)

@@ -132,8 +132,3 @@ def sft_length_problem(search: Search, tsft: float) -> str | None:
         f"{freq:g} Hz, asini = {orbit.asini:g} ls and period = {orbit.period:.6g} s. "
         "Make shorter SFTs (see docs/data.md), or set data.simulate.tsft."
     )
-
-
-def window_efficiency(taper: float) -> float:
-    """The share of a signal's power that survives a Tukey window which tapers this fraction of each SFT."""
-    return (1 - taper / 2) ** 2 / (1 - 5 * taper / 8)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.dataset import MIN_WING, DataSet, Segment, fastest_orbit, sft_length_problem, window_efficiency
+from bwdask.data.dataset import MIN_WING, DataSet, Segment, fastest_orbit, sft_length_problem
 from bwdask.data.geometry import Track, follow, is_well_conditioned
 from bwdask.data.sft_index import SftFiles, index_sfts
 from bwdask.data.simulation import SimulatedNoise, simulate_noise
 from bwdask.data.tables import NANOSECONDS, read_segments
+from bwdask.data.windows import TAPER_TOLERANCE, median_window, window_efficiency
 from bwdask.errors import InputError
 from bwdask.search.model import Search
 from bwdask.search.sections import Segments, Space
@@ -95,7 +96,7 @@ def _open_source(search: Search) -> SftFiles | SimulatedNoise:
         return simulate_noise(search.data.simulate)
     low, high = search.space.interval("freq")
     reach = high * (EARTH_SPEED + fastest_orbit(search.space).max_speed) + _INDEX_MARGIN
-    source = index_sfts(search.data.sfts, low - reach, high + reach)
+    source = index_sfts(search.data.sfts, low - reach, high + reach, search.data.window)
     if problem := sft_length_problem(search, source.tsft):
         raise InputError(problem)
     return source
@@ -128,7 +129,7 @@ def follow_source(search: Search) -> FollowedSource:
                 f"Dropped {times.size - kept.size} of {times.size} {detector} SFTs that overlap an earlier one."
             )
         tracks.append(follow(detector, kept, source.tsft, epoch, search.target.ra, search.target.dec))
-    if source.taper > 0.02:
+    if source.taper > TAPER_TOLERANCE:
         notes.append(f"The SFTs' window loses {1 - window_efficiency(source.taper):.0%} of a signal's power.")
     return FollowedSource(source, epoch, end, tracks, notes)
 
@@ -143,8 +144,7 @@ def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
             f"No segment holds enough data for an F-statistic, which takes about an hour. The data runs from GPS "
             f"{followed.epoch} to {followed.end:.0f}: check the start, end and duration in [segments]."
         )
-    # A strong window ties neighbouring bins together, so the median needs twice as many.
-    window = 0 if search.data.assume_sqrt_sn is not None else 201 if source.taper > 0.5 else 101
+    window = 0 if search.data.assume_sqrt_sn is not None else median_window(source.taper)
     data = DataSet(source, followed.epoch, tuple(segments), window, tuple(notes))
     if isinstance(source, SftFiles):
         return _with_available_bins(data, source, search.space)

@@ -19,17 +19,17 @@ from bwdask.search.units import DETECTORS
 _LAYOUT = "diidiiQ2sHi"
 _HEADERS = {order: struct.Struct(order + _LAYOUT) for order in "<>"}
 _HEADER_SIZE = 48
-_RECTANGULAR, _HANN, _TUKEY_BASE, _TUKEY_STEPS = 1, 2, 5001, 5000
+_UNKNOWN, _RECTANGULAR, _HANN, _TUKEY_BASE, _TUKEY_STEPS = 0, 1, 2, 5001, 5000
 
 
 class Header(NamedTuple):
-    """One SFT. `taper` is the fraction of it that a Tukey window tapers: 0 for none or unknown, 1 for Hann."""
+    """One SFT. `taper` is the fraction of it that its window tapers: 0 for none, 1 for Hann, None if unknown."""
 
     detector: str
     tsft: float
     first_bin: int
     n_bins: int
-    taper: float
+    taper: float | None
     byte_order: str
     start_ns: int
     offset: int
@@ -40,8 +40,10 @@ def _damaged(path: str, cause: str) -> InputError:
     return InputError(f"The SFT file {path} is corrupt: {cause}. Replace it, or leave it out of data.sfts.")
 
 
-def _taper(path: str, version: float, window: int) -> float:
-    if version == 2 or window <= _RECTANGULAR:
+def _taper(path: str, version: float, window: int) -> float | None:
+    if version == 2 or window == _UNKNOWN:
+        return None
+    if window == _RECTANGULAR:
         return 0.0
     if window == _HANN:
         return 1.0

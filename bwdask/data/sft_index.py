@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bwdask.data.sft_format import Header, read_bins, read_headers
 from bwdask.data.sft_paths import find_sft_files
 from bwdask.data.tables import NANOSECONDS
+from bwdask.data.windows import TAPER_TOLERANCE
 from bwdask.errors import InputError
 
 
@@ -32,10 +33,14 @@ class Strip:
 
 @dataclass(frozen=True)
 class SftFiles:
-    """SFT files as a source of data. `times` holds each detector's start times, in GPS nanoseconds."""
+    """SFT files as a source of data. `times` holds each detector's start times, in GPS nanoseconds.
+
+    Unless the files or the user say what the window is, `taper` is 0 and `taper_known` is False.
+    """
 
     tsft: float
     taper: float
+    taper_known: bool
     times: dict[str, NDArray]
     strips: tuple[Strip, ...]
 
@@ -127,18 +132,32 @@ def _require_same_kind(path: str, header: Header, first_path: str, first: Header
         raise InputError(
             f"{path} holds SFTs of {header.tsft:g} s and {first_path} of {first.tsft:g} s, but one length is wanted."
         )
-    if abs(header.taper - first.taper) > 0.02:
+    taper, first_taper = header.taper or 0, first.taper or 0
+    if abs(taper - first_taper) > TAPER_TOLERANCE:
+        remedy = " Set data.window for files that do not record theirs." if None in (header.taper, first.taper) else ""
         raise InputError(
-            f"{path} has a window that tapers {header.taper:.0%} of each SFT and {first_path} {first.taper:.0%}, "
-            "but one window is wanted."
+            f"{path} has a window that tapers {taper:.0%} of each SFT and {first_path} {first_taper:.0%}, "
+            f"but one window is wanted.{remedy}"
         )
 
 
-def index_sfts(patterns: Iterable[str], low: float = 0, high: float = np.inf) -> SftFiles:
+def _with_window(path: str, header: Header, taper: float | None) -> Header:
+    """The header, with the user's window where it records none."""
+    if header.taper is None:
+        return header._replace(taper=taper)
+    if taper is not None and abs(taper - header.taper) > TAPER_TOLERANCE:
+        raise InputError(
+            f"Found data.window = {taper:g}, but {path} records a window that tapers {header.taper:g} of each SFT. "
+            "Remove data.window."
+        )
+    return header
+
+
+def index_sfts(patterns: Iterable[str], low: float = 0, high: float = np.inf, taper: float | None = None) -> SftFiles:
     """Index the files that hold any of `low` to `high` Hz. Of the others, only the first header is read."""
     groups: dict[tuple, tuple[Header, list[tuple[str, NDArray]]]] = {}
     reference: tuple[str, Header] | None = None
-    passed_over = defaultdict(list)
+    passed_over, taper_known = defaultdict(list), True
     for path in find_sft_files(patterns):
         headers = read_headers(path)
         first = next(headers)
@@ -146,7 +165,8 @@ def index_sfts(patterns: Iterable[str], low: float = 0, high: float = np.inf) ->
         if band[1] < low or band[0] > high:
             passed_over[first.detector].append(band)
             continue
-        reference = reference or (path, first)
+        first = _with_window(path, first, taper)
+        reference, taper_known = reference or (path, first), taper_known and first.taper is not None
         _require_same_kind(path, first, *reference)
         entries = np.array([header[6:] for header in (first, *headers)], dtype=np.uint64)
         key = (first.detector, first.first_bin, first.n_bins, first.byte_order)
@@ -164,4 +184,4 @@ def index_sfts(patterns: Iterable[str], low: float = 0, high: float = np.inf) ->
     for detector in sorted({strip.detector for strip in strips}):
         distinct = {id(strip.times): strip.times for strip in strips if strip.detector == detector}
         times[detector] = np.unique(np.concatenate(list(distinct.values())))
-    return SftFiles(reference[1].tsft, reference[1].taper, times, strips)
+    return SftFiles(reference[1].tsft, reference[1].taper or 0.0, taper_known, times, strips)

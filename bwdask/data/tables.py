@@ -1,5 +1,6 @@
 """Segment lists, timestamps, noise curves and line lists."""
 
+import re
 from itertools import pairwise
 from os import PathLike
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.text import Row, read_table
+from bwdask.data.rows import Row, read_table
 from bwdask.search import units
 
 NANOSECONDS = 10**9
@@ -40,7 +41,7 @@ def _data_time(value: str) -> float:
 
 def read_segments(path: str | PathLike[str]) -> NDArray:
     """Sorted [start, end) GPS times, shape (n, 2), from two columns, three, or segwizard's four."""
-    rows = read_table(path)
+    rows, _ = read_table(path, ("start|begin", "end|stop", "duration|length"))
     _require_equal_rows(rows, range(2, 5), "'start end', 'start end duration' or 'index start end duration'")
     first = 1 if len(rows[0].cells) == 4 else 0
     spans = []
@@ -60,7 +61,7 @@ def read_segments(path: str | PathLike[str]) -> NDArray:
 
 def read_timestamps(path: str | PathLike[str]) -> NDArray:
     """Sorted SFT start times in GPS nanoseconds, from one column, or from seconds and nanoseconds."""
-    rows = read_table(path)
+    rows, _ = read_table(path, ("^(?!.*nano)", "nano"))
     _require_equal_rows(rows, range(1, 3), "'time' or 'seconds nanoseconds'")
     seen: dict[int, Row] = {}
     for row in rows:
@@ -82,8 +83,10 @@ def read_timestamps(path: str | PathLike[str]) -> NDArray:
 
 def read_asd(path: str | PathLike[str]) -> tuple[NDArray, NDArray]:
     """Rising frequencies (Hz) and the amplitude spectral density at each (1 / sqrt(Hz))."""
-    rows = read_table(path)
+    rows, names = read_table(path, (r"freq|^f\b", "asd|strain|amplitude"))
     _require_equal_rows(rows, range(2, 3), "'frequency ASD'")
+    if names and re.search(r"khz|\blog", " ".join(names)):
+        raise rows[0].error(f"found the columns {names}, but the frequency in Hz and the plain ASD are wanted")
     curve: dict[float, float] = {}
     for row in rows:
         frequency, level = row.read(0), row.read(1)
@@ -124,8 +127,10 @@ def read_line_list(path: str | PathLike[str], epoch: float = 0) -> list[Line]:
     7: frequency, type, offset, first and last harmonic, left and right width (LIGO's CSV). As in lalpulsar, its
     type 3 is left out, and the widths of type 2 follow the convention of the run at GPS `epoch`.
     """
-    rows = read_table(path)
+    rows, names = read_table(path, ("low|min|start", "high|max|end|stop", "label|name|comment|description"))
     form = min(len(_leading_numbers(row)) for row in rows)
+    if form == 2 and names and re.search("width|snr|amplitude|power|count", names[1]):
+        raise rows[0].error(f"found the column {names[1]!r} after the frequency, but 'low high' is wanted")
     lines, growth = [], "frequency" if epoch > _BEFORE_O4 else "harmonic"
     for row in rows:
         numbers = _leading_numbers(row)

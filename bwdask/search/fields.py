@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationInfo
@@ -87,6 +88,14 @@ def _amplitude_density(value: Any) -> float:
     return level
 
 
+def _taper(value: Any) -> float:
+    named = {"rectangular": 0.0, "hann": 1.0, "hanning": 1.0}
+    with suppress(ValueError):
+        if 0 <= (taper := units.number(named.get(str(value).strip().lower(), value))) <= 1:
+            return taper
+    raise ValueError(f'found {value!r}, but "rectangular", "hann" or a Tukey parameter from 0 to 1 is wanted')
+
+
 def _located(value: Any, info: ValidationInfo, escape: Callable[[str], str] = str) -> str:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"found {value!r}, but a path is wanted")
@@ -106,6 +115,7 @@ Duration = Annotated[float, BeforeValidator(units.duration), AfterValidator(_pos
 Time = Annotated[float, BeforeValidator(units.gps_time)]
 Detector = Annotated[str, BeforeValidator(units.detector)]
 NoiseLevel = Annotated[Any, PlainValidator(_noise_level)]
+Window = Annotated[float, BeforeValidator(_taper)]
 FilePath = Annotated[str, BeforeValidator(lambda value, info: _located(value, info))]
 Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns)]
 Range = Annotated[Any, _range_of(units.number)]

@@ -22,6 +22,7 @@ from bwdask.search.fields import (
     Time,
     TimeRange,
     Whole,
+    Window,
     within,
 )
 
@@ -77,6 +78,7 @@ class Simulate(Section):
 
 class Data(Section):
     sfts: Patterns = ()
+    window: Window | None = None
     simulate: Simulate | None = None
     assume_sqrt_sn: NoiseLevel | None = None
 
@@ -85,6 +87,8 @@ class Data(Section):
         if bool(self.sfts) == bool(self.simulate):
             found = "both" if self.sfts else "neither"
             raise ValueError(f"found {found} of sfts and [data.simulate], but exactly one is wanted")
+        if self.simulate and self.window is not None:
+            raise ValueError("found window beside [data.simulate], but it describes SFT files. Remove it")
         if self.assume_sqrt_sn is not None and _has_zero(self.assume_sqrt_sn):
             raise ValueError("found assume_sqrt_sn = 0, but a value above 0 is wanted")
         if self.simulate and self.assume_sqrt_sn is None and _has_zero(self.simulate.sqrt_sn):

@@ -11,15 +11,16 @@ from bwdask.data.dataset import MIN_WING, fastest_orbit, longest_sft
 from bwdask.data.loading import EARTH_SPEED
 from bwdask.data.sft_index import index_sfts
 from bwdask.data.tables import NANOSECONDS
+from bwdask.data.windows import median_window
 from bwdask.errors import InputError
 from bwdask.search.model import Search
 from bwdask.search.units import DAY
 
 _BLANK = '"FILL IN"'
+_WINDOW_HINT = '# window = "hann"  # these SFTs do not record theirs; or the parameter of a Tukey window\n'
 _FIRST_BAND = 0.1
 # For the band that is left after the Doppler shifts, where the orbit is not known yet.
 _TYPICAL_SPEED = 3e-4
-_MEDIAN_WING = 101
 _TEXT = """\
 # A bwdask search. Check it, and see what it will cost, with: bwdask plan {name}
 # The SFTs: {summary}.
@@ -31,7 +32,7 @@ dec = {target[dec]}  # "-dd:mm:ss.s", "-15.64 deg", or radians
 
 [data]
 sfts = [{folder}]  # globs, folders or list files, relative to this file
-
+{window}
 [segments]
 duration = "1 d"  # longer segments reach deeper, if the source's spin stays steady for so long
 
@@ -65,7 +66,7 @@ def starter_text(folder: Path, destination: Path, like: Search | None) -> str:
     top = min(max(strip.bins.stop for strip in own) for own in strips) / source.tsft
     orbit = like and fastest_orbit(like.space)
     shift = EARTH_SPEED + (orbit.max_speed if orbit else _TYPICAL_SPEED)
-    wing = (MIN_WING + 4 + (_MEDIAN_WING if source.taper > 0.5 else _MEDIAN_WING // 2 + 1)) / source.tsft
+    wing = (MIN_WING + 4 + median_window(source.taper) // 2 + 1) / source.tsft
     low, high = (bottom + wing) / (1 - shift) + 1e-3, (top - wing) / (1 + shift) - 1e-3
     if low >= high:
         raise InputError(
@@ -91,6 +92,7 @@ def starter_text(folder: Path, destination: Path, like: Search | None) -> str:
         name=repr(destination.name)[1:-1],
         summary=f"{counts}, {source.tsft:g} s long, over {days:.1f} days from GPS {first // NANOSECONDS}",
         folder=_toml(os.path.relpath(folder.resolve(), destination.resolve().parent)),
+        window="" if source.taper_known else _WINDOW_HINT,
         low=low,
         first=min(high, low + _FIRST_BAND),
         high=high,

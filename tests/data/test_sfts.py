@@ -86,15 +86,37 @@ def test_different_data_for_one_time_is_refused(tmp_path, files, arrays):
         prepare(file_search(*files, other))
 
 
-def test_version_2_and_big_endian(tmp_path, arrays, expected):
-    for (name, (times, data)), order in zip(arrays.items(), "<>", strict=True):
-        with open(tmp_path / f"{name}.sft", "wb") as file:
-            for time, row in zip(times // 10**9, data, strict=True):
-                file.write(
-                    struct.pack(f"{order}diidiiQ2sHi", 2, time, 0, 240, BINS.start, len(BINS), 0, name.encode(), 0, 0)
-                )
-                file.write(row.astype(f"{order}c8").tobytes())
-    np.testing.assert_array_equal(tally_of(prepare(file_search(tmp_path))).toplist, expected)
+def as_version_2(files, folder):
+    """The same SFTs in a format that has no place for the window: H1's little-endian, and L1's big-endian."""
+    source = index_sfts(map(str, files))
+    bins = source.strips[0].bins
+    for (name, times), order in zip(source.times.items(), "<>", strict=True):
+        with open(folder / f"{name}.sft", "wb") as file:
+            for time, row in zip(times // 10**9, source.read(name, times, bins), strict=True):
+                header = (2, time, 0, 240, bins.start, len(bins), 0, name.encode(), 0, 0)
+                file.write(struct.pack(f"{order}diidiiQ2sHi", *header) + row.astype(f"{order}c8").tobytes())
+    return sorted(folder.glob("*.sft"))
+
+
+def test_version_2_and_big_endian(tmp_path, files, expected):
+    np.testing.assert_array_equal(tally_of(prepare(file_search(*as_version_2(files, tmp_path)))).toplist, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "window"),
+    [({"SFTWindowType": "hann"}, "Hann"), ({"SFTWindowType": "tukey", "SFTWindowParam": 0.5}, 0.5)],
+    ids=["hann", "tukey"],
+)
+def test_a_strong_window_that_the_files_do_not_record_must_be_given(tmp_path, options, window):
+    recorded = make_fake_data(tmp_path / "version 3", SIGNAL, days=1, **options)
+    unrecorded = file_search(*as_version_2(recorded, tmp_path))
+    with pytest.raises(bwdask.InputError, match=r"H1.sft: .* Set data.window"):
+        tally_of(prepare(unrecorded))
+    given, known = unrecorded.replace(data={"window": window}), file_search(*recorded)
+    np.testing.assert_array_equal(tally_of(prepare(given)).toplist, tally_of(prepare(known)).toplist)
+    assert given.plan().depth90 == known.plan().depth90 < 0.95 * unrecorded.plan().depth90
+    with pytest.raises(bwdask.InputError, match="records a window"):
+        prepare(known.replace(data={"window": "rectangular"}))
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,8 @@ FORMS = {
     "durations": "1238166018 1238170549 4531\n1238170954 1238172929 1975",
     "segwizard": "# seg start stop duration\n0 1238166018 1238170549 4531\n1 1238170954 1238172929 1975\n",
     "dates": "2019-04-01T15:00:00, 2019-04-01 16:15:31\n1238170954, 1238172929\n",
+    "columns in another order": "GPS end,GPS start\n1238170549,1238166018\n1238172929,1238170954\n",
+    "an index column": ",start,end\n0,1238166018,1238170549\n1,1238170954,1238172929\n",
     "unsorted": "".join(reversed(CLEAN.splitlines(keepends=True))),
 }
 
@@ -64,6 +66,10 @@ def test_segment_list_forms(file, form):
         (read_timestamps, "1238166018\n1238166018", "line 2: this time repeats"),
         (read_asd, "10 1e-46\n20 1e-47", "line 1: .*looks like a PSD"),
         (read_asd, "1,000;1e-23\n2,000;1e-23", "line 1: column 1"),
+        (read_asd, "freq_kHz asd\n0.1 1e-23\n0.2 1e-23", "line 2: .*frequency in Hz"),
+        (read_segments, "end,start\n1238170549,58574.6", "line 2: column 2: .*MJD"),
+        (read_segments, "start,end,flag\n1238166018,1238170549,0", "line 2: found the duration 0"),
+        (read_line_list, "frequency,SNR\n60,100", "line 2: found the column 'snr'"),
         (read_line_list, "60 0.1", "low and high"),
         (read_line_list, "60 61\n70\n", "line 2"),
     ],
@@ -71,6 +77,37 @@ def test_segment_list_forms(file, form):
 def test_ambiguous_tables_name_the_file_and_line(file, reader, content, message):
     with pytest.raises(InputError, match=f"table.txt.*{message}|{message}.*table.txt"):
         reader(file(content))
+
+
+OTHER_TABLES = {
+    "timestamps": (read_timestamps, "1238166018 5\n1238166258 0\n"),
+    "noise curve": (read_asd, "10 1.5e-23\n20.5 2e-23\n"),
+    "line list": (read_line_list, "59.5 60.5\n119 121\n"),
+}
+REWRITES = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "gzip, windows": lambda text: gzip.compress(text.replace("\n", "\r\n").encode(), mtime=0),
+    "comments": lambda text: "# one\n\n" + text + "\n% two\n",
+    "title": lambda text: "From the O3 run\n" + text,
+    "tabs": lambda text: text.replace(" ", "\t"),
+    "commas": lambda text: text.replace(" ", ","),
+    "semicolons": lambda text: text.replace(" ", ";").replace(".", ","),
+}
+
+
+@pytest.mark.parametrize("rewrite", REWRITES)
+@pytest.mark.parametrize("table", OTHER_TABLES)
+def test_every_table_takes_every_form(file, table, rewrite):
+    reader, clean = OTHER_TABLES[table]
+    np.testing.assert_equal(reader(file(REWRITES[rewrite](clean))), reader(file(clean)))
+
+
+def test_a_header_says_which_column_is_which(file):
+    assert np.column_stack(read_asd(file("ASD (1/sqrt(Hz));Frequency (Hz)\n1e-23;10"))).tolist() == [[10, 1e-23]]
+    assert read_line_list(file("f_high,f_low\n61,59")) == [(59, 61, "")]
+    assert read_line_list(file("index,frequency\n1,60\n2,120")) == [(60, 60, ""), (120, 120, "")]
+    assert read_timestamps(file(",gps\n0,1238166018")).tolist() == [1238166018 * 10**9]
 
 
 def test_timestamps_keep_their_nanoseconds(file):
