@@ -7,7 +7,7 @@ from bwdask.forecast.torque import torque_balance
 from tests.helpers import DAY, simulated, small_search
 from workflows.paper import SETUPS, SPACES, paper_search
 from workflows.paper.costs import COLUMNS, formula_cost
-from workflows.paper.depths import depths
+from workflows.paper.depths import as_octapps, depths, octapps_depths
 from workflows.paper.formulas import closed_form_count
 
 
@@ -20,6 +20,7 @@ def test_all_84_costs_to_the_printed_digits():
 @pytest.mark.parametrize("setup", SETUPS)
 def test_depths(setup):
     assert depths(setup)[:2] == pytest.approx(SETUPS[setup]["depth"][:2], rel=0.04)
+    assert octapps_depths(setup) == pytest.approx(SETUPS[setup]["depth"], rel=0.02)
 
 
 def test_the_depths_of_octapps():
@@ -28,9 +29,10 @@ def test_the_depths_of_octapps():
     for sine in (np.arange(12) + 0.5) / 6 - 1:
         data = load_dataset(small_search(target={"dec": np.arcsin(sine)}, data={"simulate": simulated(1)}))
         sky.append(antenna_integral(data) / (2 * DAY) * 1200 * 3600)
-    sensitivity = Sensitivity(20, np.array(sky), np.array([0.1]))
-    ours = [sensitivity.depth(0.9, sensitivity.threshold(false_alarm)) for false_alarm in (1e-14, 1e-12, 1e-10)]
-    assert ours == pytest.approx([37.950, 40.007, 42.555], rel=0.03)
+    loss = np.array([0.1])
+    for model, tolerance in ((Sensitivity(20, np.array(sky), loss), 0.03), (as_octapps(20, 1200 * 3600, loss), 0.002)):
+        ours = [model.depth(0.9, model.threshold(false_alarm)) for false_alarm in (1e-14, 1e-12, 1e-10)]
+        assert ours == pytest.approx([37.950, 40.007, 42.555], rel=tolerance)
 
 
 def test_the_plan_of_p1_has_the_papers_bulk_count():

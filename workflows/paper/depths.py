@@ -1,10 +1,14 @@
 """The depth table, and depth against cost."""
 
+from functools import cache
+
 import numpy as np
+from numpy.typing import NDArray
 
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.sensitivity import Sensitivity, antenna_integral, theoretical_losses
 from bwdask.job import prepare
 from bwdask.report.figures import new_figure
 from workflows.paper import DAY, SETUPS, paper_search
@@ -19,13 +23,44 @@ def depths(setup: str) -> list[float]:
     return [sensitivity.depth(confidence) for confidence in CONFIDENCES]
 
 
-def main(settings: Settings) -> None:
+@cache
+def _lone_detectors() -> NDArray:
+    """The antenna matrix of H1 alone and of L1 alone, averaged over a day, for declinations even over the sky."""
+    matrices, base = [], paper_search("P2", 1, 1, 0.1)
+    for sine in (np.arange(12) + 0.5) / 6 - 1:
+        data = load_dataset(base.replace(target={"dec": np.arcsin(sine)}))
+        matrices += [antenna_integral(data, [name]) / data.live_time(name) for name in data.detectors]
+    return np.array(matrices)
+
+
+def as_octapps(n_segments: int, data_seconds: float, losses: NDArray) -> Sensitivity:
+    """The population that OctApps takes by default: sources all over the sky, each seen by just one of the detectors.
+
+    A network fills in its members' weak directions, so this has more faint signals than a real search.
+    """
+    return Sensitivity(n_segments, _lone_detectors() * data_seconds, losses)
+
+
+def octapps_depths(setup: str) -> list[float]:
+    n_segments, days, mismatch, _ = SETUPS[setup].values()
+    sensitivity = as_octapps(n_segments, 2 * n_segments * days * DAY, theoretical_losses("Ans", 4, mismatch))
+    return [sensitivity.depth(confidence) for confidence in CONFIDENCES]
+
+
+def _table(settings: Settings) -> None:
     rows = []
     for name in list(SETUPS)[: 1 if settings.quick else None]:
-        pairs = zip(depths(name), SETUPS[name]["depth"], strict=True)
-        rows.append([name, *(f"{ours:.1f} ({theirs}, {ours / theirs - 1:+.1%})" for ours, theirs in pairs)])
-    settings.table("depths", ["Setup", *(f"{confidence:.0%} (paper, difference)" for confidence in CONFIDENCES)], rows)
+        paper = SETUPS[name]["depth"]
+        cells = [
+            ", ".join(f"{ours:.1f} ({ours / theirs - 1:+.1%})" for ours, theirs in zip(values, paper, strict=True))
+            for values in (depths(name), octapps_depths(name))
+        ]
+        rows.append([name, ", ".join(map(str, paper)), *cells])
+    settings.table("depths", ["Setup", "Paper: 90, 95, 99%", "bwdask", "bwdask, with OctApps' population"], rows)
 
+
+def main(settings: Settings) -> None:
+    _table(settings)
     figure, panels = new_figure(2)
     for axes, name in zip(panels, ("I",) if settings.quick else ("I", "II"), strict=False):
         setup, points = SETUPS[name], []
