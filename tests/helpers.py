@@ -177,6 +177,19 @@ def in_background(run):
             run.stop.set()
 
 
+@contextmanager
+def interrupted_after_one_task():
+    """Ctrl-C strikes the study or step in the block once it has one result."""
+
+    def interrupted(items, total, what):
+        yield next(items)
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("bwdask.cluster.resumable.counted", interrupted)
+        yield
+
+
 def heed_ctrl_c():
     """A shell starts its background jobs with SIGINT ignored, and their children inherit that."""
     set_handler(SIGINT, SIG_DFL)

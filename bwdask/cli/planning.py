@@ -24,15 +24,6 @@ def init(
     print(f"Wrote {output}. {'Check it' if like else 'Replace each FILL IN'}, then run: bwdask plan {output}")
 
 
-def _measured_mismatch(store: Path) -> list[float]:
-    import xarray as xr
-
-    try:
-        return xr.open_zarr(store, chunks=None)["mismatch"].values.tolist()
-    except (OSError, KeyError, ValueError):
-        raise InputError(f"{store} is not a mismatch study. `bwdask mismatch` makes one.") from None
-
-
 def plan(
     search: SearchFile,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -48,10 +39,7 @@ def plan(
     if plot and not asd:
         raise InputError("The plot shows h0 against frequency, so it needs a noise curve: add --asd FILE.")
     forecast = bwdask.Search.from_file(search).plan(
-        asd=asd,
-        mismatch=_measured_mismatch(mismatch) if mismatch else None,
-        false_alarm=false_alarm,
-        star=None if flux is None else {"flux": flux},
+        asd=asd, mismatch=mismatch, false_alarm=false_alarm, star=None if flux is None else {"flux": flux}
     )
     print(json.dumps(forecast.to_dict(), indent=1) if as_json else forecast)
     if plot:
@@ -61,21 +49,13 @@ def plan(
         save_figure(reach_figure(forecast.reach), plot)
 
 
-def calibrate() -> None:
-    """Time this machine, for the forecasts of plan and optimise."""
-    from bwdask.cluster.backlog import Task
-    from bwdask.cluster.launch import Resources
-    from bwdask.cluster.pool import open_pool
-    from bwdask.forecast.calibration import measure_rates
-    from bwdask.forecast.rates import calibration_file, save_rates
+def calibrate(cluster: Cluster = None) -> None:
+    """Time this machine or a compute node, for the forecasts of plan and optimise."""
+    from bwdask.forecast.calibration import calibrate as measure
+    from bwdask.forecast.rates import calibration_file
 
-    with open_pool(Resources(workers=1), Path.cwd(), None) as pool:
-        ((_, rates),) = pool.map([[Task("rates", measure_rates, ())]])
-    save_rates(rates)
-    print(
-        f"Saved in {calibration_file()}, in ns a unit of work:",
-        ", ".join(f"{stage} {rate:.3g}" for stage, rate in rates.items()),
-    )
+    rates = ", ".join(f"{stage} {rate:.3g}" for stage, rate in measure(cluster).items())
+    print(f"Saved in {calibration_file()}, in ns a unit of work: {rates}")
 
 
 def optimise(

@@ -3,12 +3,18 @@
 import time
 from collections import defaultdict
 from itertools import islice
+from os import PathLike
+from pathlib import Path
 
+from bwdask.cluster.backlog import Task
+from bwdask.cluster.launch import Resources
+from bwdask.cluster.pool import open_pool
 from bwdask.engines import engine
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.tally import Tally
 from bwdask.forecast.cost import BandSizes, sheet_work
+from bwdask.forecast.rates import save_rates
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
 
@@ -51,3 +57,11 @@ def measure_rates(_: object = None) -> dict[str, float]:
     engine("lal")(band, [rows], Tally(job.ranking, 1000))
     seconds = time.perf_counter() - began
     return rates | {"lal": 1e9 * seconds / sheet_work(Setting.of(band, 1), BandSizes(band), rows)[0]["lal"]}
+
+
+def calibrate(cluster: str | PathLike[str] | None = None) -> dict[str, float]:
+    """Measure the rates in a worker like a search's, on this machine or in one batch job, and save them."""
+    with open_pool(Resources(cluster=cluster, workers=1), Path("calibration").absolute(), None) as pool:
+        ((_, rates),) = pool.map([[Task("rates", measure_rates, ())]])
+    save_rates(rates)
+    return rates

@@ -14,18 +14,19 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
 from bwdask.cluster.preflight import runnable_job
+from bwdask.cluster.resumable import TaskLog
 from bwdask.cluster.terminal import counted
 from bwdask.data.band import BandData
 from bwdask.data.simulation import SimulatedNoise
 from bwdask.engines.fast.points import segment_values
-from bwdask.errors import InputError, require_count
+from bwdask.errors import require_count
 from bwdask.forecast.sensitivity import antenna_integral, signal_power
 from bwdask.injections import draw_signal, loudest_near, parameters_of
 from bwdask.job import Job
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS, Data, Simulate
-from bwdask.store.groups import save_study
 from bwdask.store.schema import declared
+from bwdask.store.studies import reserve_study, save_study
 
 # The best template is nearly always the nearest in the metric. Those out to this multiple of the maximum are tried.
 _SEARCH_RADIUS = 1.2
@@ -72,17 +73,19 @@ def mismatch_study(
 
     For each injection: its parameters; `mismatch`, relative to the statistic at the exact parameters;
     `coherent_mismatch` in each segment; `metric_mismatch`; and `fstat_loss`, what the F-statistic itself
-    loses at the exact parameters.
+    loses at the exact parameters. With a `store`, an interrupted study resumes.
     """
     require_count("injections", injections)
     require_count("seed", seed, least=0)
-    path = Path(store or "mismatch.zarr").absolute()
-    if store and path.exists():
-        raise InputError(f"{store} exists already, and was left as it is. Choose another path.")
-    job = _silent(runnable_job(search))
-    with open_pool(Resources(client, cluster, workers), path, job) as pool:
-        tasks = ([Task(number, recover, (seed, number))] for number in range(injections))
-        results = dict(counted(pool.map(tasks), injections, "injections"))
+    resources, job = Resources(client, cluster, workers), _silent(runnable_job(search))
+    tasks = ([Task(number, recover, (seed, number))] for number in range(injections))
+    if store:
+        path, unfinished = reserve_study(store)
+        log = TaskLog(unfinished, [search.to_dict(), job.dataset.identity()])
+        results = log.compute(tasks, "injections", lambda: open_pool(resources, path, job))
+    else:
+        with open_pool(resources, Path("mismatch").absolute(), job) as pool:
+            results = dict(counted(pool.map(tasks), injections, "injections"))
     summaries, coherent = (
         np.array(part) for part in zip(*(results[number] for number in range(injections)), strict=True)
     )
@@ -93,4 +96,5 @@ def mismatch_study(
     )
     if store:
         save_study(path, study)
+        log.discard()
     return study

@@ -84,7 +84,7 @@ def optimise(search: Search, core_hours: float, max_segment: float | str) -> Sea
         raise InputError(f"Cannot optimise: {error}.") from None
     if budget <= 0 or longest < _SHORTEST_SEGMENT:
         raise InputError(
-            f"Found {core_hours:g} core-hours and segments of at most {longest:g} s, "
+            f"Found {core_hours} core-hours and segments of at most {longest:g} s, "
             f"but a budget above 0 and at least {_SHORTEST_SEGMENT:g} s are wanted."
         )
     followed = follow_source(search)
@@ -121,6 +121,4 @@ def optimise(search: Search, core_hours: float, max_segment: float | str) -> Sea
         dataset = cut_dataset(setup.search, followed)
         if final := _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False):
             return final.search
-    raise InputError(
-        f"No setup fits {core_hours:g} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space."
-    )
+    raise InputError(f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")

@@ -1,10 +1,13 @@
 """What `bwdask plan` says about a search."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from os import PathLike
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
 
 from bwdask.bank.metric import AXES
 from bwdask.console import readable_time
@@ -19,7 +22,9 @@ from bwdask.forecast.torque import torque_balance
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS
+from bwdask.store.studies import read_study
 
+Mismatches = ArrayLike | xr.Dataset | PathLike[str]
 _TABLE_ROWS = 16
 
 
@@ -91,15 +96,31 @@ def resolved_axes(job: Job) -> list[str]:
     return [name for name in PARAMETERS if AXES.index(name) in axes]
 
 
-def sensitivity_of(job: Job, losses: ArrayLike | None = None) -> Sensitivity:
+def sensitivity_of(job: Job, losses: NDArray | None = None) -> Sensitivity:
     """A search's sensitivity, for measured losses of signal power or else its lattice's theoretical ones."""
     bank = job.search.bank
     if losses is None:
         losses = theoretical_losses(bank.lattice, len(resolved_axes(job)), bank.max_mismatch)
-    losses = np.ravel(np.asarray(losses, float))
-    if not losses.size or not np.all((losses > -0.1) & (losses < 1)):
-        raise InputError("The measured mismatches must be shares of signal power lost: numbers from 0 to below 1.")
     return Sensitivity(job.ranking.n_segments, antenna_integral(job.dataset), losses)
+
+
+def _measured_losses(job: Job, given: Mismatches) -> NDArray:
+    """The losses in a study, which must be of the same setup and counts the F-statistic's own; or plain numbers."""
+    if isinstance(given, str | PathLike):
+        given = read_study(given)
+    if isinstance(given, xr.Dataset):
+        theirs = given.sizes.get("segment"), given.attrs.get("max_mismatch")
+        if theirs != (ours := (job.ranking.n_segments, job.search.bank.max_mismatch)):
+            raise InputError(
+                f"The mismatch study is of {theirs[0]} segments at max_mismatch = {theirs[1]}, but this search has "
+                f"{ours[0]} at {ours[1]}. Make a study of this search."
+            )
+        given = 1 - (1 - given["mismatch"].values) * (1 - given["fstat_loss"].values)
+    with suppress(TypeError, ValueError):
+        losses = np.ravel(np.asarray(given, float))
+        if losses.size and np.all((losses > -0.1) & (losses < 1)):
+            return losses
+    raise InputError("The measured mismatches must be a study, or shares of signal power lost, from 0 to below 1.")
 
 
 def _store_size(job: Job) -> float:
@@ -111,7 +132,7 @@ def _store_size(job: Job) -> float:
 def make_plan(
     search: Search,
     asd: NoiseCurves | None = None,
-    mismatch: ArrayLike | None = None,
+    mismatch: Mismatches | None = None,
     false_alarm: float = FALSE_ALARM,
     star: dict[str, float] | None = None,
 ) -> Plan:
@@ -120,7 +141,8 @@ def make_plan(
         raise InputError(f"Found the false-alarm probability {false_alarm:g}, but 1e-100 to 0.1 is wanted.")
     job = prepare(search)
     data, band, orbit = job.dataset, search.space.interval("freq"), fastest_orbit(search.space)
-    cost, sensitivity = estimate_cost(job), sensitivity_of(job, mismatch)
+    sensitivity = sensitivity_of(job, None if mismatch is None else _measured_losses(job, mismatch))
+    cost = estimate_cost(job)
     require_fits_memory(cost)
     threshold = sensitivity.threshold(false_alarm)
     needed = data.needed_bins(search.space)

@@ -1,7 +1,9 @@
 """The time that a unit of each stage's work takes: built in, or from this user's calibration."""
 
 import json
+import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from bwdask.errors import InputError
@@ -28,11 +30,12 @@ def current_rates() -> dict[str, float]:
     path = calibration_file()
     if not path.exists():
         return BUILT_IN_RATES
-    try:
+    with suppress(OSError, ValueError, KeyError, TypeError):
         saved = json.loads(path.read_bytes())
-        return {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"The calibration in {path} is damaged. Delete it, or run `bwdask calibrate`.") from None
+        rates = {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
+        if all(0 < rate < math.inf for rate in rates.values()):
+            return rates
+    raise InputError(f"The calibration in {path} is damaged. Delete it, or run `bwdask calibrate`.")
 
 
 def save_rates(rates: dict[str, float]) -> None:

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import chdtri, chndtr
 
 from bwdask.bank.lattice import mismatch_samples
-from bwdask.data.dataset import DataSet, window_efficiency
+from bwdask.data.dataset import DataSet
+from bwdask.data.windows import window_efficiency
 
 FALSE_ALARM = 1e-10
 _MISMATCH_QUANTILES = (np.arange(16) + 0.5) / 16

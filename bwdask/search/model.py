@@ -59,9 +59,10 @@ class Search(Tables):
     ) -> "Plan":
         """Check the search, and say what it will cost and reach. Reads SFT headers at most.
 
-        Depths are for `false_alarm` a template, and for the measured `mismatch` values if given. With `asd`, a
-        noise-curve file or one for each detector, the plan compares h0 with the torque balance of Sco X-1,
-        or of a `star` with another `flux` (erg / cm^2 / s), `mass` (solar), `radius` or `lever` arm (km).
+        Depths are for `false_alarm` a template, and for a measured `mismatch` if given: a study, its path, or
+        plain values. With `asd`, a noise-curve file or one for each detector, the plan compares h0 with the torque
+        balance of Sco X-1, or of a `star` with another `flux` (erg / cm^2 / s), `mass` (solar), `radius` or `lever`
+        arm (km).
         """
         from bwdask.forecast.plan import make_plan
 

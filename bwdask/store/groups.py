@@ -50,13 +50,3 @@ def write_group(store: Path, name: str, dataset: xr.Dataset) -> None:
         for folder in (new, old):
             shutil.rmtree(folder, ignore_errors=True)
         consolidate(target)
-
-
-def save_study(path: Path, dataset: xr.Dataset) -> None:
-    """Write a dataset as a store of its own, at a path that is free."""
-    aside = path.with_name(f".{path.name}.new")
-    shutil.rmtree(aside, ignore_errors=True)
-    with writing(aside) as target:
-        write_dataset(aside, dataset)
-        consolidate(target)
-        aside.rename(path)

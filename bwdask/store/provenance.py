@@ -64,9 +64,9 @@ def require_same(store: Path, job: Job, engine: str | None = None) -> None:
     }
     for what, differences in checks.items():
         if listed := "\n".join(differences):
-            raise InputError(
-                f"{store} belongs to {what}:\n{listed}\nNothing was changed. Undo the difference, or use a new store."
-            )
+            has_results = group_attrs(store)["n_tiles_done"]
+            remedy = "Undo the difference, or use a new store" if has_results else "It holds no results, so delete it"
+            raise InputError(f"{store} belongs to {what}:\n{listed}\nNothing was changed. {remedy}.")
 
 
 def stored_search(store: Path) -> Search:

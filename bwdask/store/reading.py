@@ -83,25 +83,26 @@ def _values(array: zarr.Array) -> NDArray:
         raise InputError(f"The store is damaged: {array.store_path} cannot be read ({error}).") from None
 
 
+def read_arrays(store: Path, group: str, names: Collection[str] | None, change: Change) -> xr.Dataset:
+    """A group as it is after a change."""
+    variables = {}
+    for name in _children(store / group, "array") if names is None else names:
+        path = f"{group}/{name}".lstrip("/")
+        if path in change.whole:
+            array, values = zarr.open_array(store, path=path, mode="r"), change.whole[path]
+        else:
+            array = open_array(store, path)
+            values = change.overlay(path, _values(array))
+        attrs = {key: value for key, value in array.attrs.items() if key != "_FillValue"}
+        text = values.dtype.kind in "OT"
+        dimensions = array.metadata.to_dict()["dimension_names"]
+        variables[name] = (dimensions, values.astype(object) if text else values, attrs)
+    return xr.Dataset(variables, attrs=read_attrs(store / group) | change.attrs.get(group, {}))
+
+
 def read_group(store: Path, group: str = "", names: Collection[str] | None = None) -> xr.Dataset:
     """A group's attributes and its variables, or the named ones, in memory."""
-
-    def read(change: Change) -> xr.Dataset:
-        variables = {}
-        for name in _children(store / group, "array") if names is None else names:
-            path = f"{group}/{name}".lstrip("/")
-            if path in change.whole:
-                array, values = zarr.open_array(store, path=path, mode="r"), change.whole[path]
-            else:
-                array = open_array(store, path)
-                values = change.overlay(path, _values(array))
-            attrs = {key: value for key, value in array.attrs.items() if key != "_FillValue"}
-            text = values.dtype.kind in "OT"
-            dimensions = array.metadata.to_dict()["dimension_names"]
-            variables[name] = (dimensions, values.astype(object) if text else values, attrs)
-        return xr.Dataset(variables, attrs=read_attrs(store / group) | change.attrs.get(group, {}))
-
-    return _consistently(store, read)
+    return _consistently(store, lambda change: read_arrays(store, group, names, change))
 
 
 def group_attrs(store: Path, group: str = "") -> dict[str, Any]:

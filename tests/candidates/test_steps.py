@@ -4,11 +4,10 @@ import shutil
 import pytest
 
 import bwdask
-from bwdask.candidates import step
 from bwdask.job import prepare
 from bwdask.report.tables import to_csv
 from bwdask.store.writer import open_writer
-from tests.helpers import SIGNAL, assert_same_results, simulated, small_search, tiled_search
+from tests.helpers import SIGNAL, assert_same_results, interrupted_after_one_task, simulated, small_search, tiled_search
 
 
 @pytest.fixture
@@ -39,15 +38,9 @@ def test_a_noise_outlier_does_not_grow(tmp_path, client):
     assert followed.sizes["survivor"] > 0 and not followed.grows.any()
 
 
-def test_an_interrupted_step_resumes(client, copy, monkeypatch, capfd):
-    def interrupted(items, total, what):
-        yield next(items)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(step, "counted", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            bwdask.upper_limits(copy, client, injections=0)
+def test_an_interrupted_step_resumes(client, copy, capfd):
+    with interrupted_after_one_task():
+        bwdask.upper_limits(copy, client, injections=0)
     limits = bwdask.upper_limits(copy, client, injections=0)
     assert "Resuming: 1 of" in capfd.readouterr().err
     assert limits.sqrt_sn.dropna("band").values / 1e-23 == pytest.approx(1, rel=0.03)

@@ -7,7 +7,8 @@ import xarray as xr
 import bwdask
 from bwdask.forecast.rates import BUILT_IN_RATES, calibration_file
 from bwdask.job import prepare
-from tests.helpers import DAY, PERIOD, START, simulated, small_search, tiled_search
+from tests.helpers import DAY, PERIOD, START, interrupted_after_one_task, simulated, small_search, tiled_search
+from workflows.paper.counts import real_count
 
 COUNTED = {
     "3D": small_search(space={"freq": [50, 52], "asini": [1.5, 2.5]}),
@@ -22,11 +23,9 @@ COUNTED = {
 
 @pytest.mark.parametrize("name", COUNTED)
 def test_the_forecast_count_is_within_5_percent(name):
-    tiling = prepare(COUNTED[name]).tiling
-    real = sum(sheet.n_templates for tile in range(tiling.n_tiles) for sheet in tiling.tile(tile).sheets(tiling.region))
     plan = COUNTED[name].plan()
-    assert plan.n_templates == pytest.approx(real, rel=0.05)
-    assert plan.n_tiles == tiling.n_tiles and plan.core_hours < plan.core_hours_lal
+    assert plan.n_templates == pytest.approx(real_count(COUNTED[name]), rel=0.05)
+    assert plan.n_tiles == prepare(COUNTED[name]).tiling.n_tiles and plan.core_hours < plan.core_hours_lal
 
 
 def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch):
@@ -93,3 +92,19 @@ def test_a_mismatch_study(tmp_path, client, eccentric):
     assert 0.015 < study.mismatch.mean() < 0.06
     assert study.fstat_loss.min() > 0 and study.fstat_loss.max() < 0.03
     xr.testing.assert_identical(xr.open_zarr(tmp_path / "study.zarr").load(), study)
+    depth = search.plan(mismatch=tmp_path / "study.zarr").depth90
+    assert depth == search.plan(mismatch=study).depth90 < search.plan(mismatch=study.mismatch).depth90
+    with pytest.raises(bwdask.InputError, match=r"max_mismatch = 0.1, but this search has 6 at 0.3"):
+        search.replace(bank={"max_mismatch": 0.3}).plan(mismatch=study)
+
+
+def test_an_interrupted_study_resumes_only_for_the_same_search(tmp_path, client, capfd):
+    store, search = tmp_path / "studies" / "study.zarr", small_search()
+    for one in (search.replace(bank={"max_mismatch": 0.5}), search):
+        with interrupted_after_one_task():
+            bwdask.mismatch_study(one, store, client, injections=3)
+    assert "Resuming" not in capfd.readouterr().err
+    resumed = bwdask.mismatch_study(search, store, client, injections=3)
+    assert "Resuming: 1 of 3" in capfd.readouterr().err
+    xr.testing.assert_identical(resumed, bwdask.mismatch_study(search, client=client, injections=3))
+    assert list(store.parent.iterdir()) == [store]

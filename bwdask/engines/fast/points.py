@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
-from bwdask.data.dataset import window_efficiency
+from bwdask.data.windows import window_efficiency
 from bwdask.engines.fast.anchor import resample
 from bwdask.engines.fast.engine import series_cache
 from bwdask.engines.fast.layout import Setting

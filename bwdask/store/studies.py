@@ -1,0 +1,43 @@
+"""Mismatch studies on disk: each is a small Zarr store of its own."""
+
+import shutil
+from pathlib import Path
+
+import xarray as xr
+
+from bwdask.errors import InputError
+from bwdask.store.files import consolidate, writing
+from bwdask.store.groups import write_dataset
+from bwdask.store.journal import Change
+from bwdask.store.reading import StorePath, has_group, read_arrays
+
+
+def reserve_study(store: StorePath) -> tuple[Path, Path]:
+    """Check that a new study can be saved. Returns its path, and a file for the results until then."""
+    path = Path(store).expanduser().absolute()
+    if path.exists():
+        raise InputError(f"{store} exists already, and was left as it is. Choose another path.")
+    unfinished = path.with_name(f".{path.name}.unfinished")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unfinished.touch()
+    except OSError as error:
+        raise InputError(f"Cannot create {store}: {error.strerror}. Choose a writable place.") from None
+    return path, unfinished
+
+
+def read_study(store: StorePath) -> xr.Dataset:
+    path = Path(store).expanduser()
+    if not has_group(path, "mismatch"):
+        raise InputError(f"{store} is not a mismatch study. `bwdask mismatch` makes one.")
+    return read_arrays(path, "", None, Change(0))
+
+
+def save_study(path: Path, dataset: xr.Dataset) -> None:
+    """Write a dataset as a store of its own, at a path that is free."""
+    aside = path.with_name(f".{path.name}.new")
+    shutil.rmtree(aside, ignore_errors=True)
+    with writing(aside) as target:
+        write_dataset(aside, dataset)
+        consolidate(target)
+        aside.rename(path)
