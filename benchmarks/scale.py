@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import CASES
+from benchmarks.cases import ASINI, CASES, PERIOD, START
 from bwdask.cluster import pool
 from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
@@ -20,13 +20,11 @@ from bwdask.job import Job, prepare
 
 def trivial_tile(job: Job, number: int, engine: str) -> TileResult:
     """No computing, but a result of the real size."""
-    size = job.search.toplist.size
-    entries = np.random.default_rng(number).random((size, 7)) + np.array(
-        [job.tiling.band_edges[0], 2, 68000, 1e9, 0, 0, 0]
-    )
-    return TileResult(
-        number, int(job.tiling.locate(np.array(number))[0]), best(entries, size), np.ones(HISTOGRAM_BINS, int), 0
-    )
+    size, random = job.search.toplist.size, np.random.default_rng(number)
+    band = int(job.tiling.locate(np.array(number))[0])
+    entries = np.tile([0, ASINI, PERIOD, START, 0, 0, 0], (size, 1))
+    entries[:, 0], entries[:, -1] = random.uniform(*job.tiling.band(band), size), random.random(size)
+    return TileResult(number, band, best(entries, size), np.ones(HISTOGRAM_BINS, int), 0)
 
 
 def measure(n_tiles: int, workers: int) -> str:

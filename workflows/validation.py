@@ -88,35 +88,40 @@ def false_alarms(settings: Settings) -> float:
     return test.pvalue
 
 
-def forecasts(settings: Settings) -> None:
-    """Forecast against real time and count. Run `bwdask calibrate` first, and keep the machine otherwise idle."""
-    width, rows = 0.002 if settings.quick else 0.05, []
+def _forecast_searches(scale: float) -> dict[tuple[str, str], bwdask.Search]:
+    """By name and engine. At a scale of 1 each takes a minute or two."""
     cygnus = {"asini": [12.5, 13.5], "period": [850170, 850180], "tasc": [1178555229, 1178557229]}
-    searches = {
-        "90 × 1 d, 0.031, 4D, 150 Hz": paper_search("P3", 90, 1, 0.031).replace(
-            space={"freq": [150, 150 + width], "asini": [2, 2.03]}
+    gappy = paper_search("P3", 30, 1, 0.1)
+    gappy = gappy.replace(data={"simulate": gappy.to_dict()["data"]["simulate"] | {"duty_cycle": 0.7}})
+    return {
+        ("180 × 1 d, 0.031, 4D, 150 Hz", "fast"): paper_search("P3", 180, 1, 0.031).replace(
+            space={"freq": [150, 150 + 0.1 * scale], "asini": [2, 2 + 0.05 * scale]}
         ),
-        "12 × 5 d, 0.8, 3D, 40 Hz": paper_search("P3", 12, 5, 0.8).replace(
-            space={"freq": [40, 40 + width], "asini": [2, 2.2]}
+        ("12 × 5 d, 0.8, 3D, 40 Hz", "fast"): paper_search("P3", 12, 5, 0.8).replace(
+            space={"freq": [40, 40 + 0.15 * scale], "asini": [2, 2 + scale], "period": 68023.86}
         ),
-        "Cyg X-2, 30 × 1 d, 0.1, 300 Hz": paper_search("P3", 30, 1, 0.1).replace(
-            space=cygnus | {"freq": [300, 300 + width]}
+        ("Cyg X-2, 30 × 1 d with gaps, 0.1, 300 Hz, log10BSGL", "fast"): gappy.replace(
+            space=cygnus | {"freq": [300, 300 + 0.1 * scale]}, toplist={"rank_by": "log10BSGL"}
+        ),
+        ("10 × 1 d, 0.3, 3D, 100 Hz", "lal"): paper_search("P3", 10, 1, 0.3).replace(
+            space={"freq": [100, 100.05], "asini": [2, 2 + 0.06 * scale], "tasc": [1178556200, 1178556230]}
         ),
     }
-    for number, (name, search) in enumerate(searches.items()):
+
+
+def forecasts(settings: Settings) -> list[float]:
+    """Forecast over real count, which is returned, and time. Calibrate first, and keep the machine otherwise idle."""
+    rows, counts = [], []
+    for number, ((name, engine), search) in enumerate(_forecast_searches(0.02 if settings.quick else 1).items()):
         plan, store = search.plan(), settings.folder / f"forecast-{number}.zarr"
-        real = bwdask.run(search, store, settings.client).n_templates
+        real = bwdask.run(search, store, settings.client, engine=engine).n_templates
         seconds = bwdask.open_results(store, "tiles").seconds.sum().item()
-        rows.append(
-            [
-                name,
-                f"{real:.3g}",
-                f"{plan.n_templates / real:.3f}",
-                f"{seconds:.0f}",
-                f"{3600 * plan.core_hours / seconds:.2f}",
-            ]
-        )
-    settings.table("forecasts", ["Search", "Templates", "Forecast / real", "Core-seconds", "Forecast / real"], rows)
+        forecast = 3600 * (plan.core_hours if engine == "fast" else plan.core_hours_lal)
+        counts.append(plan.n_templates / real)
+        rows.append([name, engine, f"{real:.3g}", f"{counts[-1]:.3f}", round(seconds), f"{forecast / seconds:.2f}"])
+    header = ["Search", "Engine", "Templates", "Forecast / real", "Core-seconds", "Forecast / real"]
+    settings.table("forecasts", header, rows)
+    return counts
 
 
 if __name__ == "__main__":

@@ -25,9 +25,10 @@ _BAND_WIDTH = 0.05
 # A band holds at most this many independent frequencies, which bounds a worker's memory.
 _BAND_RESOLUTIONS = 50_000
 # Work is counted in templates of a fine bank, each a nanosecond or two. A search of each total work gets tiles
-# of each size: some dozens for a small one, about a minute each for most, and longer to keep to a million.
-_TOTAL_WORK = (3.2e10, 2e12, 3e16, 3e17)
-_TILE_WORK = (5e8, 3e10, 3e10, 3e11)
+# of each size: some dozens for a small one, about a minute each for most, then longer to keep near a million,
+# and at last most of an hour, to keep the paper's largest spaces within MAX_TILES.
+_TOTAL_WORK = (3.2e10, 2e12, 3e16, 3e17, 3e18, 1e19)
+_TILE_WORK = (5e8, 3e10, 3e10, 3e11, 3e11, 1e12)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:
         say(f"Note: {note}")
     if not quiet:
         say(
-            f"Searching about {cost.n_templates:.2g} templates in {job.tiling.n_tiles:,} tiles, over "
-            f"{job.ranking.n_segments} segments: roughly {readable_time(seconds)} of one core."
+            f"Searching about {cost.n_templates:.2g} template(s) in {job.tiling.n_tiles:,} tile(s), over "
+            f"{job.ranking.n_segments} segment(s): roughly {readable_time(seconds)} of one core."
         )
     if resources.local_workers and seconds / resources.local_workers > _LONG_RUN:
         warn(

@@ -10,14 +10,14 @@ from bwdask.errors import InputError
 
 # Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
 BUILT_IN_RATES = {
-    "series": 60.0,
-    "anchor": 20.0,
-    "fold": 0.35,
-    "lags": 10.0,
+    "series": 125.0,
+    "anchor": 25.0,
+    "fold": 0.42,
+    "lags": 17.0,
     "nodes": 0.07,
-    "transform": 2.0,
-    "scan": 0.7,
-    "lal": 80.0,
+    "transform": 2.4,
+    "scan": 0.92,
+    "lal": 190.0,
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from bwdask.report.figures import new_figure
 
@@ -16,6 +17,8 @@ def reach_figure(reach: Mapping[str, Sequence[float]]) -> Figure:
     axes.plot(reach["freq"], reach["torque_balance"], "k--", label="torque balance")
     wide = reach["freq"][-1] > 3 * reach["freq"][0]
     axes.set(xlabel="frequency (Hz)", ylabel="$h_0$", yscale="log", xscale="log" if wide else "linear")
+    if wide:
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     axes.legend()
     return figure
 
@@ -28,7 +31,8 @@ def draw_mismatch(axes: Axes, study: xr.Dataset) -> None:
         axes.hist(values, edges, density=True, histtype=kind, label=f"{label}, mean {values.mean():.3f}")  # type: ignore[arg-type]
     axes.axvline(limit, color="black", linestyle="--", label="max_mismatch")
     axes.set(xlabel="share of signal power lost", ylabel="density")
-    axes.legend(fontsize="small")
+    axes.set_ylim(top=1.35 * axes.get_ylim()[1])
+    axes.legend(fontsize="small", loc="upper left")
 
 
 def mismatch_figure(study: xr.Dataset) -> Figure:

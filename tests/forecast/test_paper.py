@@ -45,6 +45,11 @@ def test_the_plan_of_p1_has_the_papers_bulk_count():
     assert plan.resolved == ["freq", "asini", "period", "tasc"]
 
 
+def test_the_largest_space_has_a_plan_in_the_deepest_setup():
+    plan = paper_search("P9", **SETUPS["VI"]).plan()
+    assert plan.n_templates > 1e18 and not plan.warnings
+
+
 def test_torque_balance():
     assert torque_balance(np.array([600.0, 150.0])) / 3.44e-26 == pytest.approx([1, 2], rel=0.005)
     assert torque_balance(np.array(600.0), {"flux": 4 * 3.9e-7}) / 3.44e-26 == pytest.approx(2, rel=0.005)

@@ -1,4 +1,5 @@
 import json
+import os
 from itertools import product
 
 import pytest
@@ -7,8 +8,20 @@ import xarray as xr
 import bwdask
 from bwdask.forecast.rates import BUILT_IN_RATES, calibration_file
 from bwdask.job import prepare
-from tests.helpers import DAY, PERIOD, START, interrupted_after_one_task, simulated, small_search, tiled_search
+from tests.helpers import (
+    DAY,
+    PERIOD,
+    ROOT,
+    START,
+    command,
+    interrupted_after_one_task,
+    simulated,
+    small_search,
+    tiled_search,
+)
+from workflows import validation
 from workflows.paper.counts import real_count
+from workflows.settings import Settings
 
 COUNTED = {
     "3D": small_search(space={"freq": [50, 52], "asini": [1.5, 2.5]}),
@@ -37,6 +50,9 @@ def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch)
     after = search.plan()
     assert (after.calibrated, after.n_tiles) == (True, before.n_tiles)
     assert after.core_hours == pytest.approx(50 * before.core_hours)
+    calibration_file().write_text(json.dumps(BUILT_IN_RATES | {"scan": -1}))
+    with pytest.raises(bwdask.InputError, match="damaged"):
+        search.plan()
 
 
 def test_long_sfts_are_a_warning_only_until_the_run(tmp_path):
@@ -108,3 +124,32 @@ def test_an_interrupted_study_resumes_only_for_the_same_search(tmp_path, client,
     assert "Resuming: 1 of 3" in capfd.readouterr().err
     xr.testing.assert_identical(resumed, bwdask.mismatch_study(search, client=client, injections=3))
     assert list(store.parent.iterdir()) == [store]
+
+
+@pytest.mark.slow
+def test_forecast_counts_against_real_runs(tmp_path, client):
+    assert validation.forecasts(Settings(tmp_path, True, client)) == pytest.approx([1] * 4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_calibration_measures_every_stage(tmp_path):
+    environment = os.environ | {"XDG_CONFIG_HOME": str(tmp_path)}
+    assert command("calibrate", env=environment).returncode == 0
+    assert json.loads((tmp_path / "bwdask" / "calibration.json").read_text()).keys() == BUILT_IN_RATES.keys()
+    plan = command("plan", ROOT / "workflows" / "demo.toml", "--json", env=environment)
+    assert json.loads(plan.stdout)["calibrated"]
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (
+            {"space": {"freq": [20, 500], "asini": [1, 3], "period": [6e4, 7e4]}, "bank": {"tile_templates": 1e3}},
+            "tiles",
+        ),
+        ({"space": {"freq": [100, 200]}, "toplist": {"band_width": 1e-4}}, "frequency bands"),
+    ],
+)
+def test_too_large_a_search_is_refused_at_once(tables, message):
+    with pytest.raises(bwdask.InputError, match=f"{message}, but at most"):
+        small_search(**tables).plan()

@@ -46,12 +46,14 @@ def main(settings: Settings) -> None:
             axes.plot(offsets[0], kept, "o")
             axes.axhline(1 - MISMATCH, color="black", linestyle="--")
         else:
-            axes.scatter(*offsets, c=kept, vmin=0.3, vmax=1, edgecolors=np.where(kept >= 1 - MISMATCH, "red", "none"))
+            rims = np.where(kept >= 1 - MISMATCH, "red", "none")
+            dots = axes.scatter(*offsets, c=kept, vmin=0.3, vmax=1, edgecolors=rims)
         axes.plot(0, 1 if len(names) == 1 else 0, "k*")
         axes.set(xlabel=labels[0], ylabel=labels[1] if len(names) > 1 else "sum2F / exact")
         rows.append([", ".join(names), kept.size, f"{1 - kept[0]:.3f}", int(np.sum(kept >= 1 - MISMATCH))])
     for axes in panels[len(choices) :]:
-        axes.remove()
+        axes.set_axis_off()
+    figure.colorbar(dots, ax=panels[len(choices)], location="left", label="sum2F / exact")
     settings.table(
         "tilings", ["Searched", "Templates", "Best template's mismatch", f"Templates within {MISMATCH}"], rows
     )
