@@ -77,7 +77,9 @@ def sheet_work(setting: Setting, sizes: BandSizes, sheet: Sheet) -> tuple[dict[s
     work = {stage: amount * n_patches for stage, amount in layout.work().items()}
     frequencies = layout.width / layout.node_dfreq + 40 * layout.blocks[0]
     planes = layout.nodes[1] * (np.count_nonzero(np.diff(sheet.asini)) + 1) * (splits[1] or 1)
-    work["scan"] = frequencies * (len(sheet) * (layout.ratio[0] + 1 + (layout.ratio[1] > 1)) + int(planes))
+    # The weights are fitted to timings. A row that skips nodes pays for blanking them, and a block for its set-up.
+    each_row = layout.ratio[0] + 2 + 3 * (layout.ratio[1] > 1)
+    work["scan"] = frequencies * (len(sheet) * each_row + 2 * int(planes)) + 1.5e6 * n_patches * layout.blocks[0]
     work["series"] = n_patches * sizes.series_work * max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)
     loads = 0.25 + sheet.n_templates / BATCH_TEMPLATES
     work["lal"] = sizes.lal_row_work(sheet.dfreq) * (len(sheet) + _LAL_LOAD_ROWS * loads)

@@ -10,14 +10,14 @@ from bwdask.errors import InputError
 
 # Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
 BUILT_IN_RATES = {
-    "series": 125.0,
+    "series": 135.0,
     "anchor": 25.0,
-    "fold": 0.42,
-    "lags": 17.0,
-    "nodes": 0.07,
-    "transform": 2.4,
-    "scan": 0.92,
-    "lal": 190.0,
+    "fold": 0.45,
+    "lags": 18.0,
+    "nodes": 0.075,
+    "transform": 2.7,
+    "scan": 0.65,
+    "lal": 180.0,
 }
 
 
