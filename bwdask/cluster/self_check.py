@@ -5,6 +5,7 @@ import xarray as xr
 
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
+from bwdask.cluster.terminal import counted
 from bwdask.engines.ranking import SUM2F
 from bwdask.engines.tasks import recompute_with_lal
 from bwdask.search.sections import PARAMETERS
@@ -35,7 +36,7 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
         for first in segments[::_SEGMENTS_A_TASK]
     ]
     theirs = np.zeros(len(entries))
-    for (band, _), sums in sorted(pool.map(tasks), key=lambda item: item[0]):
+    for (band, _), sums in sorted(counted(pool.map(tasks), len(tasks), "parts of the check"), key=lambda item: item[0]):
         theirs[bands == band] += sums
     allowed = _SIGMAS * ranking.sigma + _POWER_SHARE * np.maximum(0, theirs - 4 * ranking.n_segments)
     agrees = np.abs(entries[:, SUM2F] - theirs) <= allowed

@@ -1,4 +1,4 @@
-"""Regenerate the paper's figures and tables. The full run takes about an hour and a half of one core."""
+"""Regenerate the paper's figures and tables. The full run takes about two hours of one core."""
 
 from workflows.paper import costs, counts, depths, detection, mismatch, tilings
 from workflows.settings import run_parts

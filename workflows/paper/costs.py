@@ -30,12 +30,11 @@ def main(settings: Settings) -> None:
             dataset = load_dataset(search)
             for dimensions in (3, 4):
                 fixed = {"period": SPACES[space]["period"][0]} if dimensions == 3 else {}
-                hours = (
-                    estimate_cost(prepare(search.replace(space=fixed), dataset), settings.quick).seconds["fast"] / 3600
-                )
+                cost = estimate_cost(prepare(search.replace(space=fixed), dataset), settings.quick)
+                hours = cost.seconds["fast"] / 3600
                 printed = f"{formula_cost(space, setup, dimensions):.2f}"
                 matches += printed == f"{SPACES[space]['cost'][COLUMNS.index((setup, dimensions))]:.2f}"
-                cells.append((printed, f"{float(f'{hours:.2g}'):,g}"))
+                cells.append((printed, f"{float(f'{hours:.2g}'):,.10g}"))
         rows.append([space, *(cell[0] for cell in cells), *(cell[1] for cell in cells)])
     names = [f"{setup}, {dimensions}D" for setup, dimensions in COLUMNS]
     settings.table(
