@@ -44,9 +44,10 @@ def _resolve(
 
     narrow = [axis for axis in axes if without((axis,))[2] <= budget]
     for count in range(len(narrow), 0, -1):
-        best = min(map(without, combinations(narrow, count)), key=lambda choice: choice[2])
-        if best[2] <= budget:
-            return best
+        if affordable := [choice for choice in map(without, combinations(narrow, count)) if choice[2] <= budget]:
+            # Far from the epoch of tasc, either it or the period can stand for both. The fast engine shares its
+            # work between the templates of a layer, so the fewer axes that make layers the better.
+            return min(affordable, key=lambda choice: (sum(axis < ASINI for axis in choice[0]), choice[2]))
     return list(axes), corners, 0.0
 
 

@@ -101,9 +101,15 @@ class Tiling:
         """Each tile's nominal share of the whole search's cost."""
         bands, low, high = self.extents(numbers)
         whole = self.region.space.interval("asini")
-        power = 1 + len(set(self.region.axes) - {ASINI, FREQ})
+        power = 1 + len(set(self.typical_axes) - {ASINI, FREQ})
         within = (high**power - low**power) / (whole.high**power - whole.low**power) if np.ptp(whole) else 1.0
         return self.work[bands] / self._total_work * within / np.maximum(1, self.tiles[bands] // self.cells[bands])
+
+    @cached_property
+    def typical_axes(self) -> list[int]:
+        """The axes that the lattice spans in the middle of the region."""
+        band = self.n_bands // 2
+        return self.cell(band, int(self.cells[band]) // 2).axes
 
     @cached_property
     def _total_work(self) -> float:

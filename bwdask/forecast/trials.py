@@ -20,8 +20,7 @@ class Trials:
 
     @classmethod
     def of(cls, tiling: Tiling) -> "Trials":
-        settings = tiling.region.settings
-        dimensions = len(tiling.cell(tiling.n_bands // 2, int(tiling.cells[tiling.n_bands // 2]) // 2).axes)
+        settings, dimensions = tiling.region.settings, len(tiling.typical_axes)
         spacing = np.sqrt(settings.max_mismatch) / thickness(settings.lattice, dimensions) ** (1 / max(1, dimensions))
         return cls(4 * tiling.region.n_segments, dimensions, float(spacing))
 

@@ -41,6 +41,16 @@ def test_the_forecast_count_is_within_5_percent(name):
     assert plan.n_tiles == prepare(COUNTED[name]).tiling.n_tiles and plan.core_hours < plan.core_hours_lal
 
 
+def test_a_distant_epoch_costs_no_more_than_the_same_range_of_phase_at_the_data():
+    """Over a few days the period is not resolved. Searching it in place of tasc would be ten times dearer."""
+    space = {"freq": [100, 100.1], "asini": [1.5, 3]}
+    gaussians = {"period": {"mean": PERIOD, "sigma": 0.017}, "tasc": {"mean": 1078153676, "sigma": 33}, "n_sigma": 3.3}
+    distant = small_search(space=space | gaussians).plan()
+    near = small_search(space=space | {"tasc": [START - 171, START + 171]}).plan()
+    assert distant.resolved == near.resolved == ["freq", "asini", "tasc"]
+    assert distant.core_hours == pytest.approx(near.core_hours, rel=0.2)
+
+
 def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch):
     search = tiled_search().replace(bank={"tile_templates": None})
     before = search.plan()
