@@ -91,10 +91,10 @@ def false_alarms(settings: Settings) -> float:
 def _forecast_searches(scale: float) -> dict[tuple[str, str], bwdask.Search]:
     """By name and engine. At a scale of 1 each takes a minute or two."""
     cygnus = {"asini": [12.5, 13.5], "period": [850170, 850180], "tasc": [1178555229, 1178557229]}
-    gappy = paper_search("P3", 30, 1, 0.1)
+    days, gappy = 180 if scale == 1 else 12, paper_search("P3", 30, 1, 0.1)
     gappy = gappy.replace(data={"simulate": gappy.to_dict()["data"]["simulate"] | {"duty_cycle": 0.7}})
     return {
-        ("180 × 1 d, 0.031, 4D, 150 Hz", "fast"): paper_search("P3", 180, 1, 0.031).replace(
+        (f"{days} × 1 d, 0.031, 4D, 150 Hz", "fast"): paper_search("P3", days, 1, 0.031).replace(
             space={"freq": [150, 150 + 0.1 * scale], "asini": [2, 2 + 0.05 * scale]}
         ),
         ("12 × 5 d, 0.8, 3D, 40 Hz", "fast"): paper_search("P3", 12, 5, 0.8).replace(

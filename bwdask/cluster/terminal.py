@@ -48,7 +48,7 @@ def counted(items: Iterable[T], total: int, what: str) -> Iterator[T]:
     began = time.monotonic()
     due = began + 5
     for count, item in enumerate(items, 1):
-        if (now := time.monotonic()) >= due:
+        if count < total and (now := time.monotonic()) >= due:
             say(f"{count:,} of {total:,} {what}, about {readable_time((now - began) * (total / count - 1))} left")
             due = now + min(300, 5 + (now - began) / 5)
         yield item

@@ -38,6 +38,7 @@ duration = "1 d"  # longer segments reach deeper, if the source's spin stays ste
 
 [space]  # [low, high] is searched; a single number is held fixed
 freq = [{low:.3f}, {first:.3f}]  # Hz; these SFTs allow up to about {high:.3f}
+# Take the orbit from the latest published ephemeris: a search finds nothing outside these ranges.
 asini = {space[asini]}  # light-seconds
 period = {space[period]}  # s; or {{ mean = ..., sigma = ... }}, with n_sigma
 tasc = {space[tasc]}  # GPS s at the barycentre, at any epoch; or a mean and sigma
