@@ -7,6 +7,7 @@ from bwdask.bank.region import Region
 from bwdask.engines.ranking import SUM2F
 
 _MAIN_LOBE = 2.0
+_SIDEBAND_SHARE = 1.4
 _TIMES = np.linspace(-0.5, 0.5, 7)
 
 
@@ -28,14 +29,15 @@ def _explained(region: Region, span: float, centre: NDArray, others: NDArray, no
     """Whether a signal at the centre, with some help from noise, accounts for each of the other entries.
 
     An orbit z radians off spreads a signal over z sidebands on each side, none with more than about
-    0.5 z^(-2/3) of its power.
+    0.5 z^(-2/3) of its power. In segments of a day or less the F-statistic's two amplitudes can gather two
+    sidebands at once, and the centre itself has lost some power to the mismatch: hence `_SIDEBAND_SHARE`.
     """
     distance = _orbital_distance(region, span, centre, others)
     widest = distance.max(axis=1)
     reach = (widest + 3 * np.cbrt(widest) + 2) / centre[2]
     beyond = np.maximum(np.abs(others[:, 0] - centre[0]) - reach, 0) * region.span
     # Past the last sideband, gaps and the segments' ends still leak power, falling as 1 / distance^2.
-    share = np.minimum(1, 0.75 / np.maximum(distance, 0.1) ** (2 / 3)).mean(axis=1) / (1 + beyond**2 / 16)
+    share = np.minimum(1, _SIDEBAND_SHARE / np.maximum(distance, 0.1) ** (2 / 3)).mean(axis=1) / (1 + beyond**2 / 16)
     power = (centre[SUM2F] - 4 * region.n_segments) * share
     sideband = (power > 1) & (others[:, SUM2F] <= noise_level + power + 6 * np.sqrt(power))
     return sideband | (region.mismatch(centre, others) <= _MAIN_LOBE + region.settings.max_mismatch)
