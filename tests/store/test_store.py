@@ -146,3 +146,18 @@ def test_a_format_1_store_opens_and_resumes(tmp_path, client, undisturbed):
     np.testing.assert_array_equal(ours.histogram.sum("bin"), theirs.histogram.sum("bin"))
     np.testing.assert_allclose(ours.sum2F, theirs.sum2F, rtol=0.01)
     np.testing.assert_allclose(ours.freq[:, 0], theirs.freq[:, 0], rtol=1e-12)
+
+
+def test_a_finished_format_1_store_and_study_open_whole(tmp_path, client):
+    """The fixture holds a small search after every later step, and its mismatch study. It must never be made again."""
+    zipfile.ZipFile(ROOT / "tests" / "store" / "format-1-analysed.zip").extractall(tmp_path)
+    store, contents = tmp_path / "out.zarr", json.loads((tmp_path / "contents.json").read_text())
+    assert len(contents) == 11
+    for group, variables in contents.items():
+        found = bwdask.open_results(store, group or None)
+        for name, values in variables.items():
+            np.testing.assert_array_equal(found[name].values.ravel()[: len(values)], values)
+    assert "1 passed the vetoes and 1 the follow-up" in bwdask.write_report(store).read_text()
+    search = bwdask.Search(**bwdask.open_results(store, "provenance").search)
+    assert search.plan(mismatch=tmp_path / "study.zarr").depth90 == pytest.approx(search.plan().depth90, rel=0.05)
+    assert bwdask.find_candidates(store, client).sum2F.values == pytest.approx(contents["candidates"]["sum2F"])
