@@ -1,7 +1,7 @@
 """What the steps after a search share: the locked store, its job, and tasks whose results outlive a crash."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,9 +10,10 @@ from typing import Any
 import xarray as xr
 
 from bwdask.cluster.backlog import Task
-from bwdask.cluster.launch import Resources
-from bwdask.cluster.pool import open_pool
+from bwdask.cluster.launch import Connection, Resources
+from bwdask.cluster.pool import pool_on
 from bwdask.cluster.resumable import TaskLog
+from bwdask.cluster.termination import exit_on_termination
 from bwdask.console import warn
 from bwdask.data.loading import FollowedSource, cut_dataset, follow_source
 from bwdask.errors import InputError
@@ -25,11 +26,18 @@ from bwdask.store.reading import StorePath, group_attrs
 
 @dataclass
 class Step:
-    """One step's hold on a store. `group` is where its result goes."""
+    """One step's hold on a store. `group` is where its result goes, and `held` is closed when it ends."""
 
     path: Path
     group: str
     resources: Resources
+    held: ExitStack
+
+    @cached_property
+    def _connection(self) -> Connection:
+        """Made when first needed and then kept, so that a step waits in a batch queue only once."""
+        self.held.enter_context(exit_on_termination())
+        return self.held.enter_context(self.resources.connect(self.path))
 
     @cached_property
     def followed(self) -> FollowedSource:
@@ -49,7 +57,7 @@ class Step:
     def compute(self, groups: Iterable[Iterable[Task]], what: str, shared: Any = None) -> dict[Any, Any]:
         """Each task's result, by key, as lists and numbers. What an interrupted call finished is not repeated."""
         return self._log.compute(
-            groups, what, lambda: open_pool(self.resources, self.path, shared or self.job, self.job.sample_files)
+            groups, what, lambda: pool_on(self._connection, shared or self.job, self.job.sample_files)
         )
 
     def save(self, result: xr.Dataset, group: str | None = None) -> xr.Dataset:
@@ -63,7 +71,7 @@ class Step:
 
 @contextmanager
 def open_step(store: StorePath, group: str, resources: Resources) -> Iterator[Step]:
-    with holding(store) as path:
+    with holding(store) as path, ExitStack() as held:
         attrs = group_attrs(path)
         if not attrs["n_tiles_done"]:
             raise InputError(f"{store} holds no results yet. Run its search first.")
@@ -71,4 +79,4 @@ def open_step(store: StorePath, group: str, resources: Resources) -> Iterator[St
             warn(f"The search is incomplete: this rests on {attrs['n_tiles_done']:,} of {attrs['n_tiles']:,} tiles.")
         if attrs["self_check"] == "failed":
             warn("The search failed its self-check against LAL: do not trust what follows from it.")
-        yield Step(path, group, resources)
+        yield Step(path, group, resources, held)
