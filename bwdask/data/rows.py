@@ -30,6 +30,11 @@ class Row:
     comment: str
     order: tuple[int, ...] = ()
 
+    @property
+    def starts_with_index(self) -> bool:
+        """Whether the first cell is a whole number, too small for a GPS time."""
+        return self.cells[0].isdigit() and len(self.cells[0]) < 9
+
     def error(self, message: str) -> InputError:
         return InputError(f"{self.place}: {message.rstrip('.')}.")
 
@@ -83,7 +88,7 @@ def _by_header(names: list[str], rows: list[Row], columns: Sequence[str]) -> lis
     named = [[place for place in order if re.search(pattern, names[place])] for pattern in columns[: len(order)]]
     if all(len(places) == 1 for places in named) and sorted(places[0] for places in named) == order:
         order = [places[0] for places in named]
-    elif len(order) < len(names) and not all(row.cells[0].isdigit() and len(row.cells[0]) < 9 for row in rows):
+    elif len(order) < len(names) and not all(row.starts_with_index for row in rows):
         return rows
     return [replace(row, cells=tuple(row.cells[place] for place in order), order=tuple(order)) for row in rows]
 

@@ -44,6 +44,11 @@ def read_segments(path: str | PathLike[str]) -> NDArray:
     rows, _ = read_table(path, ("start|begin", "end|stop", "duration|length"))
     _require_equal_rows(rows, range(2, 5), "'start end', 'start end duration' or 'index start end duration'")
     first = 1 if len(rows[0].cells) == 4 else 0
+    if first and not rows[0].starts_with_index:
+        raise rows[0].error(
+            f"found {rows[0].cells[0]} in the first of four columns, but segwizard's index is wanted there. "
+            "Keep only the start and end"
+        )
     spans = []
     for row in rows:
         start, end = row.read(first, _data_time), row.read(first + 1, _data_time)

@@ -69,6 +69,7 @@ def test_segment_list_forms(file, form):
         (read_asd, "freq_kHz asd\n0.1 1e-23\n0.2 1e-23", "line 2: .*frequency in Hz"),
         (read_segments, "end,start\n1238170549,58574.6", "line 2: column 2: .*MJD"),
         (read_segments, "start,end,flag\n1238166018,1238170549,0", "line 2: found the duration 0"),
+        (read_segments, "1238166018 1238170549 4531 18", "line 1: .*first of four columns"),
         (read_line_list, "frequency,SNR\n60,100", "line 2: found the column 'snr'"),
         (read_line_list, "60 0.1", "low and high"),
         (read_line_list, "60 61\n70\n", "line 2"),
