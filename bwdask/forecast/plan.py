@@ -64,7 +64,7 @@ class Plan:
 
     def __repr__(self) -> str:
         live = ", ".join(f"{name} {readable_time(seconds)}" for name, seconds in self.live_time.items())
-        basis = "calibrated on this machine" if self.calibrated else "built-in rates; `bwdask calibrate` measures yours"
+        basis = "your calibration" if self.calibrated else "built-in rates; `bwdask calibrate` measures yours"
         rows = {
             "Segments": f"{self.n_segments}, with {live}",
             "Resolved": ", ".join(self.resolved) or "nothing: a single template",
@@ -139,6 +139,8 @@ def make_plan(
     """See `Search.plan`."""
     if not 1e-100 <= false_alarm <= 0.1:
         raise InputError(f"Found the false-alarm probability {false_alarm:g}, but 1e-100 to 0.1 is wanted.")
+    if star and not asd:
+        raise InputError("The star's flux and size enter only the comparison with torque balance: add a noise curve.")
     job = prepare(search)
     data, band, orbit = job.dataset, search.space.interval("freq"), fastest_orbit(search.space)
     sensitivity = sensitivity_of(job, None if mismatch is None else _measured_losses(job, mismatch))

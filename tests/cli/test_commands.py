@@ -53,6 +53,9 @@ def test_from_a_folder_of_sfts_to_a_toplist(tmp_path, call):
     [
         (["plan", "missing.toml"], "Cannot read missing.toml"),
         (["plan", "search.toml", "--plot", "a.png"], "--asd"),
+        (["plan", "search.toml", "--flux", 1e-8], "add a noise curve"),
+        (["plan", "search.toml", "--mismatch", "."], "not a mismatch study"),
+        (["mismatch", "search.toml", "--store", "search.toml/study.zarr"], "Cannot create"),
         (["run", "search.toml", "--store", "o.zarr", "--engine", "LAL "], "Did you mean 'lal'"),
         (["run", "search.toml", "--store", "o.zarr", "--dry-run"], "--cluster"),
         (["run", "search.toml"], "--store"),
