@@ -43,7 +43,7 @@ def _seconds(name: str, job: Job, sheets: list[Sheet]) -> float:
 
 
 def measure_rates(_: object = None) -> dict[str, float]:
-    """Nanoseconds for a unit of each stage's work. Takes some fifteen seconds."""
+    """Nanoseconds for a unit of each stage's work. Takes some twenty seconds."""
     warm = _probe(2, 1, 0.5, 50)
     for name in ("fast", "lal"):
         _seconds(name, warm, [next(warm.tiling.cell(0, 0).sheets())[:2]])
