@@ -5,6 +5,7 @@ import resource
 import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.engines.ranking import HISTOGRAM_BINS, best
 from bwdask.engines.tasks import TileResult
-from bwdask.errors import RunError
 from bwdask.job import Job, prepare
 
 
@@ -39,12 +39,9 @@ def measure(n_tiles: int, workers: int) -> str:
         began = time.monotonic()
         run = Run(job, Path(folder, "out.zarr"), "fast", Resources(workers=workers), False, trivial_tile)
         files = len(list(run.path.rglob("*")))
-        try:
+        # Made-up values would fail the closing check, whose time does not depend on the number of tiles.
+        with patch("bwdask.cluster.driver.check_against_lal"):
             run.execute()
-        except RunError:
-            # Made-up values fail the self-check, which is no concern here.
-            if not run.writer.complete:
-                raise
         rate = job.tiling.n_tiles / (time.monotonic() - began)
         growth = len(list(run.path.rglob("*"))) - files
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
