@@ -10,6 +10,7 @@ import numpy as np
 from bwdask.data.geometry import Track
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.simulation import SimulatedNoise
+from bwdask.data.windows import median_wing
 from bwdask.orbit import Orbit
 from bwdask.search.model import Search
 from bwdask.search.sections import Space
@@ -76,8 +77,7 @@ class DataSet:
 
     @property
     def median_wing(self) -> int:
-        """Bins that the running median needs beyond those searched, on each side."""
-        return self.median_window // 2 + 1 if self.median_window else 0
+        return median_wing(self.median_window)
 
     def tracks_of(self, detector: str) -> list[Track]:
         return [track for segment in self.segments for track in segment.tracks if track.detector == detector]

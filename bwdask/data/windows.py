@@ -21,6 +21,11 @@ def median_window(taper: float) -> int:
     return 201 if taper > 0.5 else 101
 
 
+def median_wing(window: int) -> int:
+    """Bins that a running median of `window` bins needs beyond those searched, on each side; 0 with no median."""
+    return window // 2 + 1 if window else 0
+
+
 def looks_windowed(bins: NDArray) -> bool:
     """Whether SFTs, shape (SFTs, bins), show a strong window. False if they are too few to tell it from glitches."""
     if len(bins) < _SAMPLED_SFTS:

@@ -104,6 +104,11 @@ def sensitivity_of(job: Job, losses: NDArray | None = None) -> Sensitivity:
     return Sensitivity(job.ranking.n_segments, antenna_integral(job.dataset), losses)
 
 
+def total_losses(study: xr.Dataset) -> xr.DataArray:
+    """The share of each injection's ideal power that the bank and the F-statistic lose together."""
+    return 1 - (1 - study["mismatch"]) * (1 - study["fstat_loss"])
+
+
 def _measured_losses(job: Job, given: Mismatches) -> NDArray:
     """The losses in a study, which must be of the same setup and counts the F-statistic's own; or plain numbers."""
     if isinstance(given, str | PathLike):
@@ -115,7 +120,7 @@ def _measured_losses(job: Job, given: Mismatches) -> NDArray:
                 f"The mismatch study is of {theirs[0]} segments at max_mismatch = {theirs[1]}, but this search has "
                 f"{ours[0]} at {ours[1]}. Make a study of this search."
             )
-        given = 1 - (1 - given["mismatch"].values) * (1 - given["fstat_loss"].values)
+        given = total_losses(given).values
     with suppress(TypeError, ValueError):
         losses = np.ravel(np.asarray(given, float))
         if losses.size and np.all((losses > -0.1) & (losses < 1)):

@@ -11,7 +11,7 @@ from bwdask.data.dataset import MIN_WING, fastest_orbit, longest_sft
 from bwdask.data.loading import EARTH_SPEED
 from bwdask.data.sft_index import index_sfts
 from bwdask.data.tables import NANOSECONDS
-from bwdask.data.windows import median_window
+from bwdask.data.windows import median_window, median_wing
 from bwdask.errors import InputError
 from bwdask.search.model import Search
 from bwdask.search.units import DAY
@@ -67,7 +67,7 @@ def starter_text(folder: Path, destination: Path, like: Search | None) -> str:
     top = min(max(strip.bins.stop for strip in own) for own in strips) / source.tsft
     orbit = like and fastest_orbit(like.space)
     shift = EARTH_SPEED + (orbit.max_speed if orbit else _TYPICAL_SPEED)
-    wing = (MIN_WING + 4 + median_window(source.taper) // 2 + 1) / source.tsft
+    wing = (MIN_WING + 4 + median_wing(median_window(source.taper))) / source.tsft
     low, high = (bottom + wing) / (1 - shift) + 1e-3, (top - wing) / (1 + shift) - 1e-3
     if low >= high:
         raise InputError(

@@ -3,6 +3,7 @@
 import xarray as xr
 
 import bwdask
+from bwdask.forecast.plan import total_losses
 from bwdask.report.figures import new_figure
 from bwdask.report.forecast_plots import draw_mismatch
 from workflows.paper import SPACES, paper_search
@@ -33,7 +34,7 @@ def main(settings: Settings) -> None:
         name = f"{result.sizes['segment']} × {days} d, {limit}, {dimensions}D"
         draw_mismatch(axes, result)
         axes.set_title(name)
-        in_all = 1 - (1 - result.mismatch) * (1 - result.fstat_loss)
+        in_all = total_losses(result)
         figures = (result.mismatch.mean(), result.mismatch.max(), result.fstat_loss.max(), in_all.max())
         beyond = int((in_all > limit + result.fstat_loss).sum())
         cells = [f"{value.item():.3f}" for value in figures]
