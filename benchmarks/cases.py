@@ -9,7 +9,7 @@ from bwdask import Search
 from bwdask.bank.tiling import Tile
 from bwdask.data.dataset import fastest_orbit, longest_sft
 from bwdask.data.loading import load_dataset
-from bwdask.data.sft_format import write_unchecked
+from bwdask.formats.sft import write_unchecked
 from bwdask.job import Job, prepare
 
 START, DAY, PERIOD, ASINI = 1238166018, 86400, 68023.86, 2.3

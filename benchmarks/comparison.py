@@ -9,9 +9,9 @@ from bwdask.engines.fast.engine import search_patch
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import patches
 from bwdask.engines.fast.scan import Scanner
-from bwdask.engines.ranking import SUM2F
-from bwdask.engines.tally import Tally
 from bwdask.job import Job
+from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.tally import Tally
 
 
 def worst_rows(patch: Sheet) -> Sheet:

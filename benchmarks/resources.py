@@ -20,9 +20,9 @@ from benchmarks.speed import warm_up
 from bwdask.engines import engine
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import patches
-from bwdask.engines.tally import Tally
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
+from bwdask.toplist.tally import Tally
 
 
 def in_new_process(function: Callable, *arguments: Any) -> Any:

@@ -11,11 +11,11 @@ import numpy as np
 
 from benchmarks.cases import ASINI, CASES, PERIOD, START
 from bwdask.cluster import pool
-from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
-from bwdask.engines.ranking import HISTOGRAM_BINS, best
 from bwdask.engines.tasks import TileResult
 from bwdask.job import Job, prepare
+from bwdask.pipeline.driver import Run
+from bwdask.toplist.ranking import HISTOGRAM_BINS, best
 
 
 def trivial_tile(job: Job, number: int, engine: str) -> TileResult:
@@ -40,7 +40,7 @@ def measure(n_tiles: int, workers: int) -> str:
         run = Run(job, Path(folder, "out.zarr"), "fast", Resources(workers=workers), False, trivial_tile)
         files = len(list(run.path.rglob("*")))
         # Made-up values would fail the closing check, whose time does not depend on the number of tiles.
-        with patch("bwdask.cluster.driver.check_against_lal"):
+        with patch("bwdask.pipeline.driver.check_against_lal"):
             run.execute()
         rate = job.tiling.n_tiles / (time.monotonic() - began)
         growth = len(list(run.path.rglob("*"))) - files

@@ -26,7 +26,7 @@ from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.lal_fstat import doppler_parameters
 from bwdask.engines.tasks import search_tile
 from bwdask.job import Job, prepare
-from bwdask.orbit import Orbit
+from bwdask.physics.orbit import Orbit
 from bwdask.search.fields import Interval
 
 

@@ -7,17 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bwdask.api import Search
     from bwdask.candidates.finding import find_candidates
     from bwdask.candidates.followup import follow_up
     from bwdask.candidates.limits import upper_limits
     from bwdask.candidates.statistics import toplist_statistics
-    from bwdask.cluster.running import run, start
     from bwdask.errors import InputError, RunError
-    from bwdask.forecast.mismatch import mismatch_study
     from bwdask.forecast.optimiser import optimise
+    from bwdask.pipeline.mismatch import mismatch_study
+    from bwdask.pipeline.running import run, start
     from bwdask.report.page import write_report
     from bwdask.report.tables import export_csv
-    from bwdask.search.model import Search
     from bwdask.store.reading import open_results
 
 __all__ = [
@@ -41,15 +41,15 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "RunError": "errors",
-    "Search": "search.model",
+    "Search": "api",
     "export_csv": "report.tables",
     "find_candidates": "candidates.finding",
     "follow_up": "candidates.followup",
-    "mismatch_study": "forecast.mismatch",
+    "mismatch_study": "pipeline.mismatch",
     "open_results": "store.reading",
     "optimise": "forecast.optimiser",
-    "run": "cluster.running",
-    "start": "cluster.running",
+    "run": "pipeline.running",
+    "start": "pipeline.running",
     "toplist_statistics": "candidates.statistics",
     "upper_limits": "candidates.limits",
     "write_report": "report.page",

@@ -11,8 +11,8 @@ from bwdask.data.band import BandData
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import SftFiles
-from bwdask.engines.ranking import Ranking, make_ranking
 from bwdask.search.model import Search
+from bwdask.toplist.ranking import Ranking, make_ranking
 
 
 @dataclass(frozen=True)

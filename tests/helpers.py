@@ -18,8 +18,8 @@ import xarray as xr
 
 import bwdask
 from bwdask.engines import engine
-from bwdask.engines.tally import Tally
 from bwdask.engines.tasks import search_tile
+from bwdask.toplist.tally import Tally
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -186,7 +186,7 @@ def interrupted_after_one_task():
         raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("bwdask.cluster.resumable.counted", interrupted)
+        patch.setattr("bwdask.pipeline.resumable.counted", interrupted)
         yield
 
 

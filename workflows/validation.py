@@ -10,7 +10,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.points import segment_values, weighted_antennas
-from bwdask.injections import draw_signal, loudest_near, with_signal
+from bwdask.engines.injections import draw_signal, loudest_near, with_signal
 from bwdask.job import Job, prepare
 from workflows import full_analysis
 from workflows.paper import paper_search

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bwdask.orbit import Orbit, unit_delay
+from bwdask.physics.orbit import Orbit, unit_delay
 from bwdask.search.sections import Space
 
 # Outermost first: a layer of the lattice has one period and one eccentricity, and a row runs along frequency.

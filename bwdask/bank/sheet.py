@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.orbit import Orbit
+from bwdask.physics.orbit import Orbit
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.region import Region
-from bwdask.engines.ranking import SUM2F
+from bwdask.toplist.ranking import SUM2F
 
 _MAIN_LOBE = 2.0
 _SIDEBAND_SHARE = 1.4

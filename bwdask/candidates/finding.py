@@ -5,7 +5,6 @@ from os import PathLike
 
 import numpy as np
 import xarray as xr
-from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.bank.metric import AXES
@@ -14,15 +13,15 @@ from bwdask.candidates.noise import NoiseModel, measure_noise
 from bwdask.candidates.statistics import describe, evaluate_all
 from bwdask.candidates.step import Step, open_step
 from bwdask.candidates.vetoes import KnownLines, few_segments, one_detector
-from bwdask.cluster.launch import Resources
-from bwdask.data.tables import read_line_list
-from bwdask.engines.ranking import SUM2F
+from bwdask.cluster.launch import Client, Resources
 from bwdask.errors import InputError
+from bwdask.formats.tables import read_line_list
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
 from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.reading import StorePath
 from bwdask.store.schema import declared
+from bwdask.toplist.ranking import SUM2F
 
 LEADING = 5
 # The slices reach this far in the root of the metric mismatch.

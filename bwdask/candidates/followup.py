@@ -6,24 +6,23 @@ from os import PathLike
 import numpy as np
 import tomli_w
 import xarray as xr
-from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.bank.metric import AXES, PERIOD, TASC, shear
 from bwdask.candidates.step import open_step
 from bwdask.cluster.backlog import Task
-from bwdask.cluster.launch import Resources
+from bwdask.cluster.launch import Client, Resources
 from bwdask.data.loading import FollowedSource, cut_dataset
-from bwdask.engines.ranking import SUM2F, best
 from bwdask.engines.tasks import search_tile
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
+from bwdask.formats import units
 from bwdask.job import Job, prepare
-from bwdask.search import units
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.schema import declared
+from bwdask.toplist.ranking import SUM2F, best
 
 _GROWTH = (3, 9)
 _MISMATCH = 0.02

@@ -4,22 +4,21 @@ from os import PathLike
 
 import numpy as np
 import xarray as xr
-from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.candidates.noise import measure_noise
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
-from bwdask.cluster.launch import Resources
+from bwdask.cluster.launch import Client, Resources
 from bwdask.engines.fast.points import weighted_antennas
-from bwdask.engines.ranking import SUM2F
+from bwdask.engines.injections import draw_signal, loudest_near, with_signal
 from bwdask.errors import InputError, require_count
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.forecast.sensitivity import Sensitivity, signal_power
-from bwdask.injections import draw_signal, loudest_near, with_signal
 from bwdask.job import Job
 from bwdask.store.reading import StorePath, read_group
 from bwdask.store.schema import declared
+from bwdask.toplist.ranking import SUM2F
 
 # Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own.
 _PEAK_WANDER = 0.3

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from bwdask.forecast.trials import Trials
+from bwdask.bank.trials import Trials
 from bwdask.store.reading import group_attrs, read_group
 from bwdask.store.schema import declared
 

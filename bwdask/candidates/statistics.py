@@ -4,21 +4,20 @@ from os import PathLike
 
 import numpy as np
 import xarray as xr
-from distributed import Client
 from numpy.typing import NDArray
 
 from bwdask.candidates.noise import NoiseModel, measure_noise
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
-from bwdask.cluster.launch import Resources
+from bwdask.cluster.launch import Client, Resources
 from bwdask.engines.fast.points import segment_values, weighted_antennas
-from bwdask.engines.ranking import SUM2F, log10_bsgl, transition_scale
 from bwdask.errors import require_count
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
 from bwdask.store.band_toplists import bands_of
 from bwdask.store.reading import StorePath, read_group
 from bwdask.store.schema import declared
+from bwdask.toplist.ranking import SUM2F, log10_bsgl, transition_scale
 
 NUMBER_COUNT_THRESHOLD = 5.2
 _TEMPLATES_A_TASK = 100
@@ -45,7 +44,7 @@ def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> tuple[NDArra
 
 
 def _transient_odds(values: NDArray) -> dict[str, list[float]]:
-    from bwdask.lalsuite import lalpulsar
+    from bwdask.physics.lalsuite import lalpulsar
 
     n_segments, n_detectors = values.shape[1], values.shape[2] - 1
     unused = (0, lalpulsar.PULSAR_MAX_DETECTORS - n_detectors)

@@ -12,12 +12,12 @@ import xarray as xr
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.pool import pool_on
-from bwdask.cluster.resumable import TaskLog
 from bwdask.cluster.termination import exit_on_termination
 from bwdask.console import warn
 from bwdask.data.loading import FollowedSource, cut_dataset, follow_source
 from bwdask.errors import InputError
 from bwdask.job import Job, prepare
+from bwdask.pipeline.resumable import TaskLog
 from bwdask.store.groups import write_group
 from bwdask.store.holding import holding
 from bwdask.store.provenance import require_same, stored_search

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.dataset import DataSet
-from bwdask.data.tables import Line
-from bwdask.orbit import Orbit
+from bwdask.formats.tables import Line
+from bwdask.physics.orbit import Orbit
 
 # Without its loudest few segments, a candidate must keep this much of its power for the data that is left.
 _STEADY_SHARE = 0.3

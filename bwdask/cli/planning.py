@@ -17,8 +17,8 @@ def init(
     like: Annotated[Path | None, typer.Option(help="A search file to take the target and orbit from.")] = None,
 ) -> None:
     """Write a commented search file for a folder of SFTs."""
-    from bwdask.output import write_new_file
-    from bwdask.search.starter import starter_text
+    from bwdask.cli.starter import starter_text
+    from bwdask.formats.output import write_new_file
 
     write_new_file(output, starter_text(folder, output, bwdask.Search.from_file(like) if like else None))
     print(f"Wrote {output}. {'Check it' if like else 'Replace each FILL IN'}, then run: bwdask plan {output}")
@@ -51,8 +51,8 @@ def plan(
 
 def calibrate(cluster: Cluster = None) -> None:
     """Time this machine or a compute node, for the forecasts of plan and optimise."""
-    from bwdask.forecast.calibration import calibrate as measure
     from bwdask.forecast.rates import calibration_file
+    from bwdask.pipeline.calibration import calibrate as measure
 
     rates = ", ".join(f"{stage} {rate:.3g}" for stage, rate in measure(cluster).items())
     print(f"Saved in {calibration_file()}, in ns a unit of work: {rates}")

@@ -1,1 +1,1 @@
-"""Running work on Dask: clusters, batch jobs, the driver, progress and the dashboard. Only this package knows Dask."""
+"""Tasks on Dask and in batch jobs. It knows nothing of searches, and only this package knows Dask."""

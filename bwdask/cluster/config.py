@@ -10,9 +10,9 @@ import dask
 import yaml
 from dask.utils import parse_bytes
 
-from bwdask.data.text import read_text
 from bwdask.errors import InputError, suggest
-from bwdask.search import units
+from bwdask.formats import units
+from bwdask.formats.text import read_text
 
 _REQUIRED = {"local": (), "slurm": ("cores", "memory"), "htcondor": ("cores", "memory", "disk")}
 _OWN_KEYS = ("security", "walltime", "nanny", "job-name")

@@ -19,9 +19,9 @@ from distributed import Client, LocalCluster
 from bwdask.cluster.batch import BatchJobs, job_options, log_folder, require_scheduler
 from bwdask.cluster.config import ClusterConfig, jobqueue_cluster, read_cluster_file
 from bwdask.cluster.plugins import LeaveInTime
+from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.console import say
 from bwdask.errors import InputError, require_count
-from bwdask.forecast.cost import WORKER_MEMORY
 
 _SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
 

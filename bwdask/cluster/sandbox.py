@@ -20,6 +20,8 @@ from typing import Any
 from bwdask.errors import InputError
 from bwdask.versions import package_versions
 
+# Bytes that one sandbox may need.
+WORKER_MEMORY = 2e9
 _ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     # Keep freed arrays' pages: faulting them in again costs as much as the arithmetic.

@@ -1,1 +1,1 @@
-"""Detector data: SFT files, simulated noise and signals, segments, and text tables."""
+"""A search's data: the index of its SFTs, simulated noise and signals, cleaning, and segments."""

@@ -12,9 +12,9 @@ from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_o
 from bwdask.data.geometry import Track
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.signals import add_signal
-from bwdask.data.tables import NANOSECONDS
-from bwdask.data.windows import looks_windowed
 from bwdask.errors import InputError
+from bwdask.formats.tables import NANOSECONDS
+from bwdask.physics.windows import looks_windowed
 from bwdask.search.model import Search
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from bwdask.data.geometry import Track
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.simulation import SimulatedNoise
-from bwdask.data.windows import median_wing
-from bwdask.orbit import Orbit
+from bwdask.physics.orbit import Orbit
+from bwdask.physics.windows import median_wing
 from bwdask.search.model import Search
 from bwdask.search.sections import Space
 
@@ -116,7 +116,7 @@ def fastest_orbit(space: Space) -> Orbit:
 
 def longest_sft(freq: float, orbit: Orbit) -> float:
     """LAL's limit (s) on the length of SFTs, within which the orbit must look like a straight line."""
-    from bwdask.lalsuite import lalpulsar
+    from bwdask.physics.lalsuite import lalpulsar
 
     return float(lalpulsar.FstatMaximumSFTLength(freq, orbit.asini, orbit.period, 0.05))
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.tables import NANOSECONDS
 from bwdask.errors import InputError
+from bwdask.formats.tables import NANOSECONDS
 
 # LAL's own limit on the condition number of the antenna matrix.
 MAX_CONDITION = 1e4
@@ -55,14 +55,14 @@ def ephemeris() -> Any:
     """LAL's tables of the Earth and Sun."""
     from solar_system_ephemerides.paths import body_ephemeris_path
 
-    from bwdask.lalsuite import lalpulsar
+    from bwdask.physics.lalsuite import lalpulsar
 
     return lalpulsar.InitBarycenter(*(str(body_ephemeris_path(body, "DE405")) for body in ("earth", "sun")))
 
 
 def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, dec: float) -> Track:
     """Barycentre a detector's SFTs for a sky position."""
-    from bwdask.lalsuite import lal, lalpulsar
+    from bwdask.physics.lalsuite import lal, lalpulsar
 
     first, last = times[0] // NANOSECONDS, times[-1] // NANOSECONDS
     if first < _EPHEMERIS_SPAN[0] or last > _EPHEMERIS_SPAN[1]:

@@ -9,9 +9,9 @@ from bwdask.data.dataset import MIN_WING, DataSet, Segment, fastest_orbit, sft_l
 from bwdask.data.geometry import Track, follow, is_well_conditioned
 from bwdask.data.sft_index import SftFiles, index_sfts
 from bwdask.data.simulation import SimulatedNoise, simulate_noise
-from bwdask.data.tables import NANOSECONDS, read_segments
-from bwdask.data.windows import TAPER_TOLERANCE, median_window, window_efficiency
 from bwdask.errors import InputError
+from bwdask.formats.tables import NANOSECONDS, read_segments
+from bwdask.physics.windows import TAPER_TOLERANCE, median_window, window_efficiency
 from bwdask.search.model import Search
 from bwdask.search.sections import Segments, Space
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.band import BandData, SegmentBins
-from bwdask.kernels import kernel
+from bwdask.kernels.compiling import kernel
+from bwdask.kernels.simd import LANES, keep_if_below, larger, load, smaller, splat, store
 from bwdask.search.fields import level_of
-from bwdask.simd import LANES, keep_if_below, larger, load, smaller, splat, store
 
 
 @kernel

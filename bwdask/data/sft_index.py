@@ -10,11 +10,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.sft_format import Header, read_bins, read_headers
-from bwdask.data.sft_paths import find_sft_files
-from bwdask.data.tables import NANOSECONDS
-from bwdask.data.windows import TAPER_TOLERANCE
 from bwdask.errors import InputError
+from bwdask.formats.sft import Header, read_bins, read_headers
+from bwdask.formats.sft_paths import find_sft_files
+from bwdask.formats.tables import NANOSECONDS
+from bwdask.physics.windows import TAPER_TOLERANCE
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from bwdask.data.geometry import Track
-from bwdask.kernels import kernel
-from bwdask.orbit import Orbit
+from bwdask.kernels.compiling import kernel
+from bwdask.kernels.simd import LANES, cos_sin, fma, load, splat, store_pairs
+from bwdask.physics.orbit import Orbit
 from bwdask.search.sections import Injection
-from bwdask.simd import LANES, cos_sin, fma, load, splat, store_pairs
 
 # Each SFT gets this many bins about the signal's own frequency at that time, whatever band is being read.
 _BINS = 128

@@ -7,11 +7,11 @@ import numpy as np
 from igwn_segments import segment, segmentlist
 from numpy.typing import NDArray
 
-from bwdask.data.tables import NANOSECONDS, read_segments, read_timestamps
 from bwdask.errors import InputError
+from bwdask.formats.tables import NANOSECONDS, read_segments, read_timestamps
+from bwdask.formats.units import DETECTORS
 from bwdask.search.fields import level_of
 from bwdask.search.sections import Simulate
-from bwdask.search.units import DETECTORS
 
 MAX_SFTS = 10_000_000
 # Each block of SFTs and bins has its own random stream, so any band can be made without the others.

@@ -9,7 +9,7 @@ from bwdask.errors import InputError, suggest
 if TYPE_CHECKING:
     from bwdask.bank.sheet import Sheet
     from bwdask.data.band import BandData
-    from bwdask.engines.tally import Tally
+    from bwdask.toplist.tally import Tally
 
 ENGINES = {"fast": "bwdask.engines.fast.engine", "lal": "bwdask.engines.reference"}
 

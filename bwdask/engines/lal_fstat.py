@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from bwdask.data.band import BandData
 from bwdask.data.dataset import MIN_WING, Segment
 from bwdask.data.geometry import ephemeris
-from bwdask.data.sft_format import write_unchecked
-from bwdask.lalsuite import lal, lalpulsar
-from bwdask.orbit import Orbit
+from bwdask.formats.sft import write_unchecked
+from bwdask.physics.lalsuite import lal, lalpulsar
+from bwdask.physics.orbit import Orbit
 from bwdask.search.fields import level_of
 
 # LAL reads the running median's wings even where the noise level is assumed.

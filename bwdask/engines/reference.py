@@ -7,7 +7,7 @@ import numpy as np
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines.lal_fstat import SegmentFstat
-from bwdask.engines.tally import Tally
+from bwdask.toplist.tally import Tally
 
 BATCH_TEMPLATES = 10_000_000
 _BATCH_ROWS = 20_000

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data import sft_format
 from bwdask.engines import engine
-from bwdask.engines.ranking import SUM2F
-from bwdask.engines.tally import Tally
+from bwdask.formats import sft
 from bwdask.job import Job
-from bwdask.orbit import Orbit
+from bwdask.physics.orbit import Orbit
+from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def search_tile(job: Job, number: int, engine_name: str) -> TileResult:
 
 
 def validate_files(job: Job, paths: list[str]) -> None:
-    sft_format.validate(paths)
+    sft.validate(paths)
 
 
 def recompute_with_lal(job: Job, band: int, templates: NDArray, segments: range) -> NDArray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bwdask.bank.cell import Cell
 from bwdask.bank.sheet import Sheet
+from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import FULL_WING
 from bwdask.engines.fast.layout import Setting
@@ -19,7 +20,6 @@ from bwdask.errors import InputError
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
 from bwdask.job import Job
 
-WORKER_MEMORY = 2e9
 _PYTHON_MEMORY = 350e6
 _LAL_LOAD_ROWS = 10
 

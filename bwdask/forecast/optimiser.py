@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
+from typing import TypeVar
 
 import numpy as np
 
+from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import MAX_SEGMENTS, cut_dataset, follow_source
 from bwdask.errors import InputError
-from bwdask.forecast.cost import WORKER_MEMORY, estimate_cost
+from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
+from bwdask.formats import units
 from bwdask.job import prepare
-from bwdask.search import units
 from bwdask.search.model import Search
 
+AnySearch = TypeVar("AnySearch", bound=Search)
 MISMATCH_RANGE = (0.01, 2.5)
 _SHORTEST_SEGMENT = 3 * 3600.0
 _LENGTH_STEP, _COUNT_STEP = 1.3, 1.4
@@ -72,7 +75,7 @@ def _segmentations(span: float, longest: float) -> Iterator[tuple[float, list[in
         most = ceil(most * _LENGTH_STEP)
 
 
-def optimise(search: Search, core_hours: float, max_segment: float | str) -> Search:
+def optimise(search: AnySearch, core_hours: float, max_segment: float | str) -> AnySearch:
     """The search with the segments and mismatch that give the greatest 90% depth for `core_hours` of the fast engine.
 
     `max_segment` (seconds, or "10 d") is the longest that the source's spin wandering allows. The segments
@@ -120,5 +123,5 @@ def optimise(search: Search, core_hours: float, max_segment: float | str) -> Sea
     for setup in sorted(found, key=lambda setup: -setup.depth):
         dataset = cut_dataset(setup.search, followed)
         if final := _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False):
-            return final.search
+            return type(search)(**final.search.to_dict())
     raise InputError(f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")

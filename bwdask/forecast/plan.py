@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike, NDArray
 from bwdask.bank.metric import AXES
 from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
-from bwdask.engines.ranking import HISTOGRAM_BINS
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
 from bwdask.forecast.rates import calibration_file
 from bwdask.forecast.reach import NoiseCurves, amplitude_reach
 from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
-from bwdask.forecast.torque import torque_balance
 from bwdask.job import Job, prepare
+from bwdask.physics.torque import torque_balance
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS
 from bwdask.store.studies import read_study
+from bwdask.toplist.ranking import HISTOGRAM_BINS
 
 Mismatches = ArrayLike | xr.Dataset | PathLike[str]
 _TABLE_ROWS = 16

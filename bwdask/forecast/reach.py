@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.dataset import DataSet
-from bwdask.data.tables import read_asd
 from bwdask.errors import InputError
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
+from bwdask.formats.tables import read_asd
+from bwdask.formats.units import DETECTORS
 from bwdask.search.fields import Interval
-from bwdask.search.units import DETECTORS
 
 NoiseCurves = str | PathLike[str] | Sequence[str | PathLike[str]] | Mapping[str, str | PathLike[str]]
 _POINTS = 400

@@ -10,7 +10,7 @@ from scipy.special import chdtri, chndtr
 
 from bwdask.bank.lattice import mismatch_samples
 from bwdask.data.dataset import DataSet
-from bwdask.data.windows import window_efficiency
+from bwdask.physics.windows import window_efficiency
 
 FALSE_ALARM = 1e-10
 _MISMATCH_QUANTILES = (np.arange(16) + 0.5) / 16

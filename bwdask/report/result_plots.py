@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from scipy.special import chdtr
 
 from bwdask.candidates.noise import NoiseModel
-from bwdask.forecast.torque import torque_balance
+from bwdask.formats.units import DAY
+from bwdask.physics.torque import torque_balance
 from bwdask.report.figures import new_figure
-from bwdask.search.units import DAY
 from bwdask.store.schema import variable
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bwdask.errors import InputError, suggest
-from bwdask.output import write_new_file
+from bwdask.formats.output import write_new_file
 from bwdask.store.reading import StorePath, open_results
 from bwdask.store.schema import VARIABLES
 

@@ -3,26 +3,20 @@
 import tomllib
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
-from bwdask.data.text import read_text
 from bwdask.errors import InputError
-from bwdask.output import write_new_file
+from bwdask.formats.output import write_new_file
+from bwdask.formats.text import read_text
 from bwdask.search.messages import explain
 from bwdask.search.sections import Tables
 
-if TYPE_CHECKING:
-    from bwdask.forecast.plan import Plan
-
 
 class Search(Tables):
-    """A search. Each keyword is a table of the search file, as a dictionary with the same keys.
-
-    Relative paths start from the working folder. Bad input raises `InputError`.
-    """
+    """What the user asks for. The public `bwdask.Search` adds the plan."""
 
     def __init__(self, **tables: Any) -> None:
         super().__init__(**dict(_validated(tables)))
@@ -53,20 +47,6 @@ class Search(Tables):
         for name, change in tables.items():
             merged[name] = _plain(merged.get(name, {}) | change) if isinstance(change, dict) else change
         return type(self)(**merged)
-
-    def plan(
-        self, *, asd: Any = None, mismatch: Any = None, false_alarm: float = 1e-10, star: dict[str, float] | None = None
-    ) -> "Plan":
-        """Check the search, and say what it will cost and reach. Reads SFT headers at most.
-
-        Depths are for `false_alarm` a template, and for a measured `mismatch` if given: a study, its path, or
-        plain values. With `asd`, a noise-curve file or one for each detector, the plan compares h0 with the torque
-        balance of Sco X-1, or of a `star` with another `flux` (erg / cm^2 / s), `mass` (solar), `radius` or `lever`
-        arm (km).
-        """
-        from bwdask.forecast.plan import make_plan
-
-        return make_plan(self, asd, mismatch, false_alarm, star)
 
 
 def _plain(value: Any) -> Any:

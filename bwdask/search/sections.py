@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from bwdask.search import units
+from bwdask.formats import units
 from bwdask.search.fields import (
     Detector,
     Duration,

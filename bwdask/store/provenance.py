@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from bwdask.bank.trials import Trials
 from bwdask.errors import InputError
-from bwdask.forecast.trials import Trials
 from bwdask.job import Job
 from bwdask.search.model import Search
 from bwdask.store.reading import group_attrs

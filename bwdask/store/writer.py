@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.ranking import SUM2F, merge
 from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
 from bwdask.store import provenance
@@ -19,6 +18,7 @@ from bwdask.store.holding import holding
 from bwdask.store.journal import Change
 from bwdask.store.reading import StorePath, group_attrs, open_array, read_group
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
+from bwdask.toplist.ranking import SUM2F, merge
 
 # Seconds between commits: as short as the cost of the last one allows, within these limits.
 _COMMIT_INTERVAL = (2.0, 30.0)

@@ -9,7 +9,7 @@ from bwdask.data.geometry import ephemeris
 from bwdask.data.loading import load_dataset
 from bwdask.engines.lal_fstat import doppler_parameters
 from bwdask.job import coverage_of
-from bwdask.orbit import Orbit
+from bwdask.physics.orbit import Orbit
 from tests.helpers import DAY, DEC, PERIOD, RA, START, simulated, small_search
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from bwdask.bank.trials import Trials
 from bwdask.candidates.clustering import cluster
-from bwdask.forecast.trials import Trials
-from bwdask.injections import draw_signal
+from bwdask.engines.injections import draw_signal
 from bwdask.job import prepare
 from tests.helpers import DAY, SIGNAL, START, simulated, small_search, tally_of
 

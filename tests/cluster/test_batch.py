@@ -11,10 +11,10 @@ import pytest
 import yaml
 
 import bwdask
-from bwdask.cluster.driver import Run
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
+from bwdask.pipeline.driver import Run
 from tests.helpers import (
     ROOT,
     assert_same_results,

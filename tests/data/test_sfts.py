@@ -8,8 +8,8 @@ from scipy.stats import chi2
 
 import bwdask
 from bwdask.data.loading import load_dataset
-from bwdask.data.sft_format import read_headers, validate, write_unchecked
 from bwdask.data.sft_index import index_sfts
+from bwdask.formats.sft import read_headers, validate, write_unchecked
 from bwdask.job import prepare
 from tests.helpers import (
     DAY,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bwdask
-from bwdask.data.tables import read_segments
+from bwdask.formats.tables import read_segments
 from bwdask.job import prepare
 from tests.helpers import DAY, DEC, RA, SHARED, START, file_search, lal_orbit, lal_program, make_fake_data, needs_shared
 

@@ -7,8 +7,8 @@ from scipy.stats import chi2
 
 from benchmarks.comparison import compare_engines
 from bwdask.engines.fast.points import segment_values
-from bwdask.engines.ranking import best, log10_bsgl, transition_scale
 from bwdask.job import prepare
+from bwdask.toplist.ranking import best, log10_bsgl, transition_scale
 from tests.helpers import DAY, PERIOD, SIGNAL, START, simulated, small_search, tally_of
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
-from bwdask.forecast.torque import torque_balance
+from bwdask.physics.torque import torque_balance
 from tests.helpers import DAY, simulated, small_search
 from workflows.paper import SETUPS, SPACES, paper_search
 from workflows.paper.costs import COLUMNS, formula_cost

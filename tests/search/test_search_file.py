@@ -5,7 +5,7 @@ import math
 import pytest
 
 import bwdask
-from bwdask.search import units
+from bwdask.formats import units
 from tests.helpers import DEC, RA, ROOT, START, small_search
 
 DEMO = ROOT / "workflows" / "demo.toml"

@@ -6,8 +6,8 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
 from bwdask.data.band import BandData
+from bwdask.engines.injections import draw_signal, loudest_near, with_signal
 from bwdask.forecast.plan import sensitivity_of
-from bwdask.injections import draw_signal, loudest_near, with_signal
 from bwdask.job import Job, prepare
 from workflows.paper import paper_search
 from workflows.settings import Settings

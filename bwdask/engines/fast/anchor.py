@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from bwdask.engines.fast.fourier import plan_fft
 from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
-from bwdask.kernels import kernel
-from bwdask.orbit import Orbit
-from bwdask.simd import LANES, fma, lane, load, sum_pairs
+from bwdask.kernels.compiling import kernel
+from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
+from bwdask.physics.orbit import Orbit
 
 _PHASES = 256
 # Narrowing the band makes a series ring into its gaps. This many samples of that are kept.

@@ -18,9 +18,9 @@ from bwdask.engines.fast.nodes import delay_model, node_values
 from bwdask.engines.fast.patches import lay_out, patches
 from bwdask.engines.fast.scan import Scanner
 from bwdask.engines.fast.series import SeriesCache
-from bwdask.engines.tally import Tally
-from bwdask.orbit import Orbit
-from bwdask.simd import LANES
+from bwdask.kernels.simd import LANES
+from bwdask.physics.orbit import Orbit
+from bwdask.toplist.tally import Tally
 
 # One search runs in a process at a time, so these are shared between its tiles.
 series_cache = SeriesCache()

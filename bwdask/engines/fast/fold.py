@@ -6,8 +6,8 @@ grows with the number of segments.
 
 from numpy.typing import NDArray
 
-from bwdask.kernels import kernel
-from bwdask.simd import LANES, fma, load, splat, store
+from bwdask.kernels.compiling import kernel
+from bwdask.kernels.simd import LANES, fma, load, splat, store
 
 SIDEBANDS_AT_ONCE = 4
 

@@ -10,8 +10,8 @@ from scipy.special import j0
 
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.layout import NODE_OVERSAMPLING, TAPS, Layout
-from bwdask.kernels import inline, kernel
-from bwdask.simd import LANES, fma, load, load_splat, store
+from bwdask.kernels.compiling import inline, kernel
+from bwdask.kernels.simd import LANES, fma, load, load_splat, store
 
 _PHASES = 1024
 

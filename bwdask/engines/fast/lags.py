@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from bwdask.engines.fast.fourier import fast_length, plan_fft
 from bwdask.engines.fast.layout import Layout
-from bwdask.kernels import kernel
-from bwdask.simd import LANES
+from bwdask.kernels.compiling import kernel
+from bwdask.kernels.simd import LANES
 
 
 @kernel

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.fourier import Scratch, plan_fft
 from bwdask.engines.fast.layout import Layout
-from bwdask.kernels import inline, kernel
-from bwdask.orbit import Orbit
-from bwdask.simd import LANES, cos_sin, fma, lane, load, load_splat, reverse, splat, store, store_pairs
+from bwdask.kernels.compiling import inline, kernel
+from bwdask.kernels.simd import LANES, cos_sin, fma, lane, load, load_splat, reverse, splat, store, store_pairs
+from bwdask.physics.orbit import Orbit
 
 _TABLE_LENGTH = 512
 _RANK = 4

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
-from bwdask.data.windows import window_efficiency
 from bwdask.engines.fast.anchor import resample
 from bwdask.engines.fast.engine import series_cache
 from bwdask.engines.fast.layout import Setting
-from bwdask.orbit import Orbit
+from bwdask.physics.orbit import Orbit
+from bwdask.physics.windows import window_efficiency
 
 
 def segment_values(band: BandData, templates: NDArray) -> NDArray:

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.interpolation import Rows, fill_plane, fill_row
-from bwdask.engines.ranking import HISTOGRAM_BINS, transition_scale
-from bwdask.engines.tally import Tally
-from bwdask.kernels import inline, kernel
-from bwdask.simd import LANES, any_reaches, fma, larger, load, nearest, smaller, splat, store_truncated
+from bwdask.kernels.compiling import inline, kernel
+from bwdask.kernels.simd import LANES, any_reaches, fma, larger, load, nearest, smaller, splat, store_truncated
+from bwdask.toplist.ranking import HISTOGRAM_BINS, transition_scale
+from bwdask.toplist.tally import Tally
 
 _CHUNK = 512
 _PAIR_STRIDE = HISTOGRAM_BINS + 16

@@ -12,8 +12,8 @@ from bwdask.data.dataset import Segment
 from bwdask.data.geometry import Track
 from bwdask.data.noise import whiten
 from bwdask.engines.fast.fourier import fast_length, plan_fft
-from bwdask.kernels import kernel
-from bwdask.simd import LANES, cos_sin, fma, load, splat, store_pairs
+from bwdask.kernels.compiling import kernel
+from bwdask.kernels.simd import LANES, cos_sin, fma, load, splat, store_pairs
 
 # Bins kept beyond the Doppler band, for the sidebands of LAL's stepwise timing and antenna patterns.
 _STEP_WING = 3

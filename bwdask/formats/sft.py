@@ -1,0 +1,124 @@
+"""The bytes of an SFT file, versions 2 and 3 (LIGO-T040164).
+
+lalpulsar validates the files. Headers and bands are read here, because its catalogue cannot be sent
+to a worker, and each worker would have to read every header again.
+"""
+
+import os
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.errors import InputError
+from bwdask.formats.tables import NANOSECONDS
+from bwdask.formats.units import DETECTORS
+
+_LAYOUT = "diidiiQ2sHi"
+_HEADERS = {order: struct.Struct(order + _LAYOUT) for order in "<>"}
+_HEADER_SIZE = 48
+_UNKNOWN, _RECTANGULAR, _HANN, _TUKEY_BASE, _TUKEY_STEPS = 0, 1, 2, 5001, 5000
+
+
+class Header(NamedTuple):
+    """One SFT. `taper` is the fraction of it that its window tapers: 0 for none, 1 for Hann, None if unknown."""
+
+    detector: str
+    tsft: float
+    first_bin: int
+    n_bins: int
+    taper: float | None
+    byte_order: str
+    start_ns: int
+    offset: int
+    checksum: int
+
+
+def _damaged(path: str, cause: str) -> InputError:
+    return InputError(f"The SFT file {path} is corrupt: {cause}. Replace it, or leave it out of data.sfts.")
+
+
+def _taper(path: str, version: float, window: int) -> float | None:
+    if version == 2 or window == _UNKNOWN:
+        return None
+    if window == _RECTANGULAR:
+        return 0.0
+    if window == _HANN:
+        return 1.0
+    if _TUKEY_BASE <= window <= _TUKEY_BASE + _TUKEY_STEPS:
+        return (window - _TUKEY_BASE) / _TUKEY_STEPS
+    raise _damaged(path, f"it has the unknown window code {window}")
+
+
+def _header_at(path: str, file: int, position: int, size: int) -> Header:
+    raw = os.pread(file, _HEADER_SIZE, position)
+    if len(raw) < _HEADER_SIZE:
+        raise _damaged(path, f"it is truncated, with {size} bytes where a header needs {position + _HEADER_SIZE}")
+    order = ">" if struct.unpack_from(">d", raw)[0] in (1, 2, 3) else "<"
+    version, seconds, nanoseconds, tsft, first, count, checksum, name, window, comment = _HEADERS[order].unpack(raw)
+    if version == 1:
+        raise InputError(f"{path} has the obsolete SFT version 1, but 2 or 3 is wanted. Make the SFTs again.")
+    if version not in (2, 3):
+        raise _damaged(path, f"byte {position} holds the version {version:g}, but 2 or 3 is wanted")
+    if not (0 <= nanoseconds < NANOSECONDS and 0 < tsft < 1e9 and min(first, count - 1, comment) >= 0) or comment % 8:
+        raise _damaged(path, f"the header at byte {position} holds impossible values")
+    detector = name.decode("latin-1")
+    if detector not in DETECTORS:
+        raise InputError(f"{path} is from the detector {detector!r}, but one of {', '.join(DETECTORS)} is wanted.")
+    offset = position + _HEADER_SIZE + comment
+    if offset + 8 * count > size:
+        raise _damaged(path, f"it is truncated, with {size} bytes where its header promises {offset + 8 * count}")
+    start_ns = seconds * NANOSECONDS + nanoseconds
+    return Header(detector, tsft, first, count, _taper(path, version, window), order, start_ns, offset, checksum)
+
+
+def read_headers(path: str) -> Iterator[Header]:
+    """The header of each SFT in a file, in order."""
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            first = header = _header_at(path, file.fileno(), 0, size)
+            yield first
+            while (position := header.offset + 8 * header.n_bins) < size:
+                previous, header = header, _header_at(path, file.fileno(), position, size)
+                if header[:6] != first[:6]:
+                    raise _damaged(path, "its SFTs differ in detector, length, band or window")
+                if header.start_ns <= previous.start_ns:
+                    raise _damaged(path, "its SFTs are not in order of time")
+                yield header
+    except OSError as error:
+        raise InputError(f"Cannot read the SFT file {path}: {error.strerror}.") from None
+
+
+def read_bins(path: str, offsets: NDArray, count: int, byte_order: str) -> NDArray:
+    """`count` bins from each byte offset of a file: complex64, shape (offsets, count)."""
+    with open(path, "rb", buffering=0) as file:
+        descriptor = file.fileno()
+        raw = b"".join([os.pread(descriptor, 8 * count, offset) for offset in offsets.tolist()])
+    if len(raw) != 8 * count * offsets.size:
+        raise _damaged(path, "it has become shorter since the search began")
+    return np.frombuffer(raw, f"{byte_order}c8").reshape(-1, count)
+
+
+def validate(paths: list[str]) -> None:
+    """Have lalpulsar read the files whole, for their checksums and for values that are not finite."""
+    from bwdask.physics.lalsuite import lal, lalpulsar
+
+    level = lal.GetDebugLevel()
+    lal.ClobberDebugLevel(0)
+    try:
+        for path in paths:
+            if code := lalpulsar.ValidateSFTFile(path):
+                raise _damaged(path, f"lalpulsar reports '{lalpulsar.SFTErrorMessage(code)}'")
+    finally:
+        lal.ClobberDebugLevel(level)
+
+
+def write_unchecked(file: BinaryIO, detector: str, tsft: float, first_bin: int, times: NDArray, bins: NDArray) -> None:
+    """Append SFTs with no checksum: the only way to hand data in memory to LAL's F-statistic."""
+    for start_ns, row in zip(times.tolist(), bins.astype("<c8"), strict=True):
+        seconds, nanoseconds = divmod(start_ns, NANOSECONDS)
+        fields = (3, seconds, nanoseconds, tsft, first_bin, row.size, 0, detector.encode(), _RECTANGULAR, 0)
+        file.write(_HEADERS["<"].pack(*fields) + row.tobytes())

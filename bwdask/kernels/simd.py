@@ -1,0 +1,185 @@
+"""Eight-lane float32 vectors for numba kernels.
+
+numba's own vectoriser does not keep a block of accumulators in registers, which the fast engine's
+inner loops need. These types lower to LLVM's portable vectors, so they run on any CPU.
+Loads and stores take a flat index into a C-contiguous array and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from bwdask.kernels.compiling import inline
+
+LANES = 8
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+_INTEGERS = ir.VectorType(_INDEX, LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x8")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn `emit(builder, *values)` into a numba intrinsic. An argument type of None is an array's data."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def resolve(*given: Any) -> Any:
+            wanted = [kind or found for kind, found in zip(arguments, given, strict=True)]
+
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                plain = [
+                    value if kind else context.make_array(found)(context, builder, value).data
+                    for kind, found, value in zip(arguments, signature.args, values, strict=True)
+                ]
+                emitted = emit(builder, *plain)
+                return context.get_dummy_value() if result is types.void else emitted
+
+            return result(*wanted), generate
+
+        # numba reads an intrinsic's arity from its Python signature.
+        by_arity = (
+            lambda _, a: resolve(a),
+            lambda _, a, b: resolve(a, b),
+            lambda _, a, b, c: resolve(a, b, c),
+            lambda _, a, b, c, d: resolve(a, b, c, d),
+        )
+        return intrinsic(by_arity[len(arguments) - 1])
+
+    return define
+
+
+def _llvm(builder: Any, name: str, *values: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+    declared = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32")
+    return builder.call(declared, values)
+
+
+def _address(builder: Any, data: Any, index: Any, element: Any = _FLOATS) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), element.as_pointer())
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(_INTEGERS, lanes))
+
+
+@_primitive(_vector, None, types.intp)
+def load(builder: Any, data: Any, index: Any) -> Any:
+    return builder.load(_address(builder, data, index), align=4, typ=_FLOATS)
+
+
+@_primitive(types.void, None, types.intp, _vector)
+def store(builder: Any, data: Any, index: Any, value: Any) -> None:
+    builder.store(value, _address(builder, data, index), align=4)
+
+
+@_primitive(types.void, None, types.intp, _vector)
+def store_truncated(builder: Any, data: Any, index: Any, value: Any) -> None:
+    builder.store(builder.fptosi(value, _INTEGERS), _address(builder, data, index, _INTEGERS), align=4)
+
+
+@_primitive(types.void, None, types.intp, _vector, _vector)
+def store_pairs(builder: Any, data: Any, index: Any, even: Any, odd: Any) -> None:
+    """Sixteen floats, taken from the two vectors in turn."""
+    order = [source * LANES + place for place in range(LANES) for source in range(2)]
+    both = builder.shuffle_vector(even, odd, ir.Constant(ir.VectorType(_INDEX, 2 * LANES), order))
+    builder.store(both, _address(builder, data, index, both.type), align=4)
+
+
+@_primitive(_vector, _vector)
+def reverse(builder: Any, value: Any) -> Any:
+    return _shuffle(builder, value, list(reversed(range(LANES))))
+
+
+@_primitive(_vector, types.float32)
+def splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+@_primitive(_vector, None, types.intp)
+def load_splat(builder: Any, data: Any, index: Any) -> Any:
+    number = builder.load(builder.gep(data, [index]))
+    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+@_primitive(types.float32, _vector, types.intp)
+def lane(builder: Any, value: Any, index: Any) -> Any:
+    return builder.extract_element(value, index)
+
+
+@_primitive(_vector, _vector)
+def sum_pairs(builder: Any, value: Any) -> Any:
+    """The sum of the even lanes in lane 0, and of the odd lanes in lane 1."""
+    half = builder.fadd(value, _shuffle(builder, value, [4, 5, 6, 7, 4, 5, 6, 7]))
+    return builder.fadd(half, _shuffle(builder, half, [2, 3, 2, 3, 6, 7, 6, 7]))
+
+
+@_primitive(_vector, _vector, _vector, _vector)
+def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _llvm(builder, "fmuladd", left, right, addend)
+
+
+@_primitive(_vector, _vector)
+def nearest(builder: Any, value: Any) -> Any:
+    return _llvm(builder, "rint", value)
+
+
+@_primitive(_vector, _vector, _vector)
+def larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+@_primitive(_vector, _vector, _vector)
+def smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+@_primitive(_vector, _vector, _vector, _vector)
+def keep_if_below(builder: Any, value: Any, limit: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", value, limit), value, otherwise)
+
+
+@_primitive(types.boolean, _vector, _vector)
+def any_reaches(builder: Any, value: Any, limit: Any) -> Any:
+    mask = builder.bitcast(builder.fcmp_ordered(">=", value, limit), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", mask, ir.IntType(LANES)(0))
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    apply = _primitive(_vector, _vector, _vector)(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    overload(symbol, jit_options={"forceinline": True})(
+        lambda a, b: (lambda a, b: apply(a, b)) if a == _vector and b == _vector else None
+    )
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+
+
+@inline
+def cos_sin(cycles: Any) -> Any:
+    """The cosine and sine of 2 pi `cycles`, to 2e-5: polynomials for a quarter of the angle, doubled twice."""
+    quarter = (cycles - nearest(cycles)) * splat(1.5707963)
+    square = quarter * quarter
+    sine = quarter * fma(square, fma(square, splat(0.008153), splat(-0.166628)), splat(0.999998))
+    cosine = fma(square, fma(square, fma(square, splat(-0.001359), splat(0.041656)), splat(-0.499999)), splat(1))
+    cosine, sine = cosine * cosine - sine * sine, (cosine + cosine) * sine
+    return cosine * cosine - sine * sine, (cosine + cosine) * sine

@@ -1,0 +1,1 @@
+"""Watching a run: its progress in the terminal, on the dashboard and in Jupyter."""

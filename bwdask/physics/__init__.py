@@ -1,0 +1,1 @@
+"""Orbits, windows, torque balance, and the import of LAL."""

@@ -1,0 +1,85 @@
+"""The Kepler orbit's time delay, in LAL's convention."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.kernels.compiling import kernel
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """`asini` in light-seconds, `period` in s, `tasc` in GPS s, and the Laplace-Lagrange parameters."""
+
+    asini: float
+    period: float
+    tasc: float
+    kappa: float = 0.0
+    eta: float = 0.0
+
+    @classmethod
+    def of(cls, template: NDArray) -> Self:
+        """The orbit of a template that starts with freq, asini, period, tasc, kappa, eta."""
+        return cls(*map(float, template[1:6]))
+
+    @property
+    def omega(self) -> float:
+        return 2 * np.pi / self.period
+
+    @property
+    def eccentricity(self) -> float:
+        return float(np.hypot(self.kappa, self.eta))
+
+    @property
+    def max_speed(self) -> float:
+        """The largest speed along the line of sight, over that of light."""
+        return abs(self.asini) * self.omega * (1 + self.eccentricity) / (1 - self.eccentricity**2) ** 0.5
+
+    def delay_at_emission(self, time: NDArray, epoch: float) -> NDArray:
+        """The delay (s) of the waves emitted `time` seconds after GPS `epoch`."""
+        return self._solve(time, epoch, 0.0)[0]
+
+    def emission_time(self, arrival: NDArray, epoch: float) -> tuple[NDArray, NDArray]:
+        """When waves that reach the barycentre at `arrival` were emitted, and d(emission) / d(arrival).
+
+        Both times are in seconds after GPS `epoch`.
+        """
+        delay, speed = self._solve(arrival, epoch, self.asini * self.omega)
+        return arrival - delay, 1 / (1 + speed)
+
+    def _solve(self, time: NDArray, epoch: float, retardation: float) -> tuple[NDArray, NDArray]:
+        phase = self.omega * (np.ravel(time) + (epoch - self.tasc) % self.period)
+        shape, slope = unit_delay(phase, float(self.kappa), float(self.eta), retardation)
+        size = np.shape(time)
+        return self.asini * shape.reshape(size), self.asini * self.omega * slope.reshape(size)
+
+
+@kernel
+def unit_delay(phase: NDArray, kappa: float, eta: float, retardation: float) -> tuple[NDArray, NDArray]:
+    """The delay over asini, and its derivative by the mean anomaly, at orbital phases from the ascending node.
+
+    Newton's method on Kepler's equation, written for the eccentric anomaly plus the argument of periapsis
+    so that a circular orbit is no special case. `retardation` is asini Omega if the phases are those of
+    arrival, and 0 if they are those of emission.
+    """
+    squash = 1 / (1 + np.sqrt(1 - kappa**2 - eta**2))
+    along, across = 1 - squash * kappa**2, squash * kappa * eta
+    shape, slope = np.empty_like(phase), np.empty_like(phase)
+    for i in range(phase.size):
+        target = phase[i] % (2 * np.pi)
+        anomaly = target
+        for _ in range(50):
+            sine, cosine = np.sin(anomaly), np.cos(anomaly)
+            delay = along * sine + across * cosine - eta
+            rate = along * cosine - across * sine
+            radius = 1 - kappa * cosine - eta * sine
+            step = (target - anomaly + kappa * sine - eta * cosine - retardation * delay) / (
+                radius + retardation * rate
+            )
+            anomaly += step
+            if abs(step) < 1e-7:
+                break
+        shape[i], slope[i] = delay + rate * step, rate / radius
+    return shape, slope

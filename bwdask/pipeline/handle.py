@@ -1,0 +1,83 @@
+"""A search that runs in the background of a Python prompt or notebook."""
+
+import atexit
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from html import escape
+
+import xarray as xr
+
+from bwdask.cluster.pool import Stopped
+from bwdask.console import warn
+from bwdask.monitor.progress import Progress
+from bwdask.monitor.summary import STYLE, toplist_html, totals_html
+from bwdask.pipeline.driver import SHOWN_ENTRIES, Run
+from bwdask.store.reading import read_group
+
+
+class RunHandle:
+    """A search that runs in the background. Made by `bwdask.start`."""
+
+    def __init__(self, opened: Run, on_exit: Callable[[], None]) -> None:
+        self._run, self._on_exit = opened, on_exit
+        self._outcome: Future[xr.Dataset] = Future()
+        # Python waits for other threads before it calls atexit, so only a daemon can be cancelled from there.
+        self._thread = threading.Thread(target=self._execute, name="bwdask", daemon=True)
+        atexit.register(self.cancel)
+        self._thread.start()
+        opened.started.wait()
+
+    def _execute(self) -> None:
+        try:
+            self._outcome.set_result(self._run.execute())
+        except BaseException as error:
+            self._outcome.set_exception(error)
+            if not isinstance(error, Stopped):
+                warn(f"The search in {self._run.path} stopped: {error}")
+        finally:
+            self._run.started.set()
+            atexit.unregister(self.cancel)
+
+    @property
+    def dashboard_url(self) -> str | None:
+        return self._run.dashboard_url
+
+    def progress(self) -> Progress:
+        """The totals: `fraction`, `n_tiles`, `n_tiles_done`, `n_tiles_failed`, `n_templates`, `seconds_left`..."""
+        return self._run.progress
+
+    def toplist(self) -> xr.Dataset:
+        """The overall toplist as stored so far, which is at most half a minute behind."""
+        return read_group(self._run.path)
+
+    def done(self) -> bool:
+        return self._outcome.done()
+
+    def cancel(self) -> None:
+        """Stop, store what is finished and remove any jobs. Starting the search again resumes it."""
+        self._run.stop.set()
+        self._thread.join()
+        self._on_exit()
+
+    def result(self, timeout: float | None = None) -> xr.Dataset:
+        """Wait, then return or raise what `bwdask.run` would. Raises `TimeoutError` after `timeout` seconds."""
+        self._outcome.exception(timeout)
+        self._on_exit()
+        return self._outcome.result()
+
+    def _state(self) -> str:
+        if not self.done():
+            return "running"
+        error = self._outcome.exception()
+        return "finished" if error is None else "cancelled" if isinstance(error, Stopped) else f"stopped: {error}"
+
+    def __repr__(self) -> str:
+        return f"<{self._run.title}, {self._state()}; {self.progress()}>"
+
+    def _repr_html_(self) -> str:
+        url = None if self.done() else self.dashboard_url
+        link = f' &middot; <a href="{escape(url)}" target="_blank">dashboard</a>' if url else ""
+        top = toplist_html(self._run.job.ranking.columns, self._run.writer.toplist[: SHOWN_ENTRIES // 2])
+        heading = f"<b>{escape(self._run.title)}</b> &middot; {escape(self._state())}{link}"
+        return f"{STYLE}{heading}{totals_html(self.progress())}{top}"

@@ -1,0 +1,61 @@
+"""The Python entry points that run a search: `run`, which blocks, and `start`, which does not."""
+
+from contextlib import ExitStack
+from os import PathLike
+
+import xarray as xr
+
+from bwdask.cluster.launch import Client, Resources
+from bwdask.cluster.termination import exit_on_termination
+from bwdask.engines import check_engine
+from bwdask.pipeline.driver import Run
+from bwdask.pipeline.handle import RunHandle
+from bwdask.pipeline.preflight import announce, runnable_job
+from bwdask.search.model import Search
+from bwdask.store.reading import StorePath
+
+
+def _open_run(search: Search, store: StorePath, engine: str, resources: Resources, quiet: bool) -> Run:
+    check_engine(engine)
+    job = runnable_job(search)
+    announce(job, engine, resources, quiet)
+    return Run(job, store, engine, resources, quiet)
+
+
+def run(
+    search: Search,
+    store: StorePath,
+    client: Client | None = None,
+    *,
+    engine: str = "fast",
+    workers: int | None = None,
+    cluster: str | PathLike[str] | None = None,
+    dashboard_address: str | None = None,
+) -> xr.Dataset:
+    """Run a search, or resume it, and return its overall toplist.
+
+    It runs on `client`, or on `workers` jobs of the batch system that the `cluster` file describes, or on
+    this machine. Raises `InputError` for bad input, and `RunError` if the search ends incomplete.
+    """
+    resources = Resources(client, cluster, workers, dashboard_address)
+    with exit_on_termination():
+        return _open_run(search, store, engine, resources, quiet=False).execute()
+
+
+def start(
+    search: Search,
+    store: StorePath,
+    client: Client | None = None,
+    *,
+    engine: str = "fast",
+    workers: int | None = None,
+    cluster: str | PathLike[str] | None = None,
+    dashboard_address: str | None = None,
+) -> RunHandle:
+    """Like `run`, but return a handle as soon as the search is checked and under way."""
+    opened = _open_run(search, store, engine, Resources(client, cluster, workers, dashboard_address), quiet=True)
+    # Batch jobs must be removed even if Python is terminated; a local run simply dies with it.
+    signals = ExitStack()
+    if cluster:
+        signals.enter_context(exit_on_termination())
+    return RunHandle(opened, signals.close)

@@ -1,0 +1,1 @@
+"""What a search keeps of its templates: the ranking, the toplist and the histogram."""

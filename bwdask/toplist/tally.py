@@ -1,0 +1,42 @@
+"""The running toplist and histogram of the templates searched so far."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.toplist.ranking import HISTOGRAM_BINS, Ranking, merge
+
+
+class Tally:
+    def __init__(self, ranking: Ranking, size: int) -> None:
+        self.ranking, self.size = ranking, size
+        self.histogram = np.zeros(HISTOGRAM_BINS, np.int64)
+        self._toplist = ranking.empty()
+        self._waiting: list[NDArray] = []
+
+    @property
+    def floor(self) -> tuple[float, float]:
+        """The statistic and frequency of an entry that a template must beat to be worth offering."""
+        return (self._toplist[-1, -1], self._toplist[-1, 0]) if len(self._toplist) == self.size else (-np.inf, np.inf)
+
+    @property
+    def toplist(self) -> NDArray:
+        self._settle()
+        return self._toplist
+
+    def offer(self, templates: NDArray, sums: NDArray) -> None:
+        """Consider templates for the toplist; see `Ranking.entries`."""
+        if not np.isfinite(sums).all():
+            raise FloatingPointError(f"sum2F is not finite near {templates[0, 0]:.5f} Hz: check the noise level")
+        self._waiting.append(self.ranking.entries(templates, sums))
+        if 4 * sum(map(len, self._waiting)) >= self.size:
+            self._settle()
+
+    def count(self, sum2f: NDArray) -> None:
+        """Add values to the histogram."""
+        bins = np.searchsorted(self.ranking.histogram_edges[1:-1], sum2f, side="right")
+        self.histogram += np.bincount(bins, minlength=HISTOGRAM_BINS)
+
+    def _settle(self) -> None:
+        if self._waiting:
+            self._toplist = merge(self._toplist, np.concatenate(self._waiting), self.size)
+            self._waiting = []

@@ -1,0 +1,151 @@
+import gzip
+
+import numpy as np
+import pytest
+from lalpulsar.lineFileParser import LineFileParser
+
+from bwdask import InputError
+from bwdask.formats.tables import read_asd, read_line_list, read_segments, read_timestamps
+from tests.helpers import SHARED, needs_shared
+
+CLEAN = "1238166018 1238170549\n1238170954 1238172929\n"
+SPANS = [[1238166018, 1238170549], [1238170954, 1238172929]]
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content):
+        (tmp_path / "table.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / "table.txt"
+
+    return write
+
+
+FORMS = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "comments": "# one\n% two\n\n" + CLEAN.replace("\n", " # three\n,,\n"),
+    "title": "O3 segments, 2019\nstart end\n" + CLEAN,
+    "tabs": CLEAN.replace(" ", "\t"),
+    "commas": '"start","end"\n' + CLEAN.replace(" ", ", "),
+    "semicolons": CLEAN.replace(" ", ";"),
+    "decimal commas": CLEAN.replace(" ", ",0;").replace("\n", ",0\n"),
+    "durations": "1238166018 1238170549 4531\n1238170954 1238172929 1975",
+    "segwizard": "# seg start stop duration\n0 1238166018 1238170549 4531\n1 1238170954 1238172929 1975\n",
+    "dates": "2019-04-01T15:00:00, 2019-04-01 16:15:31\n1238170954, 1238172929\n",
+    "columns in another order": "GPS end,GPS start\n1238170549,1238166018\n1238172929,1238170954\n",
+    "an index column": ",start,end\n0,1238166018,1238170549\n1,1238170954,1238172929\n",
+    "unsorted": "".join(reversed(CLEAN.splitlines(keepends=True))),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_segment_list_forms(file, form):
+    assert read_segments(file(FORMS[form])).tolist() == SPANS
+
+
+@pytest.mark.parametrize(
+    ("reader", "content", "message"),
+    [
+        (read_segments, CLEAN + "1238172000 1238173000", "line 3: this segment overlaps that of .*line 2"),
+        (read_segments, "58574.6 58575.1", "line 1: column 1: .*MJD"),
+        (read_segments, "1238166018 4531", "line 1: column 2"),
+        (read_segments, "1238166018 1238170549 99", "duration 99"),
+        (read_segments, CLEAN + "oops 1238173000", "line 3: found 'oops'"),
+        (read_segments, "l238166018 1238170549\n" + CLEAN, "line 1"),
+        (read_segments, "start,end\nn/a,1238166000\n" + CLEAN, "line 2: found 'n/a'"),
+        (read_segments, "#VALUE!,1238166000\n" + CLEAN, "line 1"),
+        (read_asd, "about 10,1e-23\n20,1e-23", "line 1"),
+        (read_segments, "# nothing\n", "no rows"),
+        (read_segments, gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
+        (read_timestamps, CLEAN, "Is it a segment list"),
+        (read_timestamps, "1238166018\n1238166018", "line 2: this time repeats"),
+        (read_asd, "10 1e-46\n20 1e-47", "line 1: .*looks like a PSD"),
+        (read_asd, "1,000;1e-23\n2,000;1e-23", "line 1: column 1"),
+        (read_asd, "freq_kHz asd\n0.1 1e-23\n0.2 1e-23", "line 2: .*frequency in Hz"),
+        (read_segments, "end,start\n1238170549,58574.6", "line 2: column 2: .*MJD"),
+        (read_segments, "start,end,flag\n1238166018,1238170549,0", "line 2: found the duration 0"),
+        (read_segments, "1238166018 1238170549 4531 18", "line 1: .*first of four columns"),
+        (read_line_list, "frequency,SNR\n60,100", "line 2: found the column 'snr'"),
+        (read_line_list, "60 0.1", "low and high"),
+        (read_line_list, "60 61\n70\n", "line 2"),
+    ],
+)
+def test_ambiguous_tables_name_the_file_and_line(file, reader, content, message):
+    with pytest.raises(InputError, match=f"table.txt.*{message}|{message}.*table.txt"):
+        reader(file(content))
+
+
+OTHER_TABLES = {
+    "timestamps": (read_timestamps, "1238166018 5\n1238166258 0\n"),
+    "noise curve": (read_asd, "10 1.5e-23\n20.5 2e-23\n"),
+    "line list": (read_line_list, "59.5 60.5\n119 121\n"),
+}
+REWRITES = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "gzip, windows": lambda text: gzip.compress(text.replace("\n", "\r\n").encode(), mtime=0),
+    "comments": lambda text: "# one\n\n" + text + "\n% two\n",
+    "title": lambda text: "From the O3 run\n" + text,
+    "tabs": lambda text: text.replace(" ", "\t"),
+    "commas": lambda text: text.replace(" ", ","),
+    "semicolons": lambda text: text.replace(" ", ";").replace(".", ","),
+}
+
+
+@pytest.mark.parametrize("rewrite", REWRITES)
+@pytest.mark.parametrize("table", OTHER_TABLES)
+def test_every_table_takes_every_form(file, table, rewrite):
+    reader, clean = OTHER_TABLES[table]
+    np.testing.assert_equal(reader(file(REWRITES[rewrite](clean))), reader(file(clean)))
+
+
+def test_a_header_says_which_column_is_which(file):
+    assert np.column_stack(read_asd(file("ASD (1/sqrt(Hz));Frequency (Hz)\n1e-23;10"))).tolist() == [[10, 1e-23]]
+    assert read_line_list(file("f_high,f_low\n61,59")) == [(59, 61, "")]
+    assert read_line_list(file("index,frequency\n1,60\n2,120")) == [(60, 60, ""), (120, 120, "")]
+    assert read_timestamps(file(",gps\n0,1238166018")).tolist() == [1238166018 * 10**9]
+
+
+def test_timestamps_keep_their_nanoseconds(file):
+    for content in ("1238166018 123\n1238166258 0", "1238166018.000000123\n1238166258"):
+        assert read_timestamps(file(content)).tolist() == [1238166018_000000123, 1238166258_000000000]
+
+
+@pytest.mark.parametrize(("run", "epoch"), [("O3", 1238166018), ("O4", 1368975618)])
+def test_ligo_line_list_matches_lalpulsar(file, run, epoch):
+    path = file(
+        "# O3 lines\n# H1\n\n"
+        "Frequency,Type,Offset,First,Last,Left width,Right width,Comments\n"
+        '60.0,2,0,2,4,0.1,0.2,"mains, and harmonics"\n500,3,0,1,1,9,9,a band\n'
+        "1.0,1,0.5,10,12,0.001,0.001,comb\n33.3,0,0,1,1,0.01,0.02,60 Hz beat\n"
+    )
+    parser = LineFileParser()
+    parser.parse_identified_lines_csv(path, run)
+    lines = read_line_list(path, epoch)
+    np.testing.assert_allclose([line[:2] for line in lines], np.c_[parser.lines_left_side, parser.lines_right_side])
+    assert (lines[0].label, lines[-1].label) == ("mains, and harmonics", "60 Hz beat")
+
+
+@needs_shared
+def test_every_public_table():
+    for path in SHARED.glob("segments/*"):
+        np.testing.assert_array_equal(read_segments(path), np.loadtxt(path)[:, :2])
+    for path in SHARED.glob("asd/*"):
+        np.testing.assert_array_equal(np.column_stack(read_asd(path)), np.loadtxt(path, skiprows=2))
+    for path in SHARED.glob("timestamps/ts-*"):
+        np.testing.assert_array_equal(read_timestamps(path) // 10**9, np.sort(np.loadtxt(path)[:, 0]))
+    old, new = (read_timestamps(SHARED / "timestamps" / f"testTimestamps{form}.dat") for form in ("", "New"))
+    np.testing.assert_array_equal(old, new)
+    notches = SHARED / "lines" / "Official_O3_HL_notchlist.txt"
+    np.testing.assert_array_equal(
+        [line[:2] for line in read_line_list(notches)], np.loadtxt(notches, delimiter=",", usecols=(0, 1))
+    )
+    for name in ("S3lines_H1_xavi.txt", "linesS2LHO4K_200_400.txt"):
+        lines = read_line_list(SHARED / "lines" / name)
+        assert len(lines) == np.loadtxt(SHARED / "lines" / name, usecols=2).sum()
+        assert (119.5, 120.5, "60_Hz_lines") in lines
