@@ -5,7 +5,7 @@ import resource
 import tempfile
 import time
 from pathlib import Path
-from unittest.mock import patch
+from unittest.mock import DEFAULT, patch
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from bwdask.cluster import pool
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import TileResult
 from bwdask.job import Job, prepare
-from bwdask.pipeline.driver import Run
+from bwdask.monitor.watch import Watch
+from bwdask.pipeline import driver
+from bwdask.store.creation import create_store
 from bwdask.toplist.ranking import HISTOGRAM_BINS, best
 
 
@@ -30,20 +32,18 @@ def trivial_tile(job: Job, number: int, engine: str) -> TileResult:
 def measure(n_tiles: int, workers: int) -> str:
     case = CASES["coarse"]
     one_band = prepare(case.search(0.05, bank={"tile_templates": 1000})).tiling.n_tiles
-    job = prepare(
-        case.search(
-            0.05 * np.ceil(n_tiles / one_band / 10), toplist={"band_width": 0.005}, bank={"tile_templates": 1000}
-        )
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        began = time.monotonic()
-        run = Run(job, Path(folder, "out.zarr"), "fast", Resources(workers=workers), False, trivial_tile)
-        files = len(list(run.path.rglob("*")))
-        # Made-up values would fail the closing check, whose time does not depend on the number of tiles.
-        with patch("bwdask.pipeline.driver.check_against_lal"):
-            run.execute()
+    width = 0.05 * np.ceil(n_tiles / one_band / 10)
+    search = case.search(width, toplist={"band_width": 0.005}, bank={"tile_templates": 1000})
+    job = prepare(search)
+    # The data's index, the forecast and the closing check, which made-up values would fail, are not the driver's rate.
+    left_out = dict.fromkeys(("load_dataset", "announce", "check_against_lal"), DEFAULT)
+    with tempfile.TemporaryDirectory() as folder, patch.multiple(driver, prepare=lambda *_: job, **left_out):
+        store, began = Path(folder, "out.zarr"), time.monotonic()
+        create_store(store, job, "fast")
+        files = len(list(store.rglob("*")))
+        driver.run_search(search, store, "fast", Resources(workers=workers), Watch(), trivial_tile)
         rate = job.tiling.n_tiles / (time.monotonic() - began)
-        growth = len(list(run.path.rglob("*"))) - files
+        growth = len(list(store.rglob("*"))) - files
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     return f"| {job.tiling.n_tiles:,} | {rate:.0f} | {memory:.0f} | {files} + {growth} |"
 

@@ -19,6 +19,8 @@ import xarray as xr
 import bwdask
 from bwdask.engines import engine
 from bwdask.engines.tasks import search_tile
+from bwdask.monitor.watch import Watch
+from bwdask.pipeline.driver import run_search
 from bwdask.toplist.tally import Tally
 
 ROOT = Path(__file__).parent.parent
@@ -168,13 +170,16 @@ def gated(gate, open_below):
 
 
 @contextmanager
-def in_background(run):
-    """The future of a run's outcome. A run that is still going at the end is stopped, so that no test hangs."""
+def in_background(search, store, resources, tile):
+    """A started run's watch and future. A run that is still going at the end is stopped, so that no test hangs."""
+    watch = Watch()
     with ThreadPoolExecutor() as threads:
         try:
-            yield threads.submit(run.execute)
+            outcome = threads.submit(run_search, search, store, "fast", resources, watch, tile)
+            wait_for(lambda: watch.started.is_set() or (outcome.done() and outcome.result()))
+            yield watch, outcome
         finally:
-            run.stop.set()
+            watch.stop.set()
 
 
 @contextmanager

@@ -1,4 +1,14 @@
-"""Tasks through a bounded window on to a changing set of workers, with retries that know why a task ended."""
+"""Tasks through a bounded window on to a changing set of workers, with retries that know why a task ended.
+
+A task's way there and back:
+
+    driver   Backlog.take     the next task of the group that this worker has been on
+             Pool._launch     pickles it, and submits `run_tasks` to Dask
+    worker   run_tasks        hands it to this thread's `Sandbox`
+    sandbox  _attempt         calls `function(shared, *arguments)`, and names the `Ending`
+    driver   Pool._collect    fetches the endings, or finds that the worker was lost
+             Pool._judge      a `Finished` for the caller, or back to the backlog
+"""
 
 import pickle
 import queue

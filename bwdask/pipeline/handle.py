@@ -12,51 +12,59 @@ from bwdask.cluster.pool import Stopped
 from bwdask.console import warn
 from bwdask.monitor.progress import Progress
 from bwdask.monitor.summary import STYLE, toplist_html, totals_html
-from bwdask.pipeline.driver import SHOWN_ENTRIES, Run
+from bwdask.monitor.watch import SHOWN_ENTRIES, Watch
 from bwdask.store.reading import read_group
 
 
 class RunHandle:
     """A search that runs in the background. Made by `bwdask.start`."""
 
-    def __init__(self, opened: Run, on_exit: Callable[[], None]) -> None:
-        self._run, self._on_exit = opened, on_exit
+    def __init__(self, work: Callable[[Watch], xr.Dataset], on_exit: Callable[[], None]) -> None:
+        """Start the work, and wait until it is under way. Whatever stops it before it has its store is raised here."""
+        self._watch, self._on_exit = Watch(quiet=True), on_exit
         self._outcome: Future[xr.Dataset] = Future()
         # Python waits for other threads before it calls atexit, so only a daemon can be cancelled from there.
-        self._thread = threading.Thread(target=self._execute, name="bwdask", daemon=True)
+        self._thread = threading.Thread(target=self._execute, args=(work,), name="bwdask", daemon=True)
         atexit.register(self.cancel)
         self._thread.start()
-        opened.started.wait()
-
-    def _execute(self) -> None:
         try:
-            self._outcome.set_result(self._run.execute())
+            self._watch.started.wait()
+        except KeyboardInterrupt:
+            self._watch.stop.set()
+            on_exit()
+            raise
+        if not self._watch.following:
+            self.result()
+
+    def _execute(self, work: Callable[[Watch], xr.Dataset]) -> None:
+        try:
+            self._outcome.set_result(work(self._watch))
         except BaseException as error:
             self._outcome.set_exception(error)
-            if not isinstance(error, Stopped):
-                warn(f"The search in {self._run.path} stopped: {error}")
+            if self._watch.following and not isinstance(error, Stopped):
+                warn(f"The search in {self._watch.writer.path} stopped: {error}")
         finally:
-            self._run.started.set()
+            self._watch.started.set()
             atexit.unregister(self.cancel)
 
     @property
     def dashboard_url(self) -> str | None:
-        return self._run.dashboard_url
+        return self._watch.dashboard_url
 
     def progress(self) -> Progress:
         """The totals: `fraction`, `n_tiles`, `n_tiles_done`, `n_tiles_failed`, `n_templates`, `seconds_left`..."""
-        return self._run.progress
+        return self._watch.progress
 
     def toplist(self) -> xr.Dataset:
         """The overall toplist as stored so far, which is at most half a minute behind."""
-        return read_group(self._run.path)
+        return read_group(self._watch.writer.path)
 
     def done(self) -> bool:
         return self._outcome.done()
 
     def cancel(self) -> None:
         """Stop, store what is finished and remove any jobs. Starting the search again resumes it."""
-        self._run.stop.set()
+        self._watch.stop.set()
         self._thread.join()
         self._on_exit()
 
@@ -73,11 +81,12 @@ class RunHandle:
         return "finished" if error is None else "cancelled" if isinstance(error, Stopped) else f"stopped: {error}"
 
     def __repr__(self) -> str:
-        return f"<{self._run.title}, {self._state()}; {self.progress()}>"
+        return f"<{self._watch.title}, {self._state()}; {self.progress()}>"
 
     def _repr_html_(self) -> str:
         url = None if self.done() else self.dashboard_url
         link = f' &middot; <a href="{escape(url)}" target="_blank">dashboard</a>' if url else ""
-        top = toplist_html(self._run.job.ranking.columns, self._run.writer.toplist[: SHOWN_ENTRIES // 2])
-        heading = f"<b>{escape(self._run.title)}</b> &middot; {escape(self._state())}{link}"
+        writer = self._watch.writer
+        top = toplist_html(writer.job.ranking.columns, writer.toplist[: SHOWN_ENTRIES // 2])
+        heading = f"<b>{escape(self._watch.title)}</b> &middot; {escape(self._state())}{link}"
         return f"{STYLE}{heading}{totals_html(self.progress())}{top}"

@@ -18,9 +18,9 @@ from bwdask.engines.fast.points import segment_values
 from bwdask.engines.injections import draw_signal, loudest_near, parameters_of
 from bwdask.errors import require_count
 from bwdask.forecast.sensitivity import antenna_integral, signal_power
-from bwdask.job import Job
+from bwdask.job import Job, prepare
 from bwdask.monitor.terminal import counted
-from bwdask.pipeline.preflight import runnable_job
+from bwdask.pipeline.preflight import require_runnable
 from bwdask.pipeline.resumable import TaskLog
 from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS, Data, Simulate
@@ -76,7 +76,8 @@ def mismatch_study(
     """
     require_count("injections", injections)
     require_count("seed", seed, least=0)
-    resources, job = Resources(client, cluster, workers), _silent(runnable_job(search))
+    require_runnable(search)
+    resources, job = Resources(client, cluster, workers), _silent(prepare(search))
     tasks = ([Task(number, recover, (seed, number))] for number in range(injections))
     if store:
         path, unfinished = reserve_study(store)

@@ -5,19 +5,18 @@ from bwdask.console import readable_time, say, warn
 from bwdask.data.dataset import sft_length_problem
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
-from bwdask.job import Job, prepare
+from bwdask.job import Job
 from bwdask.search.model import Search
 
 _LONG_RUN = 7 * 86400
 
 
-def runnable_job(search: Search) -> Job:
-    """Prepare a search, and refuse what a plan only warns about."""
+def require_runnable(search: Search) -> None:
+    """Refuse what a plan only warns about."""
     if not isinstance(search, Search):
         raise InputError(f"Found {search!r}, but a bwdask.Search is wanted: use bwdask.Search.from_file(path).")
     if search.data.simulate and (problem := sft_length_problem(search, search.data.simulate.tsft)):
         raise InputError(problem)
-    return prepare(search)
 
 
 def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:

@@ -1,25 +1,18 @@
 """The Python entry points that run a search: `run`, which blocks, and `start`, which does not."""
 
 from contextlib import ExitStack
+from functools import partial
 from os import PathLike
 
 import xarray as xr
 
 from bwdask.cluster.launch import Client, Resources
 from bwdask.cluster.termination import exit_on_termination
-from bwdask.engines import check_engine
-from bwdask.pipeline.driver import Run
+from bwdask.monitor.watch import Watch
+from bwdask.pipeline.driver import run_search
 from bwdask.pipeline.handle import RunHandle
-from bwdask.pipeline.preflight import announce, runnable_job
 from bwdask.search.model import Search
 from bwdask.store.reading import StorePath
-
-
-def _open_run(search: Search, store: StorePath, engine: str, resources: Resources, quiet: bool) -> Run:
-    check_engine(engine)
-    job = runnable_job(search)
-    announce(job, engine, resources, quiet)
-    return Run(job, store, engine, resources, quiet)
 
 
 def run(
@@ -39,7 +32,7 @@ def run(
     """
     resources = Resources(client, cluster, workers, dashboard_address)
     with exit_on_termination():
-        return _open_run(search, store, engine, resources, quiet=False).execute()
+        return run_search(search, store, engine, resources, Watch())
 
 
 def start(
@@ -53,9 +46,9 @@ def start(
     dashboard_address: str | None = None,
 ) -> RunHandle:
     """Like `run`, but return a handle as soon as the search is checked and under way."""
-    opened = _open_run(search, store, engine, Resources(client, cluster, workers, dashboard_address), quiet=True)
+    resources = Resources(client, cluster, workers, dashboard_address)
     # Batch jobs must be removed even if Python is terminated; a local run simply dies with it.
     signals = ExitStack()
     if cluster:
         signals.enter_context(exit_on_termination())
-    return RunHandle(opened, signals.close)
+    return RunHandle(partial(run_search, search, store, engine, resources), signals.close)

@@ -13,8 +13,8 @@ import yaml
 import bwdask
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
-from bwdask.job import prepare
-from bwdask.pipeline.driver import Run
+from bwdask.monitor.watch import Watch
+from bwdask.pipeline.driver import run_search
 from tests.helpers import (
     ROOT,
     assert_same_results,
@@ -58,21 +58,21 @@ def cluster_file(folder, kind, **changes):
 
 def test_lost_jobs_are_replaced_and_spare_ones_released(tmp_path, kind, undisturbed):
     resources, gate = Resources(cluster=cluster_file(tmp_path, kind), workers=2), tmp_path / "gate"
-    run = Run(prepare(tiled_search()), tmp_path / "out.zarr", "fast", resources, False, gated(gate, 8))
-    with in_background(run) as outcome:
+    store = tmp_path / "out.zarr"
+    with in_background(tiled_search(), store, resources, gated(gate, 8)) as (watch, outcome):
         try:
-            wait_for(lambda: run.progress.workers == 2 and run.progress.n_tiles_done >= 4)
+            wait_for(lambda: watch.progress.workers == 2 and watch.progress.n_tiles_done >= 4)
             first, second = jobs(kind, "RUNNING", "2")
             subprocess.run([CANCEL[kind], first], check=True)
             if kind == "htcondor":
                 subprocess.run(["condor_vacate_job", "-fast", second], check=True)
             wait_for(lambda: first not in jobs(kind) and len(jobs(kind, "RUNNING", "2")) == 2)
             gate.write_text("23")
-            wait_for(lambda: run.progress.n_tiles_done == 23 and len(jobs(kind)) == 1)
+            wait_for(lambda: watch.progress.n_tiles_done == 23 and len(jobs(kind)) == 1)
         finally:
             gate.write_text("99")
         outcome.result(150)
-    assert_same_results(run.path, undisturbed)
+    assert_same_results(store, undisturbed)
     assert "tls://127.0.0.1" in "".join(path.read_text() for path in tmp_path.glob("out.zarr.logs/*.err"))
 
 
@@ -117,8 +117,8 @@ def test_a_worker_near_its_wall_time_finishes_its_tile_and_leaves(tmp_path, kind
         time.sleep(8)
         return search_tile(job, number, engine)
 
-    job = prepare(small_search(toplist={"band_width": 0.002}))
+    search = small_search(toplist={"band_width": 0.002})
     resources = Resources(cluster=cluster_file(tmp_path, kind, walltime="25 s"))
-    assert Run(job, tmp_path / "out.zarr", "fast", resources, False, slow_tile).execute().complete
+    assert run_search(search, tmp_path / "out.zarr", "fast", resources, Watch(), slow_tile).complete
     tiles, workers = zip(*map(str.split, (tmp_path / "attempts").read_text().splitlines()), strict=True)
     assert sorted(tiles) == ["0", "1", "2"] and len(set(workers)) > 1

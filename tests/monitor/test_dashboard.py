@@ -1,8 +1,6 @@
 from playwright.sync_api import expect
 
 from bwdask.cluster.launch import Resources
-from bwdask.job import prepare
-from bwdask.pipeline.driver import Run
 from tests.helpers import gated, in_background, tiled_search
 
 STATES = """() => Array.from([...Bokeh.documents[0].all_models].find(m => m.data?.state).data.state[0])"""
@@ -10,12 +8,11 @@ STATES = """() => Array.from([...Bokeh.documents[0].all_models].find(m => m.data
 
 def test_the_page_advances_in_a_browser(tmp_path, client, browser_page):
     search, gate = tiled_search().replace(target={"name": "<i>Sco</i>"}), tmp_path / "gate"
-    run = Run(prepare(search), tmp_path / "out.zarr", "fast", Resources(client), True, gated(gate, 0))
-    with in_background(run) as outcome:
+    store = tmp_path / "out.zarr"
+    with in_background(search, store, Resources(client), gated(gate, 0)) as (watch, outcome):
         try:
-            run.started.wait()
-            assert run.dashboard_url.startswith("http://127.0.0.1:")
-            browser_page.goto(run.dashboard_url)
+            assert watch.dashboard_url.startswith("http://127.0.0.1:")
+            browser_page.goto(watch.dashboard_url)
             expect(browser_page.get_by_text("<i>Sco</i>: out.zarr")).to_be_visible(timeout=90_000)
             expect(browser_page.get_by_text("0 of 24", exact=True)).to_be_visible()
             assert 2 not in browser_page.evaluate(STATES)

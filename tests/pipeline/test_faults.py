@@ -17,8 +17,9 @@ import bwdask
 from bwdask.cluster import pool
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
-from bwdask.job import Job, prepare
-from bwdask.pipeline.driver import Run
+from bwdask.job import Job
+from bwdask.monitor.watch import Watch
+from bwdask.pipeline.driver import run_search
 from tests.helpers import (
     ROOT,
     assert_same_results,
@@ -78,19 +79,17 @@ def test_the_driver_is_killed_in_and_between_writes(tmp_path, client, undisturbe
 
 
 def test_a_live_store_refuses_a_second_run_and_can_be_read(tmp_path, client, undisturbed):
-    run = Run(
-        prepare(tiled_search()), tmp_path / "out.zarr", "fast", Resources(client), True, gated(tmp_path / "gate", 8)
-    )
-    with in_background(run) as outcome:
+    store = tmp_path / "out.zarr"
+    with in_background(tiled_search(), store, Resources(client), gated(tmp_path / "gate", 8)) as (_, outcome):
         try:
-            wait_for(lambda: tiles_done(run.path) >= 4)
+            wait_for(lambda: tiles_done(store) >= 4)
             with pytest.raises(bwdask.InputError, match=f"in use by a running bwdask .process {os.getpid()}"):
-                bwdask.run(tiled_search(), run.path, client)
-            assert "incomplete and running" in command("status", run.path).stdout
+                bwdask.run(tiled_search(), store, client)
+            assert "incomplete and running" in command("status", store).stdout
         finally:
             (tmp_path / "gate").write_text("99")
         outcome.result(150)
-    assert_same_results(run.path, undisturbed)
+    assert_same_results(store, undisturbed)
 
 
 def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed, monkeypatch):
@@ -101,10 +100,8 @@ def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed, monke
         LocalCluster(n_workers=1, threads_per_worker=1, **addresses) as cluster,
         Client(cluster, set_as_default=False) as own,
     ):
-        run = Run(
-            prepare(tiled_search()), tmp_path / "out.zarr", "fast", Resources(own), True, gated(tmp_path / "gate", 0)
-        )
-        with in_background(run) as outcome:
+        store = tmp_path / "out.zarr"
+        with in_background(tiled_search(), store, Resources(own), gated(tmp_path / "gate", 0)) as (_, outcome):
             try:
                 # More deaths than a failing tile is allowed, and than Dask itself allows.
                 for victim in ("sandbox", "worker", "worker", "worker", "worker"):
@@ -116,7 +113,7 @@ def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed, monke
             finally:
                 (tmp_path / "gate").write_text("99")
             outcome.result(150)
-    assert_same_results(run.path, undisturbed)
+    assert_same_results(store, undisturbed)
 
 
 def crashing_tile(job, number, engine):
@@ -130,7 +127,7 @@ def crashing_tile(job, number, engine):
 def test_failing_tiles_are_set_aside_and_retried_by_the_next_run(tmp_path, client, undisturbed):
     store = tmp_path / "out.zarr"
     with pytest.raises(bwdask.RunError, match="incomplete: 2 of 24 tiles failed"):
-        Run(prepare(tiled_search()), store, "fast", Resources(client), True, crashing_tile).execute()
+        run_search(tiled_search(), store, "fast", Resources(client), Watch(), crashing_tile)
     results = bwdask.open_results(store)
     assert (results.complete, results.n_tiles_done, results.n_tiles_failed) == (False, 22, 2)
     status = command("status", store).stdout
@@ -147,22 +144,20 @@ def test_a_full_disk(tmp_path, client, undisturbed):
     )
     require(mounted, "a small file system, which needs root,")
     try:
-        run = Run(
-            prepare(tiled_search()), disk / "out.zarr", "fast", Resources(client), True, gated(tmp_path / "gate", 8)
-        )
-        with in_background(run) as outcome:
+        store = disk / "out.zarr"
+        with in_background(tiled_search(), store, Resources(client), gated(tmp_path / "gate", 8)) as (_, outcome):
             try:
-                wait_for(lambda: tiles_done(run.path) >= 4)
+                wait_for(lambda: tiles_done(store) >= 4)
                 with pytest.raises(OSError, match="No space"):
                     (disk / "ballast").write_bytes(bytes(2**21))
             finally:
                 (tmp_path / "gate").write_text("99")
             with pytest.raises(bwdask.RunError, match=r"No space left.*same command again"):
                 outcome.result(150)
-        assert 4 <= tiles_done(run.path) < 24
+        assert 4 <= tiles_done(store) < 24
         (disk / "ballast").unlink()
-        bwdask.run(tiled_search(), run.path, client)
-        assert_same_results(run.path, undisturbed)
+        bwdask.run(tiled_search(), store, client)
+        assert_same_results(store, undisturbed)
     finally:
         subprocess.run(["umount", disk], check=True)
 
@@ -183,7 +178,7 @@ def inflated_tile(job, number, engine):
 
 def test_a_wrong_number_fails_the_self_check(tmp_path, client):
     with pytest.raises(bwdask.RunError, match="SELF-CHECK FAILED"):
-        Run(prepare(small_search()), tmp_path / "out.zarr", "fast", Resources(client), True, inflated_tile).execute()
+        run_search(small_search(), tmp_path / "out.zarr", "fast", Resources(client), Watch(), inflated_tile)
     check = bwdask.open_results(tmp_path / "out.zarr", "self_check")
     assert (check.sum2F / check.sum2F_lal).values == pytest.approx(1.2, rel=0.02)
     assert "failed its self-check" in command("top", tmp_path / "out.zarr").stderr

@@ -54,6 +54,13 @@ def test_bad_options_create_nothing(tmp_path, options):
     assert not list(tmp_path.iterdir())
 
 
+def test_start_raises_what_stops_it_from_opening_the_store(tmp_path, client, capfd):
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(bwdask.InputError, match="is not a bwdask store"):
+        bwdask.start(small_search(), tmp_path, client)
+    assert not capfd.readouterr().err
+
+
 @given(st.lists(st.integers(0, 5), max_size=8), st.randoms())
 def test_the_backlog_hands_out_each_task_once(sizes, random):
     groups = [[(group, task) for task in range(size)] for group, size in enumerate(sizes)]
