@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bwdask.forecast.optimiser import optimise
     from bwdask.pipeline.mismatch import mismatch_study
     from bwdask.pipeline.running import run, start
+    from bwdask.pipeline.sfts import make_sfts
     from bwdask.report.page import write_report
     from bwdask.report.tables import export_csv
     from bwdask.store.reading import open_results
@@ -27,6 +28,7 @@ __all__ = [
     "export_csv",
     "find_candidates",
     "follow_up",
+    "make_sfts",
     "mismatch_study",
     "open_results",
     "optimise",
@@ -45,6 +47,7 @@ _HOMES = {
     "export_csv": "report.tables",
     "find_candidates": "candidates.finding",
     "follow_up": "candidates.followup",
+    "make_sfts": "pipeline.sfts",
     "mismatch_study": "pipeline.mismatch",
     "open_results": "store.reading",
     "optimise": "forecast.optimiser",

@@ -7,6 +7,7 @@ to a worker, and each worker would have to read every header again.
 import os
 import struct
 from collections.abc import Iterator
+from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -122,3 +123,26 @@ def write_unchecked(file: BinaryIO, detector: str, tsft: float, first_bin: int, 
         seconds, nanoseconds = divmod(start_ns, NANOSECONDS)
         fields = (3, seconds, nanoseconds, tsft, first_bin, row.size, 0, detector.encode(), _RECTANGULAR, 0)
         file.write(_HEADERS["<"].pack(*fields) + row.tobytes())
+
+
+def append_sft(path: str, detector: str, start: int, tsft: int, first_bin: int, bins: NDArray, taper: float) -> None:
+    """Have lalpulsar add one SFT to a file: version 3, with its checksum and Tukey window. `start` is a GPS time."""
+    from bwdask.physics.lalsuite import lal, lalpulsar
+
+    sft = lal.CreateCOMPLEX8FrequencySeries(detector, start, first_bin / tsft, 1 / tsft, lal.SecondUnit, bins.size)
+    sft.data.data = bins
+    # Through a file of its own, since lalpulsar does not notice a full disk when it closes one.
+    single = Path(f"{path}.one")
+    try:
+        lalpulsar.WriteSFT2NamedFile(sft, str(single), "tukey", taper, "Made by bwdask sfts")
+        next(read_headers(str(single)))
+    except (RuntimeError, InputError):
+        raise OSError(f"lalpulsar could not write {single}") from None
+    with open(path, "ab") as file:
+        file.write(single.read_bytes())
+    single.unlink()
+
+
+def standard_name(detector: str, tsft: int, starts: list[int]) -> str:
+    """The name of a file of SFTs that start at these GPS times."""
+    return f"{detector[0]}-{len(starts)}_{detector}_{tsft}SFT_bwdask-{starts[0]}-{starts[-1] + tsft - starts[0]}.sft"
