@@ -39,24 +39,62 @@ def _data_time(value: str) -> float:
     return time
 
 
-def read_segments(path: str | PathLike[str]) -> NDArray:
-    """Sorted [start, end) GPS times, shape (n, 2), from two columns, three, or segwizard's four."""
-    rows, _ = read_table(path, ("start|begin", "end|stop", "duration|length"))
-    _require_equal_rows(rows, range(2, 5), "'start end', 'start end duration' or 'index start end duration'")
-    first = 1 if len(rows[0].cells) == 4 else 0
-    if first and not rows[0].starts_with_index:
-        raise rows[0].error(
-            f"found {rows[0].cells[0]} in the first of four columns, but segwizard's index is wanted there. "
-            "Keep only the start and end"
+def _nanoseconds(value: str) -> float:
+    if not value.isdigit() or int(value) >= NANOSECONDS:
+        raise ValueError(f"found {value}, but nanoseconds are wanted. Keep only the start and end")
+    return int(value) / NANOSECONDS
+
+
+def _could_be_count(row: Row, length: float, shortest: float) -> bool:
+    """Whether the last cell could number the SFTs, none under `shortest` s, in `length` s."""
+    return row.cells[-1].isdigit() and 0 < int(row.cells[-1]) <= length / shortest + 1
+
+
+def _check_last_column(spans: list[tuple[float, float, Row]], name: str) -> None:
+    """It holds durations, or LAL's NumSFTs. Without a header, one true duration shows that all should be."""
+    if re.search("sft|count", name):
+        return
+    agrees = [abs(row.read(len(row.cells) - 1, units.duration) - (end - start)) <= 1 for start, end, row in spans]
+    # A lone row has no others to tell a count from a damaged duration, so it must be a likelier count.
+    shortest = 1 if len(spans) > 1 else 60
+    if not name and not any(agrees) and all(_could_be_count(row, end - start, shortest) for start, end, row in spans):
+        return
+    for start, end, row in (span for span, fits in zip(spans, agrees, strict=True) if not fits):
+        remedy = ". If it counts SFTs, add the header 'start end NumSFTs'" if len(row.cells) == 3 else ""
+        raise row.error(f"found the duration {row.cells[-1]}, but end - start is {end - start:.15g}{remedy}")
+
+
+def _check_old_lal_form(row: Row, length: float) -> None:
+    """'start end duration NumSFTs', with the duration in seconds or hours."""
+    duration = row.read(2)
+    if min(abs(duration - length), abs(duration - length / 3600)) > 1 or not _could_be_count(row, length, 1):
+        raise row.error(
+            f"found {' and '.join(row.cells[2:])} after the start and end, but the duration, {length:.15g} s, and "
+            "LAL's count of SFTs are wanted. Keep only the start and end"
         )
+
+
+def read_segments(path: str | PathLike[str]) -> NDArray:
+    """Sorted [start, end) GPS times, shape (n, 2), from a list in the form of GWOSC, segwizard, LAL or Weave."""
+    rows, names = read_table(path, ("start|begin", "end|stop", "duration|length|sft|count"))
+    width = len(rows[0].cells)
+    indexed = width == 4 and rows[0].starts_with_index
+    # The table in a Weave setup: seconds and nanoseconds of the start and of the end, then NumSFTs.
+    weave = width > 3 and all(len(cell) > 8 and cell.isdigit() for cell in rows[0].cells[0:3:2])
+    forms = "'start end', 'start end duration', 'start end NumSFTs' or 'index start end duration'"
+    _require_equal_rows(rows, range(2, 6 if weave else 5), forms)
     spans = []
     for row in rows:
-        start, end = row.read(first, _data_time), row.read(first + 1, _data_time)
+        start, end = (row.read(column, _data_time) for column in ((1, 2) if indexed else (0, 2) if weave else (0, 1)))
+        if weave:
+            start, end = start + row.read(1, _nanoseconds), end + row.read(3, _nanoseconds)
         if end <= start:
             raise row.error(f"found the end {end:.15g}, but a time after the start {start:.15g} is wanted")
-        if len(row.cells) > 2 and abs(row.read(first + 2, units.duration) - (end - start)) > 1:
-            raise row.error(f"found the duration {row.cells[-1]}, but end - start is {end - start:.15g}")
+        if width == 4 and not indexed and not weave:
+            _check_old_lal_form(row, end - start)
         spans.append((start, end, row))
+    if width == 3 or indexed:
+        _check_last_column(spans, "duration" if indexed else "".join(names[2:]))
     spans.sort(key=lambda span: span[:2])
     for (_, end, earlier), (start, _, row) in pairwise(spans):
         if start < end:

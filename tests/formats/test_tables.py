@@ -1,4 +1,7 @@
 import gzip
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,7 +9,7 @@ from lalpulsar.lineFileParser import LineFileParser
 
 from bwdask import InputError
 from bwdask.formats.tables import read_asd, read_line_list, read_segments, read_timestamps
-from tests.helpers import SHARED, needs_shared
+from tests.helpers import SHARED, lal_program, needs_shared
 
 CLEAN = "1238166018 1238170549\n1238170954 1238172929\n"
 SPANS = [[1238166018, 1238170549], [1238170954, 1238172929]]
@@ -36,6 +39,10 @@ FORMS = {
     "decimal commas": CLEAN.replace(" ", ",0;").replace("\n", ",0\n"),
     "durations": "1238166018 1238170549 4531\n1238170954 1238172929 1975",
     "segwizard": "# seg start stop duration\n0 1238166018 1238170549 4531\n1 1238170954 1238172929 1975\n",
+    "LAL's NumSFTs": "# start end NumSFTs\n1238166018 1238170549 36\n1238170954 1238172929 16\n",
+    "NumSFTs by name": "NumSFTs,start,end\n4531,1238166018,1238170549\n16,1238170954,1238172929\n",
+    "LAL's old form": "1238166018 1238170549 4531 36\n1238170954 1238172929 1975 16\n",
+    "LAL's old form, in hours": "1238166018 1238170549 1.26 36\n1238170954 1238172929 0.55 16\n",
     "dates": "2019-04-01T15:00:00, 2019-04-01 16:15:31\n1238170954, 1238172929\n",
     "columns in another order": "GPS end,GPS start\n1238170549,1238166018\n1238172929,1238170954\n",
     "an index column": ",start,end\n0,1238166018,1238170549\n1,1238170954,1238172929\n",
@@ -46,6 +53,16 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_segment_list_forms(file, form):
     assert read_segments(file(FORMS[form])).tolist() == SPANS
+
+
+def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_path):
+    given = file("1238166018 1238252418 700\n1238252418.5 1238338818 650\n")
+    spans = [[1238166018, 1238252418], [1238252418.5, 1238338818]]
+    assert read_segments(given).tolist() == spans
+    lal_program("lalpulsar_WeaveSetup", segment_list=given, detectors="H1", output_file=tmp_path / "setup.fits")
+    table = [Path(sys.executable).with_name("lalpulsar_fits_table_list"), f"{tmp_path}/setup.fits[segments]"]
+    assert read_segments(file(subprocess.check_output(table))).tolist() == spans
+    assert read_segments(file("1238166018 1238252418 720")).tolist() == spans[:1]
 
 
 @pytest.mark.parametrize(
@@ -69,7 +86,13 @@ def test_segment_list_forms(file, form):
         (read_asd, "freq_kHz asd\n0.1 1e-23\n0.2 1e-23", "line 2: .*frequency in Hz"),
         (read_segments, "end,start\n1238170549,58574.6", "line 2: column 2: .*MJD"),
         (read_segments, "start,end,flag\n1238166018,1238170549,0", "line 2: found the duration 0"),
-        (read_segments, "1238166018 1238170549 4531 18", "line 1: .*first of four columns"),
+        (read_segments, "1238166018 1238170549 4531 0", "line 1: found 4531 and 0 after"),
+        (read_segments, "1238166018 1238179549 4531 18", "line 1: found 4531 and 18 after"),
+        (read_segments, "1238166018 1238170549 4531\n1238170954 1238172929 19", "line 2: found the duration 19"),
+        (read_segments, "1238166018 1238170549 4931\n1238170954 1238172929 19", "line 1: found the duration 4931"),
+        (read_segments, "start end duration\n1238166018 1238170549 18", "line 2: found the duration 18"),
+        (read_segments, "0 1238166018 1238170549 18", "line 1: found the duration 18"),
+        (read_segments, "1238166018 1238170549 1238170954 1238172929", "line 1: column 2: .*nanoseconds"),
         (read_line_list, "frequency,SNR\n60,100", "line 2: found the column 'snr'"),
         (read_line_list, "60 0.1", "low and high"),
         (read_line_list, "60 61\n70\n", "line 2"),
