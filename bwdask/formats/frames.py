@@ -127,3 +127,7 @@ class FrameFile:
                 values[first:stop] = vector.samples(first - shift, stop - first)
             del vector
         return values.reshape(end - start, rate)
+
+    def close(self) -> None:
+        self._held.clear()
+        del self._file

@@ -19,7 +19,7 @@ class Hdf5File:
     """An open file, and its `contents`."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        root = h5py.File(file)
+        self._root = root = h5py.File(file)
         if "strain/Strain" not in root or "meta/Detector" not in root:
             raise Unusable("lacks strain/Strain or meta/Detector, but GWOSC's form of HDF5 is wanted")
         self._strain = root["strain/Strain"]
@@ -46,3 +46,6 @@ class Hdf5File:
         rate = self.contents[0].rate
         first = self._skipped + (start - self._start) * rate
         return np.asarray(self._strain[first : first + (end - start) * rate], float).reshape(end - start, rate)
+
+    def close(self) -> None:
+        self._root.close()

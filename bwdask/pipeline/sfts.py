@@ -1,6 +1,7 @@
 """From strain to a folder of SFTs: survey, schedule, and make what is not there yet."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from bwdask.strain import open_data as gwosc
 from bwdask.strain import selection
 from bwdask.strain.folder import SftFolder, open_folder, require_usable
 from bwdask.strain.making import Workshop, make_block
+from bwdask.strain.reader import StrainReader
 from bwdask.strain.schedule import Block, make_blocks, share_out, union
 from bwdask.strain.sources import Source, survey
 from bwdask.strain.summary import summary
@@ -38,13 +40,14 @@ def _raise_all(faults: Sequence[Exception], outcome: str) -> None:
 
 def _survey_files(patterns: list[str], channels: list[str], detectors: list[str]) -> list[Source]:
     paths, sources, faults = find_strain_files(patterns), list[Source](), list[InputError]()
-    for path in counted(paths, len(paths), "strain files surveyed"):
-        try:
-            sources += survey(path, channels)
-        except InputError as fault:
-            faults.append(fault)
-        if len(faults) == _MOST_FAULTS:
-            _raise_all(faults, "There may be more.")
+    with closing(StrainReader()) as reader:
+        for path in counted(paths, len(paths), "strain files surveyed"):
+            try:
+                sources += survey(reader, path, channels)
+            except InputError as fault:
+                faults.append(fault)
+            if len(faults) == _MOST_FAULTS:
+                _raise_all(faults, "There may be more.")
     _raise_all(faults, "")
     if others := [source for source in sources if detectors and source.contents.detector not in detectors]:
         warn(f"Passing over {len(others):,} file(s) from other detectors, such as {others[0].address}.")

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from bwdask.errors import InputError, RunError
 from bwdask.formats.sft import append_sft, standard_name
-from bwdask.formats.strain import spans
-from bwdask.strain.reader import StrainReader, open_strain
+from bwdask.formats.strain import Contents, spans
+from bwdask.strain import open_data
+from bwdask.strain.reader import StrainReader
 from bwdask.strain.schedule import Block, Piece
 from bwdask.strain.sources import Source, check_name
 from bwdask.strain.transform import Recipe, transform
@@ -45,29 +46,35 @@ class Workshop:
 
     def __init__(self, recipe: Recipe, scratch: Path) -> None:
         self.recipe, self.scratch = recipe, scratch
-        self._open: tuple[Source, StrainReader] | None = None
+        self._reader = StrainReader()
+        self._open: tuple[Source, Contents] | None = None
 
     def close(self) -> None:
-        if self._open:
-            self._open[1].close()
+        self._reader.close()
         self._open = None
 
-    def _reader(self, source: Source) -> StrainReader:
+    def _fetch(self, source: Source) -> Contents:
+        with open_data.download(source.address) as file:
+            contents = self._reader.open(source.address, file)[0]
+        check_name(source.address, source.mark, contents)
+        return contents
+
+    def _contents(self, source: Source) -> Contents:
         if self._open is None or self._open[0] != source:
-            self.close()
-            reader = _fetch(source) if source.is_remote else open_strain(source.address, [source.contents.channel])
-            self._open = source, reader
+            if source.is_remote:
+                self._open = source, self._fetch(source)
+            else:
+                self._open = source, self._reader.open_path(source.address, [source.contents.channel])[0]
         return self._open[1]
 
     def _read(self, piece: Piece, receipt: Receipt) -> NDArray | int:
         """A piece's strain, shape (seconds, rate); or, if some of it is bad, the time at which to try again."""
         try:
-            reader, wanted = self._reader(piece.source), segment(piece.start, piece.end)
-            contents = reader.contents[0]
+            contents, wanted = self._contents(piece.source), segment(piece.start, piece.end)
             if bad := segmentlist([wanted]) - (contents.present - contents.vetoed):
                 receipt.note("flagged", contents.vetoed, wanted)
                 return bad[-1][1]
-            strain = reader.read(contents.channel, *wanted)
+            strain = self._reader.read(contents.channel, *wanted)
         except BaseException:
             self.close()
             raise
@@ -83,35 +90,14 @@ class Workshop:
         for first, last, source in pieces:
             if (first := max(first, start)) >= (last := min(last, start + self.recipe.tsft)):
                 continue
-            piece = Piece(first, last, source)
-            part = _again_if_remote(source, partial(self._read, piece, receipt))
+            attempt = partial(self._read, Piece(first, last, source), receipt)
+            part = open_data.with_retries(source.address, attempt) if source.is_remote else attempt()
             if isinstance(part, int):
                 return part
             if parts and part.shape[1] != parts[0].shape[1]:
                 return first
             parts.append(part)
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
-
-
-def _again_if_remote(source: Source, attempt: partial[NDArray | int]) -> NDArray | int:
-    if not source.is_remote:
-        return attempt()
-    from bwdask.strain.open_data import with_retries
-
-    return with_retries(source.address, attempt)
-
-
-def _fetch(source: Source) -> StrainReader:
-    from bwdask.strain.open_data import download
-
-    with download(source.address) as file:
-        reader = StrainReader(source.address, file)
-    try:
-        check_name(source.address, source.mark, reader.contents[0])
-    except InputError:
-        reader.close()
-        raise
-    return reader
 
 
 def _make_stretch(workshop: Workshop, pieces: list[Piece], receipt: Receipt, path: str) -> None:

@@ -4,13 +4,12 @@ import hashlib
 import os
 import re
 from collections.abc import Sequence
-from contextlib import closing
 from typing import NamedTuple
 
 from bwdask.errors import InputError
 from bwdask.formats.strain import Contents
 from bwdask.formats.units import DETECTORS
-from bwdask.strain.reader import open_strain
+from bwdask.strain.reader import StrainReader
 
 # The field's file names (LIGO-T010150): observatories, description, GPS start and duration.
 FILE_NAME = re.compile(r"([A-Z]+)-([^-]+)-(\d{9,10})-(\d+)\.\w+")
@@ -50,10 +49,9 @@ def _mark(path: str, channel: str) -> str:
     return hashlib.sha256(repr((size, channel, parts)).encode()).hexdigest()[:16]
 
 
-def survey(path: str, channels: Sequence[str]) -> list[Source]:
+def survey(reader: StrainReader, path: str, channels: Sequence[str]) -> list[Source]:
     """What a file holds, from its headers and flags. `channels` are those that the user named, if any."""
-    with closing(open_strain(path, channels)) as reader:
-        found = reader.contents
+    found = reader.open_path(path, channels)
     for contents in found:
         check_name(path, os.path.basename(path), contents)
         if channels and not any(name[2:3] != ":" or name[:2] == contents.detector for name in channels):
