@@ -1,13 +1,11 @@
 """Strain in frame (GWF) files.
 
-lalframe's low-level interface is used, since its streams read a frame anew for each question, and hold three copies.
+lalframe's low-level interface is used, since its streams read a frame anew for each question, and copy it.
 """
 
 import ctypes
 import math
 import re
-import tempfile
-import zlib
 from collections.abc import Sequence
 from typing import IO
 
@@ -19,9 +17,8 @@ from numpy.typing import NDArray
 from bwdask.errors import suggest
 from bwdask.formats.strain import Contents, Unusable, apply_flags, sample_rate, whole_samples
 
-# FrVect's type codes, and that of little-endian gzip (LIGO-T970130).
+# FrVect's type codes (LIGO-T970130).
 _TYPES = {1: "i2", 2: "f8", 3: "f4", 4: "i4", 5: "i8", 9: "u2", 10: "u4", 11: "u8", 12: "u1"}
-_GZIP = 257
 _OPEN_STRAIN = re.compile(r"\w\d:(L|GW)OSC-.*STRAIN")
 _OPEN_BITS = "DATA CBC_CAT1 CBC_CAT2 CBC_CAT3 BURST_CAT1 BURST_CAT2 BURST_CAT3 STOCH_CAT1 CW_CAT1"
 
@@ -31,36 +28,24 @@ class _Vector:
 
     def __init__(self, file: lalframe.FrameUFrFile, name: str, frame: int) -> None:
         self._channel = channel = lalframe.FrameUFrChanRead(file, name, frame)
-        self.size = lalframe.FrameUFrChanVectorQueryNData(channel)
         self.rate = sample_rate(lalframe.FrameUFrChanVectorQueryDx(channel, 0))
         self.unit = lalframe.FrameUFrChanVectorQueryUnitY(channel) or ""
         self.offset = lalframe.FrameUFrChanQueryTimeOffset(channel) + lalframe.FrameUFrChanVectorQueryStartX(channel, 0)
         if (code := lalframe.FrameUFrChanVectorQueryType(channel)) not in _TYPES:
             raise Unusable(f"does not hold real numbers in {name}. Choose another --channel")
-        self._type, self._inflated = np.dtype(_TYPES[code]), None
-        if lalframe.FrameUFrChanVectorQueryCompress(channel) == _GZIP:
-            # lalframe would hold both forms at once: over 1 GB for a GWOSC file at 16 kHz.
-            self._inflated, inflater, packed = tempfile.TemporaryFile(), zlib.decompressobj(), self._bytes()  # noqa: SIM115
-            self._inflated.writelines(inflater.decompress(packed[i : i + 2**16]) for i in range(0, len(packed), 2**16))
-            length = self._inflated.tell() if inflater.eof else -1
-            del self._channel
-        else:
-            lalframe.FrameUFrChanVectorExpand(channel)
-            length = len(self._bytes())
-        if length != self.size * self._type.itemsize:
-            raise ValueError(f"{name} does not unpack to its {self.size} samples")
-
-    def _bytes(self) -> memoryview:
-        pointer = lalframe.FrameUFrChanVectorQueryData(self._channel)
+        lalframe.FrameUFrChanVectorExpand(channel)
+        pointer = lalframe.FrameUFrChanVectorQueryData(channel)
         pointer.disown()
-        length = lalframe.FrameUFrChanVectorQueryNBytes(self._channel)
-        return memoryview((ctypes.c_char * length).from_address(int(pointer)))
+        memory = (ctypes.c_char * lalframe.FrameUFrChanVectorQueryNBytes(channel)).from_address(int(pointer))
+        # The channel owns this memory, so no view of it may outlive this object.
+        self.samples = np.frombuffer(memory, _TYPES[code], lalframe.FrameUFrChanVectorQueryNData(channel))
 
-    def samples(self, first: int, count: int) -> NDArray:
-        if self._inflated is None:
-            return np.frombuffer(self._bytes(), self._type, count, first * self._type.itemsize).copy()
-        self._inflated.seek(first * self._type.itemsize)
-        return np.frombuffer(self._inflated.read(count * self._type.itemsize), self._type)
+
+def bit_names(unit: str, mask: NDArray) -> list[str]:
+    """GWOSC names a mask's bits in its unit, as "0:DATA 1:CBC_CAT1". Otherwise those in use have its usual order."""
+    if named := dict(re.findall(r"(\d+):(\w+)", unit)):
+        return [named.get(str(bit), "") for bit in range(max(map(int, named)) + 1)]
+    return _OPEN_BITS.split()[: max(2, int(mask.max()).bit_length())]
 
 
 def _choose(names: list[str], wanted: Sequence[str]) -> list[str]:
@@ -103,10 +88,7 @@ class FrameFile:
             return Contents(channel[:2], channel, whole, segmentlist(), ())
         start, end = whole.extent()
         mask = np.nan_to_num(self.read(quality, start, end)[:, 0]).astype(np.int64)
-        # GWOSC names the bits in the unit, as "0:DATA 1:CBC_CAT1". Its order is known for files that do not.
-        named = dict(re.findall(r"(\d+):(\w+)", next(iter(self._held.values())).unit))
-        usual = _OPEN_BITS.split()[: max(2, int(mask.max()).bit_length())]
-        names = [named.get(str(bit), "") for bit in range(32)] if named else usual
+        names = bit_names(next(iter(self._held.values())).unit, mask)
         return Contents(channel[:2], channel, *apply_flags(mask, start, names))
 
     def read(self, channel: str, start: int, end: int) -> NDArray:
@@ -122,9 +104,9 @@ class FrameFile:
             if vector.rate != rate:
                 raise ValueError(f"the sample rate of {channel} changes from {rate} to {vector.rate} Hz")
             shift = whole_samples(self._starts[frame] - start + vector.offset, rate)
-            first, stop = max(shift, 0), min(shift + vector.size, values.size)
+            first, stop = max(shift, 0), min(shift + vector.samples.size, values.size)
             if first < stop:
-                values[first:stop] = vector.samples(first - shift, stop - first)
+                values[first:stop] = vector.samples[first - shift : stop - shift]
             del vector
         return values.reshape(end - start, rate)
 

@@ -1,5 +1,6 @@
 """Which strain becomes SFTs, from which files, and what is refused."""
 
+import os
 import shutil
 
 import h5py
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 from bwdask import InputError
+from bwdask.formats.frames import bit_names
 from tests.strain.files import T0, contents, gwf, hdf5, load, noise, starts, tone, write_cache
 from workflows.simulated_strain import FLAGS
 
@@ -39,6 +41,10 @@ def test_flags_are_taken_by_name(tmp_path, make, kind):
     else:
         path = hdf5(tmp_path, T0, noise(100), mask=mask, flags=flags)
     assert starts(make(path)) == ([4, 20, 36, 59, 75] if "O4" in kind else [4, 20, 41, 57, 73])
+
+
+def test_a_frames_flags_are_named_by_its_unit():
+    assert bit_names("0:DATA 2:CW_CAT1 ", np.array([5])) == ["DATA", "", "CW_CAT1"]
 
 
 def test_nans_gaps_and_sample_rates(tmp_path, make):
@@ -116,6 +122,6 @@ def test_a_damaged_file_is_named_or_its_damage_is_harmless(tmp_path, make, kind,
 
 
 def test_a_crash_of_the_library_names_the_file(tmp_path, make, monkeypatch):
-    monkeypatch.setattr("lalframe.FrameUFrChanRead", lambda *_: __import__("os").abort())
+    monkeypatch.setattr("lalframe.FrameUFrChanRead", lambda *_: os.abort())
     with pytest.raises(InputError, match=r"H-H1_TEST.* is damaged or truncated \(it crashed"):
         make(gwf(tmp_path, T0, noise(20)))
