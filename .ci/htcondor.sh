@@ -27,7 +27,7 @@ if [[ $interpreter == /usr ]]; then
     echo "The tree needs a Python of its own folder, such as pyenv's, not the system's: set PYTHON." >&2
     exit 1
 fi
-for folder in "$interpreter" "$PWD"; do
+for folder in "$interpreter" "$PWD" "$(realpath .venv)"; do
     mkdir -p "$tree$folder"
     mount --bind -o ro "$folder" "$tree$folder"
 done
@@ -36,12 +36,13 @@ mount --rbind /proc "$tree/proc"
 
 pool=/home/pool/condor
 rm -rf --one-file-system "$tree$pool"
-mkdir -p "$tree$pool"/{log,spool,execute,lock,run}
+mkdir -p "$tree$pool"/{log,spool,execute,lock,run,other}
 cp .ci/htcondor.conf "$tree$pool/config"
 chroot "$tree" chown -R pool: "$pool"
 exec chroot --userspec=pool:pool "$tree" env -i -C "$PWD" PATH=/usr/sbin:/usr/bin HOME=/home/pool CI="${CI:-}" \
     BWDASK_TEST_HTCONDOR=1 CONDOR_CONFIG=$pool/config bash -euc '
     condor_master -foreground &
     trap "kill -QUIT $!; wait" EXIT
-    timeout 90 bash -c "until condor_status 2> /dev/null | grep -q Unclaimed; do sleep 1; done"
+    ready="condor_status | grep -q Unclaimed && condor_q -name other@localhost > /dev/null"
+    timeout 90 bash -c "until $ready; do sleep 1; done" 2> /dev/null
     "$@"' -- "$@"

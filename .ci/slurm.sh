@@ -1,6 +1,14 @@
 #!/usr/bin/env bash
-# Runs a command beside a one-node SLURM that listens on loopback only. Needs root, on Debian.
+# Runs a command beside two one-node SLURM clusters, `here` and `other`, in a network of their own that has only
+# loopback. `--clusters` needs the accounting daemon, and that a database. Needs root, on Debian.
 set -euo pipefail
+if [[ ${1:-} != --network-is-private ]]; then
+    exec unshare --net bash "$0" --network-is-private "$@"
+fi
+shift
+ip link set lo up
+# Without a second address, getaddrinfo would take the machine to have no IPv4.
+ip address add 127.0.0.2/8 dev lo
 host=$(hostname -s)
 if [[ $(getent ahostsv4 "$host" | awk 'NR == 1 {print $1}') != 127.* ]]; then
     echo "SLURM binds to the address of $host, which is not on loopback." >&2
@@ -8,20 +16,24 @@ if [[ $(getent ahostsv4 "$host" | awk 'NR == 1 {print $1}') != 127.* ]]; then
 fi
 state=$(mktemp -d)
 chmod 755 "$state"
-mkdir "$state"/{saved,spool}
-export SLURM_CONF=$state/slurm.conf BWDASK_TEST_SLURM=1
-cat > "$SLURM_CONF" <<CONF
-ClusterName=bwdask
+
+# Takes a cluster's name and the first of its two ports.
+configure() {
+    mkdir -p "$state/$1"/{saved,spool}
+    cat > "$state/$1/slurm.conf" <<CONF
+ClusterName=$1
 SlurmUser=root
 SlurmctldHost=$host(127.0.0.1)
-SlurmctldPort=16917
-SlurmdPort=16918
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldPort=$2
+SlurmdPort=$(($2 + 1))
 AuthInfo=socket=$state/munge.socket
-StateSaveLocation=$state/saved
-SlurmdSpoolDir=$state/spool
-SlurmctldPidFile=$state/controller.pid
-SlurmdPidFile=$state/node.pid
+AccountingStorageType=accounting_storage/slurmdbd
+AccountingStorageHost=127.0.0.1
+AccountingStoragePass=$state/munge.socket
+StateSaveLocation=$state/$1/saved
+SlurmdSpoolDir=$state/$1/spool
+SlurmctldPidFile=$state/$1/controller.pid
+SlurmdPidFile=$state/$1/node.pid
 MailProg=/bin/true
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
@@ -34,11 +46,26 @@ KillWait=3
 ReturnToService=2
 NodeName=node NodeHostname=$host NodeAddr=127.0.0.1 CPUs=4 RealMemory=12000
 PartitionName=test Nodes=node Default=YES State=UP
+PartitionName=short Nodes=node MaxTime=60 State=UP
+PartitionName=closed Nodes=node State=DOWN
 CONF
+}
+configure here 16917
+configure other 16927
+install -m 600 /dev/stdin "$state/here/slurmdbd.conf" <<CONF
+DbdHost=localhost
+SlurmUser=root
+AuthInfo=socket=$state/munge.socket
+PidFile=$state/accounting.pid
+StorageType=accounting_storage/mysql
+StorageHost=127.0.0.1
+StorageUser=root
+CONF
+export SLURM_CONF=$state/here/slurm.conf BWDASK_TEST_SLURM=1
 
 daemons=()
 stop() {
-    # Newest first: the SLURM daemons need munge in order to shut down.
+    # Newest first: each daemon needs the earlier ones in order to shut down.
     for ((i = ${#daemons[@]} - 1; i >= 0; i--)); do
         kill "${daemons[i]}" && wait "${daemons[i]}" || true
     done
@@ -49,14 +76,24 @@ launch() {
     "$@" >> "$state/daemons.log" 2>&1 &
     daemons+=($!)
 }
+await() {
+    if ! timeout 90 bash -c "until $1; do sleep 0.3; done" 2> /dev/null; then
+        cat "$state/daemons.log" >&2
+        exit 1
+    fi
+}
 mungekey --create --keyfile "$state/munge.key"
 launch munged --foreground --force --key-file "$state/munge.key" --socket "$state/munge.socket" \
     --pid-file "$state/munge.pid" --seed-file "$state/munge.seed"
-sleep 1
-launch slurmctld -D -c
-launch slurmd -D -N node
-if ! timeout 60 bash -c 'until [[ $(sinfo -h -o %T 2> /dev/null) == idle ]]; do sleep 0.5; done'; then
-    cat "$state/daemons.log" >&2
-    exit 1
-fi
+mkdir "$state/database"
+launch mariadbd --no-defaults --user=root --datadir="$state/database" --socket="$state/database.socket" \
+    --bind-address=127.0.0.1 --skip-grant-tables --innodb-use-native-aio=0 --innodb-flush-log-at-trx-commit=0
+await "[[ -S $state/munge.socket && -S $state/database.socket ]]"
+launch slurmdbd -D
+await 'sacctmgr list clusters > /dev/null'
+for cluster in here other; do
+    launch env SLURM_CONF="$state/$cluster/slurm.conf" slurmctld -D -c
+    launch env SLURM_CONF="$state/$cluster/slurm.conf" slurmd -D -N node
+done
+await '[[ $(sinfo --clusters here,other -h -p test -o %T | grep -cx idle) == 2 ]]'
 "$@"

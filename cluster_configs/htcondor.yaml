@@ -8,4 +8,4 @@ jobqueue:
     disk: 1 GB
     # walltime: 24 h  # if the pool limits run time, a worker leaves before this; its job is replaced
     # log-directory: /shared/path/logs  # default: beside the store. Holds the TLS keys too
-    # job-script-prologue: ["source /path/to/setup.sh"]  # jobs do not inherit your environment
+    # job-script-prologue: ["source /path/to/setup.sh"]  # run by bash. Jobs do not inherit your environment

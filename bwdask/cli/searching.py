@@ -29,8 +29,8 @@ def run(
     """Run a search, or resume it."""
     given = bwdask.Search.from_file(search)
     if dry_run:
-        from bwdask.cluster.batch import job_script
         from bwdask.cluster.config import ClusterConfig, read_cluster_file
+        from bwdask.cluster.scripts import job_script
 
         print(job_script(read_cluster_file(cluster) if cluster else ClusterConfig(), store.absolute()))
         return

@@ -4,26 +4,29 @@ import re
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
-from unittest.mock import patch
 
 import dask
 import yaml
 from dask.utils import parse_bytes
 
+from bwdask.cluster.insides import jobqueue_cluster
 from bwdask.errors import InputError, suggest
 from bwdask.formats import units
 from bwdask.formats.text import read_text
 
 _REQUIRED = {"local": (), "slurm": ("cores", "memory"), "htcondor": ("cores", "memory", "disk")}
 _OWN_KEYS = ("security", "walltime", "nanny", "job-name")
-_LISTS = ("worker-extra-args", "job-script-prologue", "job-directives-skip", "submit-command-extra")
+_COMMAND_LISTS = ("worker-extra-args", "submit-command-extra", "cancel-command-extra")
+_LISTS = (*_COMMAND_LISTS, "job-script-prologue", "job-directives-skip")
+# dask-jobqueue drops one of its old keys as soon as the new one has a value, and bwdask gives these a value.
+_RENAMED = {"extra": "worker-extra-args", "env-extra": "job-script-prologue"}
 _SIZE = re.compile(r"\d+(\.\d*)? ?([kmgt]i?)?b?", re.IGNORECASE)
 _SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 
 
 @dataclass(frozen=True)
 class ClusterConfig:
-    """`options` are dask-jobqueue's keyword arguments, `settings` the file's `distributed` section."""
+    """`options` are dask-jobqueue's keyword arguments, `settings` the file's `distributed` section, flattened."""
 
     kind: str = "local"
     options: dict[str, Any] = field(default_factory=dict)
@@ -48,15 +51,6 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
-
-
-def jobqueue_cluster(kind: str) -> Any:
-    """dask-jobqueue's cluster class, or None for this machine. Loading it also defines the valid keys."""
-    # Importing it would make Ctrl-C exit with status 0, and fails outside the main thread for that reason.
-    with patch("signal.signal"):
-        import dask_jobqueue
-
-    return {"slurm": dask_jobqueue.SLURMCluster, "htcondor": dask_jobqueue.HTCondorCluster}.get(kind)
 
 
 def walltime_seconds(value: Any) -> float:
@@ -108,6 +102,13 @@ def _section(path: str | PathLike[str], text: str) -> tuple[str, dict[str, Any],
     return kind, given or {}, document.get("distributed") or {}
 
 
+def _flatten(settings: dict[str, Any], prefix: str) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
 def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
     text = read_text(path, exact=True)
     kind, given, settings = _section(path, text)
@@ -122,6 +123,10 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
             raise InputError(f"{place}: unknown key {written!r} for {kind}. {suggest(key, known)}")
         if value is None:
             continue
+        if key in _RENAMED:
+            key = _RENAMED[key]
+            if not value or key.replace("-", "_") in options:
+                continue
         if key in ("cores", "processes") and str(value).isdecimal():
             value = int(value)
         try:
@@ -137,4 +142,4 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
         options["walltime"] = f"{walltime // 3600:02.0f}:{walltime % 3600 // 60:02.0f}:{walltime % 60 // 1:02.0f}"
     tls = options.pop("security", True)
     scheduler = {key.replace("-", "_"): value for key, value in options.pop("scheduler_options", {}).items()}
-    return ClusterConfig(kind, options, settings, walltime, tls, scheduler)
+    return ClusterConfig(kind, options, _flatten(settings, "distributed."), walltime, tls, scheduler)

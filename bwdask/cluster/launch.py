@@ -2,6 +2,7 @@
 
 import logging
 import os
+import resource
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,14 +17,18 @@ import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from bwdask.cluster.batch import BatchJobs, job_options, log_folder, require_scheduler
-from bwdask.cluster.config import ClusterConfig, jobqueue_cluster, read_cluster_file
+from bwdask.cluster.batch import BatchJobs, require_scheduler
+from bwdask.cluster.config import ClusterConfig, read_cluster_file
+from bwdask.cluster.insides import job_maker, jobqueue_cluster
 from bwdask.cluster.plugins import LeaveInTime
 from bwdask.cluster.sandbox import WORKER_MEMORY
-from bwdask.console import say
+from bwdask.cluster.scripts import job_options, log_folder
+from bwdask.console import say, warn
 from bwdask.errors import InputError, require_count
 
 _SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
+# Open files in the driver: a job's sockets; both ends of a local worker's, and its listeners; the store's and the rest.
+_FILES_A_JOB, _FILES_A_LOCAL_WORKER, _SPARE_FILES = 5, 16, 200
 
 
 @dataclass(frozen=True)
@@ -77,19 +82,20 @@ class Resources:
             yield Connection(self.client)
             return
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(_SETTINGS | _flatten(self.config.settings, "distributed.")))
-            if self.config.kind == "local":
-                cluster = stack.enter_context(self._local_cluster())
+            stack.enter_context(dask.config.set(_SETTINGS | self.config.settings))
+            if self.local_workers:
+                count = _within_open_files(self.local_workers, _FILES_A_LOCAL_WORKER)
+                cluster = stack.enter_context(self._local_cluster(count))
                 yield Connection(stack.enter_context(Client(cluster, set_as_default=False)))
                 return
-            logs = log_folder(self.config, store)
+            count, logs = _within_open_files(self.workers or 1, _FILES_A_JOB), log_folder(self.config, store)
             cluster = stack.enter_context(self._batch_cluster(logs))
             client = stack.enter_context(Client(cluster, set_as_default=False))
             if self.config.walltime:
                 client.register_plugin(LeaveInTime(self.config.walltime))
-            jobs = BatchJobs(cluster, self.config, self.workers or 1, logs)
+            jobs = BatchJobs(job_maker(cluster), self.config, count, logs)
             stack.callback(jobs.close)
-            say(f"Up to {self.workers or 1} {self.config.kind} job(s); their logs are in {logs}")
+            say(f"Up to {count} {self.config.kind} job(s); their logs are in {logs}")
             yield Connection(client, jobs)
 
     def _dashboard(self) -> str:
@@ -103,11 +109,11 @@ class Resources:
                 return "127.0.0.1:0"
         return "127.0.0.1:8787"
 
-    def _local_cluster(self) -> LocalCluster:
+    def _local_cluster(self, workers: int) -> LocalCluster:
         # The computing happens in each worker's sandbox process, so the workers themselves can be threads.
         # TLS keeps other users of a shared machine from running code through the scheduler's port.
         return LocalCluster(
-            n_workers=self.local_workers,
+            n_workers=workers,
             threads_per_worker=1,
             processes=False,
             protocol="tls://" if self.config.tls else "tcp://",
@@ -134,8 +140,18 @@ class Resources:
             raise InputError(f"{self.cluster}: dask-jobqueue cannot start with these settings: {error}") from None
 
 
-def _flatten(settings: dict[str, Any], prefix: str) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat
+def _within_open_files(workers: int, files_each: int) -> int:
+    """Raise this process's limit of open files to suit the workers. Returns how many of them it then allows."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    others = psutil.Process().num_fds() + _SPARE_FILES
+    wanted = others + workers * files_each
+    allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    if 0 <= soft < allowed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    fitting = max(1, (allowed - others) // files_each)
+    if fitting < workers:
+        warn(
+            f"Only {fitting:,} of {workers:,} workers will be used, as this process may open only {hard:,} files. "
+            f"Have the hard limit (ulimit -Hn) raised to {wanted:,}, or give each batch job more cores."
+        )
+    return fitting

@@ -8,8 +8,8 @@ from typing import Any
 
 import psutil
 from distributed import Worker, WorkerPlugin, get_worker
-from distributed.core import Status
 
+from bwdask.cluster.insides import stop_accepting
 from bwdask.cluster.sandbox import Context, Ending, Sandbox
 
 # A sandbox takes seconds to start, so one outlives its run by this long, in case another run follows.
@@ -90,12 +90,12 @@ class LeaveInTime(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
         self._worker = worker
         self._started: dict[Any, float] = {}
-        self._longest = 0.0
+        self._longest, self._leaving = 0.0, False
         self._deadline = psutil.Process().create_time() + self.walltime - min(120, 0.1 * self.walltime)
         self._watcher = asyncio.ensure_future(self._watch())
 
     def teardown(self, worker: Worker) -> None:
-        if worker.status is Status.running:
+        if not self._leaving:
             self._watcher.cancel()
 
     def transition(self, key: Any, start: str, finish: str, **kwargs: Any) -> None:
@@ -108,9 +108,10 @@ class LeaveInTime(WorkerPlugin):
         worker = self._worker
         while time.time() + 1.5 * self._longest < self._deadline:
             await asyncio.sleep(0.2)
-        worker.status = Status.closing_gracefully
+        self._leaving = True
+        stop_accepting(worker)
         # The driver needs a moment to collect the last result, which would die with the worker.
         patience = 150
-        while worker.state.executing_count or (len(worker.data) and (patience := patience - 1)):
+        while self._started or (len(worker.data) and (patience := patience - 1)):
             await asyncio.sleep(0.2)
         await worker.close(nanny=True, reason="near its wall time")

@@ -8,6 +8,9 @@ A task's way there and back:
     sandbox  _attempt         calls `function(shared, *arguments)`, and names the `Ending`
     driver   Pool._collect    fetches the endings, or finds that the worker was lost
              Pool._judge      a `Finished` for the caller, or back to the backlog
+
+The pool names a worker for each task, as Dask would spread a group over all of them, and each would load its data.
+Dask may still move a task, to an idle worker or from a lost one.
 """
 
 import pickle
@@ -26,7 +29,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
-from distributed import Future, KilledWorker, Scheduler
+from distributed import Client, Future, KilledWorker
 
 from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Connection, Resources
@@ -42,7 +45,7 @@ from bwdask.versions import package_versions
 ALLOWED_ENDINGS = {Ending.FAILED: 3, Ending.KILLED: 8, Ending.EVICTED: 50}
 _MOST_UNFIT_WORKERS = 3
 _TASKS_A_THREAD = 2
-_HEARTBEAT = 0.5
+_HEARTBEAT, _HEARTBEAT_A_WORKER = 0.5, 0.002
 _BATCH_SECONDS = 0.2
 MOST_IN_A_BATCH = 16
 
@@ -63,16 +66,20 @@ class WorkerState(NamedTuple):
     name: str
     threads: int
     accepts: bool
-    busy: bool
 
 
-def _scheduler_state(dask_scheduler: Scheduler) -> tuple[dict[str, tuple], list]:
-    """The fields of each `WorkerState`, and the keys of the tasks that have no worker."""
-    workers = {
-        address: (str(one.name), one.nthreads, one.status.name == "running", bool(one.processing or one.has_what))
-        for address, one in dask_scheduler.workers.items()
+def _workers_of(client: Client) -> dict[str, WorkerState] | None:
+    """Every worker by its address, or None if Dask has given only some.
+
+    Older versions can answer with the five that the client's own periodic call asked for.
+    """
+    info = client.scheduler_info(n_workers=-1)
+    if len(info["workers"]) != info["n_workers"]:
+        return None
+    return {
+        address: WorkerState(str(one["name"]), one["nthreads"], one["status"] == "running")
+        for address, one in info["workers"].items()
     }
-    return workers, [task.key for task in dask_scheduler.unrunnable]
 
 
 @dataclass
@@ -103,7 +110,7 @@ class Pool:
         return [task.key for flight in self._flights.values() for task in flight.tasks]
 
     def stream(self, backlog: Backlog, reserve: int = 0) -> Iterator[Finished | None]:
-        """Yield each task as it finishes, and None twice a second. Jobs are kept for `reserve` more tasks."""
+        """Yield each task as it finishes, and None at each heartbeat. Jobs are kept for `reserve` more tasks."""
         try:
             while backlog.size or self._flights:
                 if self._stop.is_set():
@@ -128,16 +135,32 @@ class Pool:
     def _heartbeat(self, backlog: Backlog, reserve: int) -> Iterator[Finished]:
         if self.client.status != "running":
             raise RunError("The connection to the Dask scheduler was lost. Run the same command again to resume.")
-        states, stranded = self.client.run_on_scheduler(_scheduler_state)
-        self.workers = {address: WorkerState(*state) for address, state in states.items()}
-        # Dask never gives a new worker a task that lost its preferred one while no other was there.
-        for future in [future for future in self._flights if future.key in stranded and self._flights[future].worker]:
+        if (workers := _workers_of(self.client)) is not None:
+            self.workers = workers
+            yield from self._take_stock(backlog, reserve)
+        # Dask's account of the workers is long, so a large cluster is asked for it less often.
+        self._next_heartbeat = time.monotonic() + max(_HEARTBEAT, len(self.workers) * _HEARTBEAT_A_WORKER)
+
+    def _take_stock(self, backlog: Backlog, reserve: int) -> Iterator[Finished]:
+        """Take back the tasks that are stranded, and suit the batch jobs to the work that is left."""
+        accepting = {None, *(address for address, state in self.workers.items() if state.accepts)}
+        orphans = [future for future, flight in self._flights.items() if flight.worker not in accepting]
+        unloaded = any(not self._load[address] for address in self.workers)
+        holders = self._holders() if orphans or (self._jobs and unloaded) else {}
+        # Dask moves a task whose worker has left, but only if another is there at that moment.
+        for future in (future for future in orphans if future.key not in holders):
             yield from self._land(future, backlog, None, "")
         self._load += Counter()
         if self._jobs:
-            busy = {state.name: state.busy or self._load[address] > 0 for address, state in self.workers.items()}
-            self._jobs.tend(busy, backlog.size + len(self.running) + reserve)
-        self._next_heartbeat = time.monotonic() + _HEARTBEAT
+            busy = {*self._load, *holders.values()}
+            named = {state.name: address in busy for address, state in self.workers.items()}
+            self._jobs.tend(named, backlog.size + len(self.running) + reserve)
+
+    def _holders(self) -> dict[Any, str]:
+        """By Dask's key, the worker that has a task or its result. It need not be the one that was asked."""
+        # In this order, a task that finishes between the two calls is not missed.
+        holders = {key: address for address, keys in self.client.processing().items() for key in keys}
+        return holders | {key: found[0] for key, found in self.client.who_has(list(self._flights)).items() if found}
 
     def _submit(self, backlog: Backlog) -> None:
         usable = {

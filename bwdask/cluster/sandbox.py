@@ -56,7 +56,7 @@ class Context:
             listed = ", ".join(f"{name} {here.get(name)} instead of {self.versions[name]}" for name in differing)
             return f"has other package versions than the driver: {listed}"
         hidden = next((path for path in self.files if not os.access(path, os.R_OK)), None)
-        return hidden and f"cannot see the SFT file {hidden}"
+        return hidden and f"cannot see the data file {hidden}"
 
 
 class Sandbox:

@@ -1,7 +1,6 @@
 """The engines: sheets of templates in, their toplist and histogram out."""
 
 from collections.abc import Callable, Iterable
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from bwdask.errors import InputError, suggest
@@ -11,7 +10,7 @@ if TYPE_CHECKING:
     from bwdask.data.band import BandData
     from bwdask.toplist.tally import Tally
 
-ENGINES = {"fast": "bwdask.engines.fast.engine", "lal": "bwdask.engines.reference"}
+ENGINES = ("fast", "lal")
 
 
 def check_engine(name: str) -> None:
@@ -22,4 +21,11 @@ def check_engine(name: str) -> None:
 def engine(name: str) -> Callable[["BandData", Iterable["Sheet"], "Tally"], None]:
     """The function that computes the statistics of sheets on a band's data, and adds them to a tally."""
     check_engine(name)
-    return import_module(ENGINES[name]).search_sheets
+    # Loaded on first use, so that neither waits for the other's libraries.
+    if name == "lal":
+        from bwdask.engines import reference
+
+        return reference.search_sheets
+    from bwdask.engines.fast.engine import search_sheets
+
+    return search_sheets

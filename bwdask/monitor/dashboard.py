@@ -1,9 +1,6 @@
-"""The search's page on Dask's dashboard. The driver leaves a small snapshot on the scheduler, and the page draws it."""
+"""Drawing the search's page of the dashboard. It runs on the scheduler, where `cluster/pages.py` hosts it."""
 
 import pickle
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
 from html import escape
 from typing import Any
 
@@ -13,8 +10,6 @@ from bokeh.layouts import column, row
 from bokeh.models import ColorBar, ColumnDataSource, Div, LinearColorMapper, Range1d
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
-from distributed import Client, Scheduler
-from distributed.dashboard.core import BokehApplication
 
 from bwdask.monitor.summary import STYLE, toplist_html, totals_html
 
@@ -33,8 +28,10 @@ def _legend() -> str:
     return " &nbsp; ".join(keys) + " &nbsp; (finished tiles take the colour of their loudest sum2F)"
 
 
-class _Page:
-    def __init__(self, snapshots: list[bytes], scheduler: Scheduler, extra: Any, document: Document) -> None:
+class SearchPage:
+    """A snapshot is a title, the progress, the toplist's columns and first rows, and a `TileMap` picture."""
+
+    def __init__(self, snapshots: list[bytes], document: Document) -> None:
         self._snapshots, self._shown = snapshots, b""
         self._totals, self._top = Div(name="totals", sizing_mode="stretch_width"), Div(sizing_mode="stretch_width")
         self._images = ColumnDataSource({key: [] for key in ("loudest", "state", "x", "y", "dw", "dh")})
@@ -93,64 +90,3 @@ class _Page:
             "loudest": np.fmax.reduce(loudest, axis=1),
             "expected": picture["expected"],
         }
-
-
-def _add_page(dask_scheduler: Scheduler) -> str | None:
-    """Serve a page at the first free one of /search, /search-2, ...; None if the scheduler has no dashboard."""
-    from tornado.ioloop import IOLoop
-
-    applications = getattr(getattr(dask_scheduler, "http_application", None), "applications", [])
-    dashboard = next((application for application in applications if hasattr(application, "app_paths")), None)
-    if dashboard is None:
-        return None
-    pages = dask_scheduler.extensions.setdefault("bwdask", {})
-    route = next(route for n in range(1, len(pages) + 2) if (route := f"/search-{n}".removesuffix("-1")) not in pages)
-    snapshots: list[bytes] = []
-    page = partial(_Page, snapshots)
-    application = BokehApplication({route: page}, dask_scheduler, prefix=dashboard.prefix or "/")
-    dask_scheduler.http_application.add_application(application)
-    application.initialize(IOLoop.current())
-    application.start()
-    pages[route] = application, snapshots
-    return route
-
-
-def _publish(route: str, snapshot: bytes, dask_scheduler: Scheduler) -> None:
-    dask_scheduler.extensions["bwdask"][route][1][:] = [snapshot]
-
-
-def _remove_page(route: str, dask_scheduler: Scheduler) -> None:
-    pages = dask_scheduler.extensions["bwdask"]
-    application, _ = pages.pop(route)
-    dask_scheduler.http_application.applications.remove(application)
-    application.stop(wait=False)
-    if not pages:
-        del dask_scheduler.extensions["bwdask"]
-
-
-class Dashboard:
-    """`url` is None where the cluster has no dashboard."""
-
-    def __init__(self, client: Client) -> None:
-        self._client, self._route = client, client.run_on_scheduler(_add_page)
-        self.url = self._route and client.dashboard_link.removesuffix("/status") + self._route
-
-    def publish(self, *snapshot: Any) -> None:
-        """Show a title, the progress, the toplist's columns and first rows, and a `TileMap` picture."""
-        if self._route:
-            self._client.run_on_scheduler(_publish, self._route, pickle.dumps(snapshot))
-
-    def close(self) -> None:
-        if self._route:
-            self._client.run_on_scheduler(_remove_page, self._route)
-
-
-@contextmanager
-def search_page(client: Client) -> Iterator[Dashboard]:
-    dashboard = Dashboard(client)
-    try:
-        yield dashboard
-    finally:
-        # The scheduler may be gone, and the page with it.
-        with suppress(Exception):
-            dashboard.close()

@@ -4,9 +4,10 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
+from bwdask.cluster.pages import hosting
 from bwdask.cluster.pool import Finished, Pool
 from bwdask.console import say
-from bwdask.monitor.dashboard import search_page
+from bwdask.monitor.dashboard import SearchPage
 from bwdask.monitor.progress import Progress, Speedometer, TileMap
 from bwdask.monitor.terminal import showing_progress
 from bwdask.store.reading import read_group
@@ -36,7 +37,7 @@ class Watch:
     def dashboard(self, pool: Pool) -> Iterator[None]:
         """Serve the search's page, and set `started`."""
         writer, self._pool = self.writer, pool
-        with search_page(pool.client) as self._page:
+        with hosting(pool.client, "search", SearchPage) as self._page:
             self.dashboard_url = self._page.url
             self.say(f"Dashboard: {self.dashboard_url or 'this cluster has none'}")
             self.started.set()

@@ -1,17 +1,25 @@
 """Real schedulers. `.ci/slurm.sh` and `.ci/htcondor.sh` start private ones on loopback."""
 
 import os
+import resource
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from itertools import islice
+from urllib.request import urlopen
 
+import dask
+import psutil
 import pytest
 import yaml
 
 import bwdask
+from bwdask.cluster import batch
+from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Resources
+from bwdask.cluster.pool import open_pool
 from bwdask.engines.tasks import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
@@ -29,6 +37,7 @@ from tests.helpers import (
 
 QUEUE = {"slurm": ["squeue", "-h", "-o", "%i %T"], "htcondor": ["condor_q", "-af:j", "JobStatus"]}
 CANCEL = {"slurm": "scancel", "htcondor": "condor_rm"}
+ELSEWHERE = {"slurm": ["--clusters", "other"], "htcondor": ["-name", "other@localhost"]}
 # Only a scheduler that was started for the tests is used: never the real one of the machine they run on.
 PRIVATE = {"slurm": "BWDASK_TEST_SLURM", "htcondor": "BWDASK_TEST_HTCONDOR"}
 
@@ -40,8 +49,9 @@ def kind(request):
     wait_for(lambda: not jobs(request.param), 60)
 
 
-def jobs(kind, *states):
-    rows = map(str.split, subprocess.run(QUEUE[kind], capture_output=True, text=True, check=True).stdout.splitlines())
+def jobs(kind, *states, place=()):
+    listed = subprocess.run([*QUEUE[kind], *place], capture_output=True, text=True, check=True).stdout
+    rows = [line.split() for line in listed.splitlines() if line[:1].isdigit()]
     return [job for job, state in rows if not states or state in states]
 
 
@@ -122,3 +132,89 @@ def test_a_worker_near_its_wall_time_finishes_its_tile_and_leaves(tmp_path, kind
     assert run_search(search, tmp_path / "out.zarr", "fast", resources, Watch(), slow_tile).complete
     tiles, workers = zip(*map(str.split, (tmp_path / "attempts").read_text().splitlines()), strict=True)
     assert sorted(tiles) == ["0", "1", "2"] and len(set(workers)) > 1
+
+
+def pool_of(folder, kind, workers, **changes):
+    return open_pool(Resources(cluster=cluster_file(folder, kind, **changes), workers=workers), folder / "out", None)
+
+
+def variable(pool, name, reserve=0):
+    """The value that a worker's environment gives it."""
+    return dict(pool.map([[Task(0, lambda _, name: os.environ.get(name), (name,))]], reserve))[0]
+
+
+def test_jobs_are_watched_and_removed_where_they_were_sent(tmp_path, kind, monkeypatch):
+    sending = {
+        "slurm": {"job_extra_directives": ["--clusters=other"]},
+        "htcondor": {"submit_command_extra": ELSEWHERE[kind]},
+    }
+    # The first job is still starting when the queue is read, and the node has no room for the second.
+    slow = [f"export PYTHONPATH={ROOT}", "sleep 3"]
+    with (
+        pool_of(tmp_path, kind, 2, cores=3, job_script_prologue=slow, **sending[kind]) as pool,
+        monkeypatch.context() as patch,
+    ):
+        patch.setenv("SQUEUE_PARTITION", "closed")
+        assert variable(pool, "PYTHONPATH", reserve=6)
+        patch.undo()
+        assert [worker.name for worker in pool.workers.values()] in (["bwdask-0"], ["bwdask-1"])
+        assert len(jobs(kind, place=ELSEWHERE[kind])) == 2 and not jobs(kind)
+    assert not jobs(kind, "PENDING", "RUNNING", "1", "2", place=ELSEWHERE[kind])
+
+
+def test_a_worker_has_its_setup_and_settings_and_the_driver_enough_files(tmp_path, kind):
+    (tmp_path / "setup.sh").write_text(f"export PYTHONPATH={ROOT} SET_UP=yes")
+    path = cluster_file(tmp_path, kind, job_script_prologue=[f"source {tmp_path}/setup.sh"])
+    path.write_text(path.read_text() + "distributed: {worker: {memory: {pause: 0.55}}}")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
+    try:
+        with open_pool(Resources(cluster=path, workers=500), tmp_path / "out", None) as pool:
+            assert variable(pool, "SET_UP") == "yes"
+            assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] > psutil.Process().num_fds() + 500 * 3
+            assert [*pool.client.run(lambda: dask.config.get("distributed.worker.memory.pause")).values()] == [0.55]
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "reason"),
+    [
+        ("slurm", {"queue": "short"}, "PartitionTimeLimit"),
+        ("slurm", {"job_extra_directives": ["--hold"]}, "JobHeldUser"),
+        ("htcondor", {"job_extra_directives": {"hold": True}}, "submitted on hold"),
+    ],
+    indirect=["kind"],
+    ids=["slurm-over-limit", "slurm-held", "htcondor-held"],
+)
+def test_jobs_that_can_never_run_are_reported_with_the_reason(tmp_path, kind, changes, reason):
+    (tmp_path / "out.logs").mkdir()
+    (tmp_path / "out.logs" / "worker-1.0.err").write_text("an earlier run's trouble")
+    with pool_of(tmp_path, kind, 3, **changes) as pool, pytest.raises(bwdask.RunError, match=reason) as caught:
+        list(islice(pool.stream(Backlog([[Task(0, print, ())]], 1), reserve=3), 60))
+    assert "earlier run" not in str(caught.value)
+
+
+@pytest.mark.parametrize("kind", ["slurm"], indirect=True)
+def test_an_earlier_runs_logs_are_not_quoted(tmp_path, kind):
+    (tmp_path / "out.logs").mkdir()
+    for number in range(200):
+        (tmp_path / "out.logs" / f"bwdask-{number}.err").write_text("an earlier run's trouble")
+    lost = ["--error=/no/such/folder/err", "--output=/no/such/folder/out"]
+    with (
+        pytest.raises(bwdask.RunError, match="left no log"),
+        pool_of(tmp_path, kind, 3, job_extra_directives=lost) as pool,
+    ):
+        variable(pool, "HOME", reserve=3)
+
+
+@pytest.mark.parametrize("kind", ["slurm"], indirect=True)
+def test_a_waiting_run_gives_the_reason_and_a_dashboard_that_answers(tmp_path, kind, monkeypatch, capfd):
+    monkeypatch.setattr(batch, "_REMINDERS", (0, 0), raising=False)
+    cluster = cluster_file(tmp_path, kind, queue="closed", scheduler_options={"host": "127.0.0.2"})
+    handle = bwdask.start(small_search(), tmp_path / "out.zarr", cluster=cluster, dashboard_address="127.0.0.1:0")
+    try:
+        assert handle.dashboard_url.startswith("http://127.0.0.1:") and urlopen(handle.dashboard_url).status == 200
+        wait_for(lambda: "1 for the reason PartitionDown" in capfd.readouterr().err, 30)
+    finally:
+        handle.cancel()

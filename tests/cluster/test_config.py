@@ -5,8 +5,8 @@ import sys
 import pytest
 
 import bwdask
-from bwdask.cluster.batch import job_script
 from bwdask.cluster.config import read_cluster_file
+from bwdask.cluster.scripts import job_script
 from tests.helpers import ROOT
 
 SLURM = (ROOT / "cluster_configs" / "slurm.yaml").read_text()
@@ -54,6 +54,27 @@ def test_users_paths_stay_text_in_the_script(tmp_path):
     config = read(tmp_path, SLURM + "    local-directory: /scratch/a b; echo\n")
     script = job_script(config, tmp_path / "my run; touch x" / "out.zarr")
     assert "touch x" not in script and "/scratch/a b; echo" in shlex.split(script.splitlines()[-1])
+
+
+def test_a_misspelt_directive_to_skip_is_named(tmp_path, capfd):
+    igwn = (ROOT / "cluster_configs" / "igwn.yaml").read_text()
+    assert "Stream_" not in job_script(read(tmp_path, igwn), tmp_path / "out.zarr")
+    with pytest.raises(bwdask.InputError, match=r"'stream_output' in job-directives-skip.*mean 'Stream_Output'"):
+        job_script(read(tmp_path, igwn.replace("Stream_Output", "stream_output")), tmp_path / "out.zarr")
+    script = job_script(read(tmp_path, SLURM + "    job-directives-skip: [--mem, --mme]\n"), tmp_path / "out.zarr")
+    warned = capfd.readouterr().err
+    assert "--mem=" not in script and "'--mme' in job-directives-skip" in warned and "--mem" not in warned
+
+
+def test_dask_jobqueues_older_keys_still_count(tmp_path):
+    older = "    extra: [--no-dashboard]\n    env-extra: [module load x]\ndistributed: {comm: {retry: {count: 2}}}"
+    script = job_script(read(tmp_path, SLURM + older), tmp_path / "out.zarr")
+    assert "--no-dashboard" in script and "module load x" in script
+
+
+def test_a_setting_that_cannot_reach_the_workers_is_refused(tmp_path):
+    with pytest.raises(bwdask.InputError, match="cannot be sent to workers"):
+        job_script(read(tmp_path, SLURM + "distributed: {version: 2024-01-01}"), tmp_path / "out.zarr")
 
 
 def test_reading_a_cluster_file_leaves_ctrl_c_alone():

@@ -164,7 +164,7 @@ def test_a_full_disk(tmp_path, client, undisturbed):
 
 def test_a_worker_with_other_versions_or_no_data_is_named(tmp_path, client, monkeypatch):
     monkeypatch.setattr(Job, "sample_files", [str(tmp_path / "H1.sft")])
-    with pytest.raises(bwdask.RunError, match=r"cannot see the SFT file .*H1.*logs"):
+    with pytest.raises(bwdask.RunError, match=r"cannot see the data file .*H1.*logs"):
         bwdask.run(small_search(), tmp_path / "hidden.zarr", client)
     monkeypatch.setattr(pool, "package_versions", lambda: {"lalsuite": "0.1"})
     with pytest.raises(bwdask.RunError, match=r"other package versions.*lalsuite .* instead of 0\.1.*logs"):

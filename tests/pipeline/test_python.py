@@ -1,10 +1,7 @@
 import pytest
 from distributed import Client, LocalCluster
-from hypothesis import given
-from hypothesis import strategies as st
 
 import bwdask
-from bwdask.cluster.backlog import Backlog
 from tests.helpers import assert_same_results, small_search, tiled_search, wait_for
 
 
@@ -59,18 +56,3 @@ def test_start_raises_what_stops_it_from_opening_the_store(tmp_path, client, cap
     with pytest.raises(bwdask.InputError, match="is not a bwdask store"):
         bwdask.start(small_search(), tmp_path, client)
     assert not capfd.readouterr().err
-
-
-@given(st.lists(st.integers(0, 5), max_size=8), st.randoms())
-def test_the_backlog_hands_out_each_task_once(sizes, random):
-    groups = [[(group, task) for task in range(size)] for group, size in enumerate(sizes)]
-    backlog, taken = Backlog(groups, sum(sizes)), []
-    while backlog.size:
-        live = random.sample("abcd", random.randint(1, 4))
-        taken.append(backlog.take(live[0], live))
-    assert sorted(taken) == [task for group in groups for task in group]
-
-
-def test_a_worker_stays_with_its_band():
-    backlog = Backlog(([band] * 3 for band in range(10**9)), 3 * 10**9)
-    assert [backlog.take(worker, "ab") for worker in "abababab"] == [0, 1, 0, 1, 0, 1, 2, 3]

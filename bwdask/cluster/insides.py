@@ -1,0 +1,90 @@
+"""Every use of a part of Dask or dask-jobqueue that is not public, each with its reason.
+
+tests/cluster/test_insides.py fails when one of them changes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+from distributed import Scheduler, Worker
+from distributed.core import Status
+
+
+def jobqueue_cluster(kind: str) -> Any:
+    """dask-jobqueue's cluster class, or None for this machine. Loading it also defines the valid keys."""
+    # Importing it would make Ctrl-C exit with status 0, and fails outside the main thread for that reason.
+    with patch("signal.signal"):
+        import dask_jobqueue
+
+    return {"slurm": dask_jobqueue.SLURMCluster, "htcondor": dask_jobqueue.HTCondorCluster}.get(kind)
+
+
+def job_maker(cluster: Any) -> Callable[..., Any]:
+    """A function from `name=` to a job of this cluster that is not submitted.
+
+    `scale` and `adapt` cannot release a chosen job, hide a refusal, and miss a job that dies before it connects.
+    Only `new_spec` knows where the cluster has put the workers' TLS keys.
+    """
+    scheduler = cluster.scheduler
+    return partial(cluster.job_cls, scheduler.contact_address or scheduler.address, **cluster.new_spec["options"])
+
+
+def start_with_bash(job: Any) -> None:
+    """HTCondor jobs start in /bin/sh, with no option for another, and Debian's lacks `source`."""
+    job.executable = "/bin/bash"
+
+
+def stop_accepting(worker: Worker) -> None:
+    """Start no more tasks, and tell the scheduler. `close_gracefully` would abandon those that are running."""
+    worker.status = Status.closing_gracefully
+
+
+class Served(NamedTuple):
+    """Where a page is: the host and port that it listens on, the scheduler's own address, and the path's two parts."""
+
+    host: str
+    port: int
+    scheduler: str
+    prefix: str
+    route: str
+
+
+def add_page(name: str, draw: Callable[..., Any], dask_scheduler: Scheduler) -> tuple | None:
+    """Serve `draw(snapshots, document)` at the first free one of /name, /name-2, ... Returns the fields of `Served`.
+
+    None if the scheduler has no dashboard. Dask has no call to add a page to one, or to say where it listens.
+    """
+    from distributed.dashboard.core import BokehApplication
+    from tornado.ioloop import IOLoop
+
+    applications = getattr(getattr(dask_scheduler, "http_application", None), "applications", [])
+    dashboard = next((application for application in applications if hasattr(application, "app_paths")), None)
+    if dashboard is None:
+        return None
+    pages = dask_scheduler.extensions.setdefault("bwdask", {})
+    routes = (f"/{name}-{number}".removesuffix("-1") for number in range(1, len(pages) + 2))
+    route = next(route for route in routes if route not in pages)
+    snapshots: list[bytes] = []
+    handlers = {route: lambda scheduler, extra, document: draw(snapshots, document)}
+    application = BokehApplication(handlers, dask_scheduler, prefix=dashboard.prefix or "/")
+    dask_scheduler.http_application.add_application(application)
+    application.initialize(IOLoop.current())
+    application.start()
+    pages[route] = application, snapshots
+    server = dask_scheduler.http_server
+    return server.address, server.port, dask_scheduler.address, dashboard.prefix, route
+
+
+def leave_snapshot(route: str, snapshot: bytes, dask_scheduler: Scheduler) -> None:
+    dask_scheduler.extensions["bwdask"][route][1][:] = [snapshot]
+
+
+def remove_page(route: str, dask_scheduler: Scheduler) -> None:
+    pages = dask_scheduler.extensions["bwdask"]
+    application, _ = pages.pop(route)
+    dask_scheduler.http_application.applications.remove(application)
+    application.stop(wait=False)
+    if not pages:
+        del dask_scheduler.extensions["bwdask"]

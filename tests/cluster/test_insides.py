@@ -1,0 +1,78 @@
+"""What bwdask relies on in Dask and dask-jobqueue that they do not promise. A test for each use in insides.py."""
+
+import pickle
+import shlex
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import urlopen
+
+import pytest
+
+from bwdask.cluster import insides
+from tests.helpers import wait_for
+
+STARTED, RELEASED = threading.Event(), threading.Event()
+
+
+def test_importing_dask_jobqueue_still_takes_over_ctrl_c():
+    """The reason for the way it is loaded. test_config.py checks the remedy."""
+    code = "import signal; before = signal.getsignal(2); import dask_jobqueue; print(signal.getsignal(2) is before)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+@pytest.mark.parametrize("contact", [None, "tls://127.0.0.1:9"])
+def test_a_job_has_its_name_the_schedulers_address_and_the_keys(tmp_path, contact):
+    scheduler = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "contact_address": contact}
+    options = {"cores": 2, "memory": "1 GB", "security": True, "shared_temp_directory": str(tmp_path)}
+    with insides.jobqueue_cluster("slurm")(scheduler_options=scheduler, **options) as cluster:
+        job = insides.job_maker(cluster)(name="mine")
+        words = shlex.split(job.job_script().splitlines()[-1])
+        assert (contact or cluster.scheduler_address) in words and words[words.index("--name") + 1] == "mine"
+        assert "PRIVATE KEY" in Path(words[words.index("--tls-key") + 1]).read_text()
+        assert (job.submit_command, job.cancel_command, job.job_id) == ("sbatch", "scancel", None)
+
+
+def test_an_htcondor_job_can_start_with_bash():
+    job = insides.jobqueue_cluster("htcondor").job_cls("SCHEDULER", cores=1, memory="1 GB", disk="1 GB")
+    assert "Executable = /bin/sh\n" in job.job_script()
+    insides.start_with_bash(job)
+    assert "Executable = /bin/bash\n" in job.job_script()
+
+
+def held_up():
+    STARTED.set()
+    return RELEASED.wait(60)
+
+
+def test_a_worker_that_stops_accepting_finishes_its_task_and_starts_no_other(own_client):
+    client = own_client(1)
+    running = client.submit(held_up)
+    STARTED.wait(60)
+    waiting = client.submit(sum, [1, 2])
+    wait_for(lambda: sum(map(len, client.processing().values())) == 2)
+    client.run(lambda dask_worker: insides.stop_accepting(dask_worker))
+    wait_for(lambda: [one["status"] for one in client.scheduler_info()["workers"].values()] == ["closing_gracefully"])
+    RELEASED.set()
+    assert running.result(60)
+    with pytest.raises(TimeoutError):
+        waiting.result(0.5)
+
+
+def titled(snapshots, document):
+    document.title = pickle.loads(snapshots[0])
+
+
+def test_pages_come_and_go_on_a_running_scheduler(own_client):
+    client = own_client(0, scheduler_kwargs={"http_prefix": "/under"})
+    first, second = (insides.Served(*client.run_on_scheduler(insides.add_page, "mine", titled)) for _ in range(2))
+    assert (first.host, first.scheduler) == ("127.0.0.1", client.scheduler.address)
+    assert (first.prefix, first.route, second.route) == ("/under", "/mine", "/mine-2")
+    url = f"http://127.0.0.1:{first.port}/under/mine"
+    client.run_on_scheduler(insides.leave_snapshot, "/mine", pickle.dumps("Hello"))
+    assert b"<title>Hello</title>" in urlopen(url).read()
+    client.run_on_scheduler(insides.remove_page, "/mine")
+    with pytest.raises(HTTPError, match="404"):
+        urlopen(url)
