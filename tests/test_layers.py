@@ -1,6 +1,7 @@
 """The contracts in pyproject.toml, and the circles that they cannot see."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -34,7 +35,7 @@ def test_every_contract_catches_a_breach_even_inside_a_function(tmp_path):
             file.write(f"\ndef hidden():\n    import {imported}\n")
     linter = Path(sys.executable).with_name("lint-imports")
     report = subprocess.run([linter], cwd=tmp_path, capture_output=True, text=True).stdout
-    assert [name for name in BREACHES if f"{name} BROKEN" not in report] == []
+    assert [name for name in BREACHES if not re.search(f"{name} .*BROKEN", report)] == []
 
 
 def test_no_circle_runs_through_a_packages_own_module():

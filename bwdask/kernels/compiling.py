@@ -14,14 +14,14 @@ def _cache_folder() -> str | None:
     """A writable folder for compiled kernels, named after their source; None if there is none.
 
     numba keys its cache by CPU and Python version, and writes by renaming, so machines can share it.
-    It does not notice a change in another file, hence the digest.
+    It does not notice a change in another file, and two versions of it evict each other, hence the digest.
     """
     sources = {path: path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))}
     # Kernels also compile in constants of the fast engine and of the ranking.
     compiled_in = (
         text for path, text in sources.items() if b"bwdask.kernels" in text or path.parent.name in ("fast", "toplist")
     )
-    digest = hashlib.sha256(b"".join(compiled_in)).hexdigest()[:16]
+    digest = hashlib.sha256(b"".join([numba.__version__.encode(), *compiled_in])).hexdigest()[:16]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     scratch = Path(tempfile.gettempdir(), f"bwdask-{os.getuid()}")
     for parent in (Path(os.environ.get("NUMBA_CACHE_DIR") or home, "bwdask"), scratch):

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.storage import LocalStore
 
@@ -27,9 +28,16 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
+def _make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        _make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        sync_folder(folder.parent)
+
+
 def replace_file(path: Path, content: bytes) -> None:
     """Give a file new content, whole or not at all, and on the disk before this returns."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    _make_folder(path.parent)
     partial = path.with_name(f".{path.name}.partial")
     try:
         with open(partial, "wb") as file:
@@ -46,8 +54,23 @@ def replace_file(path: Path, content: bytes) -> None:
 class DurableStore(LocalStore):
     """Zarr's own store does not sync, so a reboot could lose a chunk after its journal had been removed."""
 
-    async def set(self, key: str, value: Any) -> None:
+    # Zarr writes by each of these three, and its own do not call one another.
+    def set_sync(self, key: str, value: Any) -> None:
         replace_file(self.root / key, value.to_bytes())
+
+    async def set(self, key: str, value: Any) -> None:
+        self.set_sync(key, value)
+
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        if not (self.root / key).exists():
+            self.set_sync(key, value)
+
+
+def require_chunks(store: Path, array: zarr.Array) -> None:
+    """Zarr takes a lost chunk for one of fill values, without a word, both to read it and to write a part of it."""
+    for chunk in np.ndindex(*array.cdata_shape) if array.size else ():
+        if not (file := store / array.path / array.metadata.encode_chunk_key(chunk)).exists():
+            raise InputError(f"The store is damaged: {file} is missing. Restore it from a copy, or search again.")
 
 
 @contextmanager

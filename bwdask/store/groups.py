@@ -12,7 +12,7 @@ from bwdask.store.reading import has_group
 
 def write_dataset(folder: Path, dataset: xr.Dataset) -> None:
     """Write a dataset as a Zarr group, with one file for each variable's values."""
-    group = zarr.create_group(DurableStore(folder), attributes=dataset.attrs)
+    group = zarr.create_group(DurableStore(folder), attributes=dataset.attrs, zarr_format=3)
     for name, values in dataset.variables.items():
         text = values.dtype.kind in "OU"
         array = group.create_array(

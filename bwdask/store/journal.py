@@ -14,9 +14,16 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from bwdask.store.files import consolidate, replace_file, sync_folder, writing
+from bwdask.store.files import DurableStore, consolidate, replace_file, require_chunks, sync_folder, writing
 
 _JOURNAL = ".journal"
+
+
+def _writable(target: DurableStore, name: str) -> zarr.Array:
+    """An array that keeps a chunk of fill values. `zarr.config` could say so too, but all threads share it."""
+    array = zarr.open_array(target, path=name, mode="r+", zarr_format=3)
+    metadata: Any = array.metadata
+    return zarr.Array(zarr.AsyncArray(metadata, array.store_path, config={"write_empty_chunks": True}))
 
 
 @dataclass
@@ -53,11 +60,12 @@ class Change:
         self.apply(store)
 
     def apply(self, store: Path) -> None:
-        with writing(store) as target, zarr.config.set({"array.write_empty_chunks": True}):
+        with writing(store) as target:
             for name, (indices, values) in self.rows.items():
-                zarr.open_array(target, path=name, mode="r+", zarr_format=3).oindex[indices] = values
+                require_chunks(store, array := _writable(target, name))
+                array.oindex[indices] = values
             for name, values in self.whole.items():
-                array = zarr.open_array(target, path=name, mode="r+", zarr_format=3)
+                array = _writable(target, name)
                 if array.shape != values.shape:
                     array.resize(values.shape)
                 array[...] = values

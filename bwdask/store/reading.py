@@ -13,7 +13,7 @@ import zarr
 from numpy.typing import NDArray
 
 from bwdask.errors import InputError, RunError, suggest
-from bwdask.store.files import read_attrs
+from bwdask.store.files import read_attrs, require_chunks
 from bwdask.store.journal import Change
 from bwdask.store.schema import FORMAT_VERSION
 
@@ -48,11 +48,9 @@ def has_group(store: Path, group: str) -> bool:
 
 
 def open_array(store: Path, name: str) -> zarr.Array:
-    """An array, all of whose chunks are there. Zarr would read a lost one as its fill value, without a word."""
+    """An array, all of whose chunks are there."""
     array = zarr.open_array(store, path=name, mode="r", zarr_format=3)
-    for chunk in np.ndindex(*array.cdata_shape) if array.size else ():
-        if not (file := store / name / array.metadata.encode_chunk_key(chunk)).exists():
-            raise InputError(f"The store is damaged: {file} is missing. Restore it from a copy, or search again.")
+    require_chunks(store, array)
     return array
 
 
@@ -89,7 +87,7 @@ def read_arrays(store: Path, group: str, names: Collection[str] | None, change: 
     for name in _children(store / group, "array") if names is None else names:
         path = f"{group}/{name}".lstrip("/")
         if path in change.whole:
-            array, values = zarr.open_array(store, path=path, mode="r"), change.whole[path]
+            array, values = zarr.open_array(store, path=path, mode="r", zarr_format=3), change.whole[path]
         else:
             array = open_array(store, path)
             values = change.overlay(path, _values(array))
