@@ -1,6 +1,6 @@
-"""Stage 2: a segment's spectra in the frame of one orbit, the anchor.
+"""Stage 2: a segment's spectra in the frame of one orbit, the anchor: Z(f) of equation (3) in docs/method.md.
 
-The timing is LAL's: a straight line through each SFT.
+`resample` makes z(tau), and an FFT does the integral. The timing is LAL's: a straight line through each SFT.
 """
 
 from dataclasses import dataclass
@@ -130,9 +130,10 @@ def anchor_spectra(
     detectors: tuple[str, ...],
     out: NDArray,
 ) -> None:
-    """Fill `out`, shape (1 + detectors, 2, 2, count): U and V, real and imaginary, for the network and each detector.
+    """Fill `out`, shape (1 + detectors, 2, 2, count), for the network and each detector: Z, real and imaginary.
 
-    Phases refer to emission at `epoch`, for every segment alike, so that their products can be added.
+    Z's two polarisations are U and V. Phases refer to emission at `epoch`, for every segment alike, so that
+    their products can be added.
     """
     plan, step = plan_fft(2, grid.length), grid.duration / grid.length
     spectra = plan.output_array.view(np.float32)

@@ -1,4 +1,4 @@
-"""The `fast` engine's stages, put together for each patch of each sheet."""
+"""The `fast` engine's stages, put together for each patch of each sheet. docs/method.md has their equations."""
 
 from collections.abc import Iterable
 

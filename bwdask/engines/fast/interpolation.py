@@ -1,4 +1,7 @@
-"""From the nodes to a patch's rows of templates: eight least-squares taps along asini, tasc and frequency."""
+"""From the nodes to a patch's rows of templates: eight least-squares taps along asini, tasc and frequency.
+
+This is equation (9) of docs/method.md: `fill_plane` sums over i, and `fill_row` over j and then k.
+"""
 
 from collections.abc import Callable
 from functools import cache, lru_cache

@@ -1,4 +1,7 @@
-"""Stage 4: one block of the folded products, as a function of orbital phase and time lag."""
+"""Stage 4: one block of the folded products, as a function of orbital phase and time lag.
+
+This is C(theta, lambda) of equation (6) in docs/method.md.
+"""
 
 from math import ceil
 
@@ -14,7 +17,7 @@ from bwdask.kernels.simd import LANES
 
 @kernel
 def _gather(products: NDArray, first: int, spacing: int, factors: NDArray, out: NDArray) -> None:
-    """Each sideband's products, centred between their two frequencies, times `factors`, padded with zeros."""
+    """W Q: each sideband's products, centred between their two frequencies, times `factors`, padded with zeros."""
     out[:] = 0
     for sideband in range(out.shape[0]):
         start = first - sideband * spacing // 2
@@ -50,6 +53,7 @@ class LagTransform:
         layout, first = self.layout, ceil(start)
         rows = layout.sidebands if layout.radius else 1
         forward, inverse = plan_fft(rows, self._length), plan_fft(rows, self._length, inverse=True)
+        # The integral over f, for each d from 0 up and lags of both signs.
         _gather(products, first, layout.spacing, self._before, forward.input_array)
         forward.execute()
         np.multiply(forward.output_array, self._chirp, out=inverse.input_array)
@@ -58,6 +62,7 @@ class LagTransform:
         # An odd separation centres its products half a sample higher.
         after = _phasor(self._rate * self._lags * (self._lags / 2 + first - start + np.array([[0], [0.5]])))
         work *= (after * np.float32(self._rate))[np.arange(rows) * layout.spacing % 2]
+        # The sum over d. A negative d is the conjugate of the positive one, at the opposite lag.
         harmonics = np.zeros((layout.phases, layout.lags), np.complex64)
         harmonics[:rows] = work[:, layout.lags - 1 :]
         harmonics[:-rows:-1] = work[1:, layout.lags - 1 :: -1].conj()

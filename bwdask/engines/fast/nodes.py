@@ -1,8 +1,12 @@
-"""Stage 5: sum2F on a coarse grid of orbits about the anchor, from the folded products."""
+"""Stage 5: sum2F on a coarse grid of orbits about the anchor, from the folded products.
+
+`_demodulate` is the sum over orbital phase, equation (7) of docs/method.md, and an FFT that over lags, equation (8).
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +26,7 @@ _sums = Scratch()
 
 @dataclass(frozen=True)
 class DelayModel:
-    """How much later than the anchor each node emits the same wave, in seconds, around one orbit from the epoch.
+    """Delta: how much later than the anchor each node emits the same wave, in s, around one orbit from the epoch.
 
     The node (+-i, j) has +-x[i] shapes[0] + y[j] @ shapes[1:]. `shapes` has shape (phases + 1, 5).
     """
@@ -77,6 +81,41 @@ def _write(sums: tuple, at: int, out: NDArray) -> None:
         store(out, at + part * out.shape[-1], sums[part])
 
 
+@inline
+def _x_factors(changes: NDArray, x: NDArray, out: NDArray) -> None:
+    """out[i, phase]: the cosine and sine of the part of equation (7)'s angle that is due to x[i]."""
+    n_phases = changes.shape[0]
+    for i in range(x.size):
+        for phase in range(n_phases):
+            cosine, sine = cos_sin(load(changes, 64 * phase) * load_splat(x, i))
+            store(out, 16 * (i * n_phases + phase), cosine)
+            store(out, 16 * (i * n_phases + phase) + 8, sine)
+
+
+@inline
+def _times_y_factors(folded: NDArray, group: int, changes: NDArray, y: NDArray, j: int, out: NDArray) -> None:
+    """out[phase, row]: C times the part of equation (7)'s factor that is due to y[j + row], real then imaginary."""
+    n_phases = changes.shape[0]
+    for phase in range(n_phases):
+        at = 16 * (group * n_phases + phase)
+        real, imaginary = load(folded, at), load(folded, at + 8)
+        for row in range(_ROWS_AT_ONCE):
+            cycles = splat(0)
+            for k in range(_RANK):
+                cycles = fma(load(changes, 64 * phase + 8 * k + 8), load_splat(y, _RANK * (j + row) + k), cycles)
+            cosine, sine = cos_sin(cycles)
+            store(out, 48 * phase + 16 * row, fma(real, cosine, imaginary * sine))
+            store(out, 48 * phase + 16 * row + 8, imaginary * cosine - real * sine)
+
+
+@inline
+def _add_terms(sums: tuple, cosine: Any, sine: Any, values: NDArray, at: int) -> tuple:
+    """The sums of cosine and of sine times a complex value, each real then imaginary, with one more term."""
+    real, imaginary = load(values, at), load(values, at + 8)
+    with_cosine = fma(cosine, real, sums[0]), fma(cosine, imaginary, sums[1])
+    return with_cosine[0], with_cosine[1], fma(sine, real, sums[2]), fma(sine, imaginary, sums[3])
+
+
 @kernel
 def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_step: float, out: NDArray) -> None:
     """For each node and lag, sum over orbital phase the folded products times the node's residual phase factor.
@@ -91,52 +130,29 @@ def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_st
     along_y = np.empty((n_phases, _ROWS_AT_ONCE, 2, LANES), np.float32)
     for group in range(n_groups):
         _differences(shapes, group * LANES, lag_step, changes)
-        for i in range(x.size):
-            for phase in range(n_phases):
-                cosine, sine = cos_sin(load(changes, 64 * phase) * load_splat(x, i))
-                store(along_x, 16 * (i * n_phases + phase), cosine)
-                store(along_x, 16 * (i * n_phases + phase) + 8, sine)
+        _x_factors(changes, x, along_x)
         for j in range(0, y.shape[0], _ROWS_AT_ONCE):
-            for phase in range(n_phases):
-                at = 16 * (group * n_phases + phase)
-                real, imaginary = load(folded, at), load(folded, at + 8)
-                for row in range(_ROWS_AT_ONCE):
-                    cycles = splat(0)
-                    for k in range(_RANK):
-                        cycles = fma(
-                            load(changes, 64 * phase + 8 * k + 8), load_splat(y, _RANK * (j + row) + k), cycles
-                        )
-                    cosine, sine = cos_sin(cycles)
-                    store(along_y, 48 * phase + 16 * row, fma(real, cosine, imaginary * sine))
-                    store(along_y, 48 * phase + 16 * row + 8, imaginary * cosine - real * sine)
+            _times_y_factors(folded, group, changes, y, j, along_y)
             for i in range(x.size):
-                c0 = c1 = c2 = c3 = c4 = c5 = s0 = s1 = s2 = s3 = s4 = s5 = splat(0)
+                # The sums of three y nodes stay in registers while the phases go by.
+                first = second = third = (splat(0), splat(0), splat(0), splat(0))
                 for phase in range(n_phases):
                     at = 16 * (i * n_phases + phase)
                     cosine, sine = load(along_x, at), load(along_x, at + 8)
-                    value = load(along_y, 48 * phase)
-                    c0, s0 = fma(cosine, value, c0), fma(sine, value, s0)
-                    value = load(along_y, 48 * phase + 8)
-                    c1, s1 = fma(cosine, value, c1), fma(sine, value, s1)
-                    value = load(along_y, 48 * phase + 16)
-                    c2, s2 = fma(cosine, value, c2), fma(sine, value, s2)
-                    value = load(along_y, 48 * phase + 24)
-                    c3, s3 = fma(cosine, value, c3), fma(sine, value, s3)
-                    value = load(along_y, 48 * phase + 32)
-                    c4, s4 = fma(cosine, value, c4), fma(sine, value, s4)
-                    value = load(along_y, 48 * phase + 40)
-                    c5, s5 = fma(cosine, value, c5), fma(sine, value, s5)
+                    first = _add_terms(first, cosine, sine, along_y, 48 * phase)
+                    second = _add_terms(second, cosine, sine, along_y, 48 * phase + 16)
+                    third = _add_terms(third, cosine, sine, along_y, 48 * phase + 32)
                 at, stride = 4 * out.shape[-1] * (i * y.shape[0] + j) + group * LANES, 4 * out.shape[-1]
-                _write((c0, c1, s0, s1), at, out)
-                _write((c2, c3, s2, s3), at + stride, out)
-                _write((c4, c5, s4, s5), at + 2 * stride, out)
+                _write(first, at, out)
+                _write(second, at + stride, out)
+                _write(third, at + 2 * stride, out)
 
 
 @kernel
 def _pack(sums: NDArray, n_lags: int, out: NDArray) -> None:
     """Spectra whose FFTs are sum2F at +x in the real part and at -x in the imaginary part, as pairs of floats.
 
-    The sums over cosines, C, and over sines, S, give C - iS at +x and C + iS at -x.
+    The sums over cosines, c, and over sines, s, give D = c - is at +x and c + is at -x.
     """
     length = out.shape[1]
     for row in range(out.shape[0]):

@@ -1,4 +1,7 @@
-"""Stage 6: go through every template of a patch, and feed the toplist and the histogram."""
+"""Stage 6: go through every template of a patch, and feed the toplist and the histogram.
+
+The values are those of equation (9) in docs/method.md, from `interpolation.py`.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,7 @@
-"""Stage 1: a segment's SFTs become one whitened, narrow-band time series for each detector."""
+"""Stage 1: a segment's SFTs become one whitened, narrow-band time series for each detector.
+
+The samples are x(t) of equation (1) in docs/method.md, and the patterns F of equation (2).
+"""
 
 from dataclasses import dataclass
 from math import ceil
