@@ -1,6 +1,7 @@
 """Each surviving candidate, searched again in a small region with longer and longer segments."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -58,7 +59,7 @@ def _stage_search(original: Job, previous: Job, entry: NDArray, duration: float)
     segments = original.dataset.segments
     search = original.search.replace(
         space=space,
-        segments={"file": None, "duration": duration, "start": segments[0].start, "end": segments[-1].end},
+        segments=original.search.segments.recut(duration, segments[0].start, segments[-1].end),
         bank={"max_mismatch": min(_MISMATCH, original.search.bank.max_mismatch), "tile_templates": None},
         toplist={"size": 1, "rank_by": "sum2F", "band_width": None},
     )
@@ -71,7 +72,7 @@ def run_stages(shared: tuple[Job, FollowedSource], entry: NDArray, durations: li
     job, stages = original, []
     for duration in durations:
         search, orbits = _stage_search(original, job, entry, duration)
-        job = prepare(search, cut_dataset(search, followed))
+        job = prepare(search, replace(cut_dataset(search, followed), cleaner=original.dataset.cleaner))
         require_fits_memory(estimate_cost(job, quick=True))
         toplists = [search_tile(job, tile, "fast").toplist for tile in range(job.tiling.n_tiles)]
         entry = best(np.concatenate(toplists), 1)[0]

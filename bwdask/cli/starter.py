@@ -32,6 +32,8 @@ dec = {target[dec]}  # "-dd:mm:ss.s", "-15.64 deg", or radians
 
 [data]
 sfts = [{folder}]  # globs, folders or list files, relative to this file
+clean = true  # takes out instrumental lines and glitches
+# lines = ["H1_lines.csv"]  # known lines, beside those that it finds
 {window}
 [segments]
 duration = "1 d"  # longer segments reach deeper, if the source's spin stays steady for so long

@@ -10,11 +10,8 @@ from scipy.fft import next_fast_len
 
 from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_orbit
 from bwdask.data.geometry import Track
-from bwdask.data.sft_index import SftFiles
-from bwdask.data.signals import add_signal
-from bwdask.errors import InputError
-from bwdask.formats.tables import NANOSECONDS
-from bwdask.physics.windows import looks_windowed
+from bwdask.data.levels import leave_out
+from bwdask.data.overlap import join, overlapping
 from bwdask.search.model import Search
 
 
@@ -54,7 +51,7 @@ class BandData:
         return fastest_orbit(self.search.space).max_speed
 
     def read(self, segment: Segment) -> SegmentBins:
-        """Read or simulate a segment's bins, check them, and add the injections."""
+        """Read or simulate a segment's bins, add the injections, clean them, and join them if they overlap."""
         dataset, wing = self.dataset, self.dataset.median_wing
         wanted = dataset.bins(segment, self.low, self.high, self.speed, FULL_WING + wing)
         held = range(max(wanted.start, dataset.available.start), min(wanted.stop, dataset.available.stop))
@@ -63,41 +60,33 @@ class BandData:
         options = (held[: len(held) - spare] for spare in range(min(16, held.stop - needed.stop) + 1))
         lengths = ((option, resampling_length(len(option) - 2 * wing)) for option in options)
         held = next((option for option, length in lengths if next_fast_len(length) == length), held)
-        data = []
-        for track in segment.tracks:
-            bins = dataset.source.read(track.detector, track.times, held)
-            if isinstance(dataset.source, SftFiles):
-                self._check(dataset.source, track, held, bins)
-            for signal in self.search.injection:
-                add_signal(bins, held, track, signal, dataset.tsft, dataset.source.taper, dataset.epoch)
-            data.append(bins)
-        return SegmentBins(segment, range(held.start + wing, held.stop - wing), held, tuple(data))
+        data = tuple(self._read_track(track, held) for track in segment.tracks)
+        return SegmentBins(segment, range(held.start + wing, held.stop - wing), held, data)
 
-    def _check(self, source: SftFiles, track: Track, held: range, bins: NDArray) -> None:
-        def refuse(faulty: NDArray, problem: str) -> InputError:
-            row, column = np.argwhere(faulty)[0]
-            path = source.name_of(track.detector, track.times[row], held[column])
-            return InputError(
-                f"{path}: the {track.detector} SFT at GPS {track.times[row] // NANOSECONDS} holds, "
-                f"from {held[column] / source.tsft:.4f} Hz, {problem}"
-            )
+    def _read_track(self, track: Track, held: range) -> NDArray:
+        dataset, recording, recorded = self.dataset, self.dataset.recording, track
+        if dataset.joined:
+            whole = recording.tracks[track.detector]
+            rows, sources = overlapping(whole.times, track.times, dataset.tsft)
+            used, sources = np.unique(sources, return_inverse=True)
+            recorded = whole[used]
+        data, empty = recording.read(recorded, held, self.search.injection)
+        if self.search.data.clean:
+            empty |= dataset.cleaner.clean(data, recorded, held, self.search.injection)
+        if dataset.median_window and not data.all():
+            self._require_noise(recorded, held, (data == 0) & ~empty[:, None])
+        if dataset.joined:
+            data = join(data, held, recorded.times, track.times, dataset.tsft, dataset.source.taper)
+            empty = np.bincount(rows, empty[sources]) > 0
+        if empty.any():
+            leave_out(data, empty, track.times, recording.typical_level(track.detector, held))
+        return data
 
-        parts = bins.view(np.float32)
-        if not np.isfinite(parts).all():
-            raise refuse(~np.isfinite(bins), "NaN or infinite values. Replace the file, or leave it out of data.sfts.")
-        if not source.taper_known and looks_windowed(bins):
-            raise InputError(
-                f"{source.name_of(track.detector, track.times[0], held[0])}: the {track.detector} SFTs do not record "
-                "their window, but their neighbouring bins show a strong one, which would make depths and upper limits "
-                'too good. Set data.window to "hann", or to the parameter of their Tukey window.'
+    def _require_noise(self, track: Track, held: range, is_zero: NDArray) -> None:
+        window, zeros = self.dataset.median_window, np.cumsum(np.pad(is_zero, ((0, 0), (1, 0))), axis=1)
+        if np.any(mostly_zero := zeros[:, window:] - zeros[:, :-window] > window // 2):
+            problem = (
+                "zeros, as most of that detector's do, so its noise cannot be estimated. Leave the files out of "
+                "data.sfts or, for data without noise, set data.assume_sqrt_sn."
             )
-        window = self.dataset.median_window
-        if window and not parts.all():
-            zeros = np.cumsum(np.pad(bins == 0, ((0, 0), (1, 0))), axis=1)
-            mostly_zero = zeros[:, window:] - zeros[:, :-window] > window // 2
-            if mostly_zero.any():
-                raise refuse(
-                    mostly_zero,
-                    "zeros, so its noise cannot be estimated. Leave the file out of data.sfts or, "
-                    "for data without noise, set data.assume_sqrt_sn.",
-                )
+            raise self.dataset.recording.refusal(track, held, mostly_zero, problem)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bwdask.data.cleaning.cleaner import Cleaner
 from bwdask.data.geometry import Track
+from bwdask.data.recording import Recording
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.simulation import SimulatedNoise
 from bwdask.physics.orbit import Orbit
@@ -18,6 +20,7 @@ from bwdask.search.sections import Space
 # Bins kept beyond the Doppler band on each side: LAL's minimum, and what is taken where the SFTs have it.
 # A band cut w bins from a signal loses about 1 / (pi^2 w) of its power.
 MIN_WING, FULL_WING = 8, 48
+ALL_BINS = range(1, 2**31)
 
 
 @dataclass(frozen=True)
@@ -51,20 +54,37 @@ class Segment:
 class DataSet:
     """The usable segments of a search.
 
-    `epoch` is the whole GPS second from which tracks count time. `median_window` is in bins, and 0 where
-    the noise level is assumed. `available` is the run of bins that every SFT holds.
+    `median_window` is in bins, and 0 where the noise level is assumed. `available` is the run of bins that every
+    SFT holds. If the recording's SFTs are `joined`, the segments' tracks are those of the SFTs made from them.
+    `selection` is a digest of whatever else in the user's lists decides a number.
     """
 
-    source: SftFiles | SimulatedNoise
-    epoch: int
+    recording: Recording
+    cleaner: Cleaner
     segments: tuple[Segment, ...]
     median_window: int
     notes: tuple[str, ...]
-    available: range = range(1, 2**31)
+    joined: bool
+    selection: dict[str, str]
+    available: range = ALL_BINS
+
+    @property
+    def source(self) -> SftFiles | SimulatedNoise:
+        return self.recording.source
+
+    @property
+    def epoch(self) -> int:
+        """The whole GPS second from which tracks count time."""
+        return self.recording.epoch
 
     @property
     def tsft(self) -> float:
         return self.source.tsft
+
+    @property
+    def taper(self) -> float:
+        """That of the SFTs that the engines get."""
+        return 0.0 if self.joined else self.source.taper
 
     @cached_property
     def detectors(self) -> tuple[str, ...]:
@@ -106,12 +126,17 @@ class DataSet:
         for detector in self.detectors:
             identity[f"{detector} SFTs used"] = sum(map(len, self.tracks_of(detector)))
             identity[f"{detector} SFT digest"] = self.source.identity(detector)
-        return identity
+        return identity | self.selection
 
 
 def fastest_orbit(space: Space) -> Orbit:
     """The orbit of a search with the widest Doppler band."""
     return Orbit(space.interval("asini").high, space.interval("period").low, 0.0, space.max_eccentricity)
+
+
+def slowest_orbit(space: Space) -> Orbit:
+    """The orbit of a search whose signals come nearest to standing still."""
+    return Orbit(space.interval("asini").low, space.interval("period").high, 0.0, space.max_eccentricity)
 
 
 def longest_sft(freq: float, orbit: Orbit) -> float:

@@ -35,7 +35,7 @@ class Track:
     def __len__(self) -> int:
         return self.times.size
 
-    def __getitem__(self, chosen: slice) -> Self:
+    def __getitem__(self, chosen: slice | NDArray) -> Self:
         return type(self)(self.detector, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
 
     def antenna_matrix(self, weights: NDArray | float = 1.0) -> NDArray:

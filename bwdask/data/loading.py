@@ -1,17 +1,24 @@
 """From a search to its data set: index the SFTs, barycentre them, and cut them into usable segments."""
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.dataset import MIN_WING, DataSet, Segment, fastest_orbit, sft_length_problem
+from bwdask.data.cleaning.cleaner import Cleaner
+from bwdask.data.cleaning.known import read_known_lines
+from bwdask.data.dataset import ALL_BINS, MIN_WING, DataSet, Segment, fastest_orbit, sft_length_problem, slowest_orbit
 from bwdask.data.geometry import Track, follow, is_well_conditioned
+from bwdask.data.overlap import can_join, joined_times, overlapping, thinned
+from bwdask.data.recording import Recording
 from bwdask.data.sft_index import SftFiles, index_sfts
 from bwdask.data.simulation import SimulatedNoise, simulate_noise
 from bwdask.errors import InputError
 from bwdask.formats.tables import NANOSECONDS, read_segments
 from bwdask.physics.windows import TAPER_TOLERANCE, median_window, window_efficiency
+from bwdask.search.fields import level_of
 from bwdask.search.model import Search
 from bwdask.search.sections import Segments, Space
 
@@ -37,18 +44,6 @@ def _segment_edges(settings: Segments, first: float, last: float, tsft: float) -
     if count > MAX_SEGMENTS:
         raise InputError(f"Found {count:,} segments, but at most {MAX_SEGMENTS:,} are allowed. Make them longer.")
     return edges
-
-
-def _without_overlap(times: NDArray, tsft: float) -> NDArray:
-    """Overlapping SFTs share their noise, which the F-statistic's normalisation does not allow for."""
-    length = round(tsft * NANOSECONDS) - 1000
-    if np.all(np.diff(times) >= length):
-        return times
-    kept = [int(times[0])]
-    for time in times.tolist():
-        if time - kept[-1] >= length:
-            kept.append(time)
-    return np.array(kept)
 
 
 def _cut(tracks: list[Track], edges: NDArray, epoch: int, notes: list[str]) -> list[Segment]:
@@ -79,6 +74,9 @@ def _with_available_bins(data: DataSet, source: SftFiles, space: Space) -> DataS
     start, stop = 1, 2**31
     for detector in data.detectors:
         times = np.concatenate([track.times for track in data.tracks_of(detector)])
+        if data.joined:
+            recorded = data.recording.tracks[detector].times
+            times = recorded[np.unique(overlapping(recorded, times, data.tsft)[1])]
         covered = source.covered_bins(detector, times, needed[len(needed) // 2])
         if needed[0] not in covered or needed[-1] not in covered:
             raise InputError(
@@ -88,7 +86,7 @@ def _with_available_bins(data: DataSet, source: SftFiles, space: Space) -> DataS
                 "Narrow space.freq, or use wider SFTs."
             )
         start, stop = max(start, covered.start), min(stop, covered.stop)
-    return replace(data, available=range(start, stop))
+    return replace(data, available=range(start, stop), cleaner=replace(data.cleaner, available=range(start, stop)))
 
 
 def _open_source(search: Search) -> SftFiles | SimulatedNoise:
@@ -104,48 +102,79 @@ def _open_source(search: Search) -> SftFiles | SimulatedNoise:
 
 @dataclass(frozen=True)
 class FollowedSource:
-    """Barycentred data that is not yet cut into segments. `epoch` and `end` are GPS times."""
+    """Barycentred data that is not yet cut into segments. `end` is a GPS time. The rest is as in `DataSet`."""
 
-    source: SftFiles | SimulatedNoise
-    epoch: int
+    recording: Recording
     end: float
     tracks: list[Track]
     notes: list[str]
+    joined: bool
+    known_lines: dict[str, NDArray]
+    selection: dict[str, str]
 
 
-def follow_source(search: Search) -> FollowedSource:
-    """Index and barycentre a search's data. Reads SFT headers, and no more."""
-    source = _open_source(search)
-    assumed = search.data.assume_sqrt_sn
+def _allowed_spans(settings: Segments) -> NDArray:
+    """The GPS times in which the user lets an SFT start, shape (spans, 2)."""
+    listed = settings.file or settings.within
+    spans = read_segments(listed) if listed else np.array([[0, np.inf]])
+    return np.clip(spans, settings.start or 0, settings.end or np.inf)
+
+
+def _digest(arrays: Iterable[NDArray]) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def follow_source(search: Search, may_join: bool = True) -> FollowedSource:
+    """Index and barycentre the data that a search may use. Reads SFT headers, and no more."""
+    source, assumed = _open_source(search), search.data.assume_sqrt_sn
     if isinstance(assumed, dict) and (missing := set(source.times) - set(assumed)):
         raise InputError(f"data.assume_sqrt_sn has no value for {', '.join(sorted(missing))}, which has data.")
+    tsft, taper, target = source.tsft, source.taper, search.target
     epoch = min(int(times[0]) for times in source.times.values()) // NANOSECONDS
-    end = max(int(times[-1]) for times in source.times.values()) / NANOSECONDS + source.tsft
-    tracks, notes = [], []
+    end = max(int(times[-1]) for times in source.times.values()) / NANOSECONDS + tsft
+    edges = _allowed_spans(search.segments).ravel() - epoch
+    joined = may_join and all(can_join(times, tsft, taper) for times in source.times.values())
+    tracks, recorded, notes = [], {}, []
     for detector, times in source.times.items():
-        kept = _without_overlap(times, source.tsft)
-        if kept.size < times.size:
+        kept = joined_times(times, tsft, taper) if joined else thinned(times, tsft)
+        if joined:
+            notes.append(f"Joined {times.size} overlapping {detector} SFTs into {kept.size} with no window.")
+        elif kept.size < times.size:
             notes.append(
                 f"Dropped {times.size - kept.size} of {times.size} {detector} SFTs that overlap an earlier one."
             )
-        tracks.append(follow(detector, kept, source.tsft, epoch, search.target.ra, search.target.dec))
-    if source.taper > TAPER_TOLERANCE:
-        notes.append(f"The SFTs' window loses {1 - window_efficiency(source.taper):.0%} of a signal's power.")
-    return FollowedSource(source, epoch, end, tracks, notes)
+        kept = kept[np.searchsorted(edges, (kept - epoch * NANOSECONDS) / NANOSECONDS, side="right") % 2 == 1]
+        if kept.size:
+            tracks.append(follow(detector, kept, tsft, epoch, target.ra, target.dec))
+            parts = times[np.unique(overlapping(times, kept, tsft)[1])] if joined else None
+            recorded[detector] = (
+                tracks[-1] if parts is None else follow(detector, parts, tsft, epoch, target.ra, target.dec)
+            )
+    if taper > TAPER_TOLERANCE and not joined:
+        notes.append(f"The SFTs' window loses {1 - window_efficiency(taper):.0%} of a signal's power.")
+    known, remarks = read_known_lines(search, list(recorded), epoch, tsft)
+    selection = {"known lines": _digest(known.values())} if search.data.lines else {}
+    if search.segments.within:
+        selection["times allowed"] = _digest(track.times for track in tracks)
+    recording = Recording(source, epoch, recorded, assumed is not None)
+    return FollowedSource(recording, end, tracks, notes + remarks, joined, known, selection)
 
 
 def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
     """Cut data into the search's segments, drop what cannot be used, and check that the band is covered."""
-    source, notes = followed.source, list(followed.notes)
-    edges = _segment_edges(search.segments, float(followed.epoch), followed.end, source.tsft)
-    segments = _cut(followed.tracks, edges, followed.epoch, notes)
+    recording, notes, assumed = followed.recording, list(followed.notes), search.data.assume_sqrt_sn
+    source, epoch = recording.source, recording.epoch
+    edges = _segment_edges(search.segments, float(epoch), followed.end, source.tsft)
+    segments = _cut(followed.tracks, edges, epoch, notes)
     if not segments:
         raise InputError(
             f"No segment holds enough data for an F-statistic, which takes about an hour. The data runs from GPS "
-            f"{followed.epoch} to {followed.end:.0f}: check the start, end and duration in [segments]."
+            f"{epoch} to {followed.end:.0f}: check the start, end and duration in [segments]."
         )
-    window = 0 if search.data.assume_sqrt_sn is not None else median_window(source.taper)
-    data = DataSet(source, followed.epoch, tuple(segments), window, tuple(notes))
+    window = 0 if assumed is not None else median_window(0 if followed.joined else source.taper)
+    powers = {name: level_of(assumed, name) ** 2 * source.tsft / 2 for name in recording.tracks} if assumed else {}
+    cleaner = Cleaner(recording, search.injection, slowest_orbit(search.space), followed.known_lines, powers, ALL_BINS)
+    data = DataSet(recording, cleaner, tuple(segments), window, tuple(notes), followed.joined, followed.selection)
     if isinstance(source, SftFiles):
         return _with_available_bins(data, source, search.space)
     if search.space.interval("freq").low < (lowest := (MIN_WING + window + 4) / source.tsft):
@@ -155,5 +184,6 @@ def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
     return data
 
 
-def load_dataset(search: Search) -> DataSet:
-    return cut_dataset(search, follow_source(search))
+def load_dataset(search: Search, may_join: bool = True) -> DataSet:
+    """Without `may_join`, overlapping SFTs are thinned, as they are for a store of format 1."""
+    return cut_dataset(search, follow_source(search, may_join))

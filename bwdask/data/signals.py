@@ -12,6 +12,7 @@ from bwdask.data.geometry import Track
 from bwdask.kernels.compiling import kernel
 from bwdask.kernels.simd import LANES, cos_sin, fma, load, splat, store_pairs
 from bwdask.physics.orbit import Orbit
+from bwdask.physics.windows import tukey
 from bwdask.search.sections import Injection
 
 # Each SFT gets this many bins about the signal's own frequency at that time, whatever band is being read.
@@ -69,7 +70,7 @@ def add_signal(
     cycles[:, 0] = (cycles[:, 0] - first_bins % 2 / 2) % 1
     cycles[:, 1] -= first_bins
     times = (np.arange(_BINS) + 0.5) / _BINS - 0.5
-    window = np.sin(np.pi / 2 * np.minimum(1, (1 - 2 * np.abs(times)) / max(taper, 1e-9))) ** 2
+    window = tukey(times, taper)
     series = np.empty((len(track), _BINS), np.complex64)
     _phasors(
         cycles,

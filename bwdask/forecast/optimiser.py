@@ -96,9 +96,7 @@ def optimise(search: AnySearch, core_hours: float, max_segment: float | str) -> 
     span = min(whole.segments[-1].end, followed.end) - start
 
     def segmented(duration: float, count: int) -> tuple[Search, DataSet]:
-        trial = search.replace(
-            segments={"file": None, "duration": duration, "start": start, "end": start + min(span, count * duration)}
-        )
+        trial = search.replace(segments=search.segments.recut(duration, start, start + min(span, count * duration)))
         return trial, cut_dataset(trial, followed)
 
     found: list[_Setup] = []

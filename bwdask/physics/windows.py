@@ -1,5 +1,7 @@
 """SFT windows. Each is a Tukey window, named by the fraction of the SFT that it tapers: 0 for none, 1 for Hann."""
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,24 @@ _SAMPLED_SFTS = 24
 # The mean cosine of the phase between neighbouring bins of noise: 0 with no window, and -0.56 with Hann's.
 # A taper of 0.25, which loses 9% of a signal's power, gives this.
 _WINDOWED_COSINE = -0.14
+
+
+def tukey(times: NDArray, taper: float) -> NDArray:
+    """The window, with a peak of 1, at times in SFT lengths from the SFT's middle."""
+    return np.sin(np.pi / 2 * np.clip((1 - 2 * np.abs(times)) / max(taper, 1e-9), 0, 1)) ** 2
+
+
+def window_response(offsets: NDArray, taper: float) -> NDArray:
+    """A steady tone's amplitude `offsets` bins away, relative to its peak, with phases at the SFT's middle."""
+    edges = np.pi / 4 * (np.sinc((taper * offsets + 1) / 2) + np.sinc((taper * offsets - 1) / 2)) if taper else 1
+    return np.sinc((1 - taper / 2) * offsets) * edges
+
+
+@cache
+def neighbour_correlation(taper: float) -> float:
+    """The correlation of the noise in neighbouring bins, with phases at the SFT's middle."""
+    times = (np.arange(1000) + 0.5) / 1000 - 0.5
+    return float(np.average(np.cos(2 * np.pi * times), weights=tukey(times, taper) ** 2))
 
 
 def window_efficiency(taper: float) -> float:

@@ -13,6 +13,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.cluster.pool import open_pool
 from bwdask.data.band import BandData
+from bwdask.data.dataset import ALL_BINS
 from bwdask.data.simulation import SimulatedNoise
 from bwdask.engines.fast.points import segment_values
 from bwdask.engines.injections import draw_signal, loudest_near, parameters_of
@@ -37,8 +38,8 @@ def _silent(job: Job) -> Job:
     source = job.dataset.source
     quiet = Simulate(detectors=tuple(source.times), start=job.dataset.epoch, duration=1, tsft=source.tsft, sqrt_sn=0)
     search = job.search.model_copy(update={"data": Data(simulate=quiet, assume_sqrt_sn=1), "injection": ()})
-    silence = SimulatedNoise(quiet, source.times, source.taper)
-    dataset = replace(job.dataset, source=silence, median_window=0, available=range(1, 2**31))
+    recording = replace(job.dataset.recording, source=SimulatedNoise(quiet, source.times, source.taper), assumed=True)
+    dataset = replace(job.dataset, recording=recording, median_window=0, available=ALL_BINS)
     return replace(job, search=search, dataset=dataset)
 
 

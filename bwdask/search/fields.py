@@ -103,9 +103,9 @@ def _located(value: Any, info: ValidationInfo, escape: Callable[[str], str] = st
     return os.path.join(escape(str(folder)), os.path.expanduser(value))
 
 
-def _patterns(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+def _all_located(value: Any, info: ValidationInfo, escape: Callable[[str], str] = str) -> tuple[str, ...]:
     listed = value if isinstance(value, list | tuple) else [value]
-    return tuple(_located(pattern, info, glob.escape) for pattern in listed)
+    return tuple(_located(path, info, escape) for path in listed)
 
 
 Number = Annotated[float, BeforeValidator(units.number)]
@@ -117,7 +117,8 @@ Detector = Annotated[str, BeforeValidator(units.detector)]
 NoiseLevel = Annotated[Any, PlainValidator(_noise_level)]
 Window = Annotated[float, BeforeValidator(_taper)]
 FilePath = Annotated[str, BeforeValidator(lambda value, info: _located(value, info))]
-Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns)]
+FilePaths = Annotated[tuple[str, ...], BeforeValidator(lambda value, info: _all_located(value, info))]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(lambda value, info: _all_located(value, info, glob.escape))]
 Range = Annotated[Any, _range_of(units.number)]
 PeriodRange = Annotated[Any, _range_of(units.duration, gaussian=True)]
 TimeRange = Annotated[Any, _range_of(units.gps_time, gaussian=True)]

@@ -56,7 +56,7 @@ def _plain(value: Any) -> Any:
 
 
 def _is_set(value: Any) -> bool:
-    return not isinstance(value, dict | tuple) or len(value) > 0
+    return len(value) > 0 if isinstance(value, dict | tuple) else value is not False
 
 
 def _validated(tables: dict[str, Any], path: Path | None = None, text: str = "") -> Tables:

@@ -1,15 +1,16 @@
 """The tables of a search file. docs/search-file.md describes each key."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from bwdask.formats import units
 from bwdask.search.fields import (
     Detector,
     Duration,
     FilePath,
+    FilePaths,
     Gaussian,
     Interval,
     NoiseLevel,
@@ -81,6 +82,8 @@ class Data(Section):
     window: Window | None = None
     simulate: Simulate | None = None
     assume_sqrt_sn: NoiseLevel | None = None
+    clean: StrictBool = False
+    lines: FilePaths = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -89,6 +92,11 @@ class Data(Section):
             raise ValueError(f"found {found} of sfts and [data.simulate], but exactly one is wanted")
         if self.simulate and self.window is not None:
             raise ValueError("found window beside [data.simulate], but it describes SFT files. Remove it")
+        if self.lines and not self.clean:
+            raise ValueError(
+                "found lines, which adds to those that the cleaning takes out, but not clean = true. "
+                "Add that or, to veto the lines instead, give them to `bwdask candidates --lines`"
+            )
         if self.assume_sqrt_sn is not None and _has_zero(self.assume_sqrt_sn):
             raise ValueError("found assume_sqrt_sn = 0, but a value above 0 is wanted")
         if self.simulate and self.assume_sqrt_sn is None and _has_zero(self.simulate.sqrt_sn):
@@ -105,11 +113,18 @@ class Segments(Section):
     start: Time | None = None
     end: Time | None = None
     file: FilePath | None = None
+    within: FilePath | None = None
+
+    def recut(self, duration: float, start: float, end: float) -> dict[str, Any]:
+        """The keys for other segments, in which no time comes back that these leave out."""
+        return {"file": None, "within": self.file or self.within, "duration": duration, "start": start, "end": end}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.file and (self.duration, self.start, self.end) != (None, None, None):
             raise ValueError("found file beside duration, start or end, but file replaces all three")
+        if self.file and self.within:
+            raise ValueError("found file beside within, but file already says which times are used")
         if not self.file and self.duration is None:
             raise ValueError("found neither duration nor file, but one is wanted")
         if self.start is not None and self.end is not None and self.end <= self.start:

@@ -16,7 +16,10 @@ from bwdask.store.reading import group_attrs
 from bwdask.versions import package_versions
 
 # Files may move, and a target may be renamed: the data's own identity covers what the files hold.
-_FREE_TO_CHANGE = ("data.sfts", "data.simulate.observing", "data.simulate.timestamps", "segments.file", "target.name")
+_FREE_TO_CHANGE = (
+    *("data.sfts", "data.lines", "data.simulate.observing", "data.simulate.timestamps"),
+    *("segments.file", "segments.within", "target.name"),
+)
 
 
 def _identity(job: Job) -> dict[str, Any]:

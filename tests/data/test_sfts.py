@@ -121,7 +121,7 @@ def test_a_strong_window_that_the_files_do_not_record_must_be_given(tmp_path, op
 
 @pytest.mark.parametrize(
     ("window", "efficiency"),
-    [({"SFTWindowType": "tukey", "SFTWindowParam": 0.001}, 1), ({"SFTWindowType": "hann", "SFToverlap": 120}, 2 / 3)],
+    [({"SFTWindowType": "tukey", "SFTWindowParam": 0.001}, 1), ({"SFTWindowType": "hann", "SFToverlap": 120}, 1)],
     ids=["tukey", "overlapping hann"],
 )
 def test_windows_keep_the_noise_statistics(tmp_path, expected, window, efficiency):
@@ -158,13 +158,15 @@ def test_corrupt_files_are_refused_by_name(tmp_path, client, files, change, mess
 
 
 @pytest.mark.parametrize(("value", "message"), [(np.nan, "NaN"), (0, "zeros.*assume_sqrt_sn")])
-def test_nans_and_zeros_are_refused_by_name(tmp_path, arrays, value, message):
+def test_a_nan_or_nothing_but_zeros_is_refused_by_name(tmp_path, arrays, value, message):
     times, data = arrays["H1"][0], arrays["H1"][1].copy()
     path = tmp_path / "odd.sft"
-    data[5] = value
+    data[5:] = value
+    data[:5] *= np.isnan(value)
     with open(path, "wb") as file:
         write_unchecked(file, "H1", 240, BINS.start, times, data)
-    with pytest.raises(bwdask.InputError, match=f"odd.sft: the H1 SFT at GPS {START + 1200} holds.*{message}"):
+    first = START + 1200 * np.isnan(value)
+    with pytest.raises(bwdask.InputError, match=f"odd.sft: the H1 SFT at GPS {first} holds.*{message}"):
         tally_of(prepare(file_search(path)))
 
 

@@ -39,4 +39,4 @@ def weighted_antennas(band: BandData) -> NDArray:
     """Each segment's antenna matrix over the noise PSD, shape (segments, 2, 2): its signal power for h0 = 1."""
     numbers = range(len(band.dataset.segments))
     matrices = np.array([np.sum([one.antenna for one in series_cache.get(band, number)], axis=0) for number in numbers])
-    return matrices * window_efficiency(band.dataset.source.taper)
+    return matrices * window_efficiency(band.dataset.taper)

@@ -1,0 +1,165 @@
+"""A search's cleaned data. Panels depend on the data alone, never on bands or segments, so all who read it agree."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.data.cleaning.panels import Panel, Removal, examine
+from bwdask.data.cleaning.stretches import Stretch, stretch_edges
+from bwdask.data.geometry import Track
+from bwdask.data.levels import typical_size
+from bwdask.data.recording import Recording
+from bwdask.physics.orbit import Orbit
+from bwdask.search.sections import Injection
+
+BLOCK_BINS, MARGIN_BINS = 256, 32
+# How far a line may have drifted (Hz) since a neighbouring stretch.
+_WANDER = 3e-3
+_NEIGHBOURS = 2
+_REMEMBERED_PANELS = 20_000
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """Decides what to take out of the `recording` with the `injections` in it, within the `available` bins.
+
+    `orbit` is the search's slowest. For each detector, `known` has the listed lines' edges in Hz, shape (lines, 2),
+    and `assumed` the noise power in a bin, if the search assumes one.
+    """
+
+    recording: Recording
+    injections: tuple[Injection, ...]
+    orbit: Orbit
+    known: dict[str, NDArray]
+    assumed: dict[str, float]
+    available: range
+    _first_looks: dict[tuple, Removal] = field(default_factory=dict, init=False)
+    _removals: dict[tuple, Removal] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_first_looks": {}, "_removals": {}}
+
+    @property
+    def tsft(self) -> float:
+        return self.recording.source.tsft
+
+    @cached_property
+    def _edges(self) -> dict[str, NDArray]:
+        return {name: stretch_edges(track.start, self.tsft) for name, track in self.recording.tracks.items()}
+
+    def stretches(self, detector: str) -> range:
+        return range(self._edges[detector].size - 1)
+
+    def stretch(self, detector: str, number: int) -> Stretch:
+        track = self.recording.tracks[detector][slice(*self._edges[detector][number : number + 2])]
+        return Stretch(track, self.tsft, self.recording.source.taper)
+
+    def core(self, block: int) -> range:
+        """The bins that a block's panels clean. A sliver at the edge of the data joins the next block."""
+        low, high = (self._boundary(number) for number in (block, block + 1))
+        return range(low, max(low, high))
+
+    def _boundary(self, block: int) -> int:
+        edge, (first, stop) = block * BLOCK_BINS, (self.available.start, self.available.stop)
+        return first if edge < first + BLOCK_BINS // 2 else stop if edge > stop - BLOCK_BINS // 2 else edge
+
+    def blocks(self, bins: range) -> list[int]:
+        near = range(bins.start // BLOCK_BINS - 1, bins.stop // BLOCK_BINS + 2)
+        return [block for block in near if _shared(self.core(block), bins)]
+
+    def _panel_bins(self, block: int) -> range:
+        core = self.core(block)
+        return _shared(range(core.start - MARGIN_BINS, core.stop + MARGIN_BINS), self.available)
+
+    def _panel(self, stretch: Stretch, block: int, injections: tuple[Injection, ...]) -> Panel:
+        bins = self._panel_bins(block)
+        data, empty = self.recording.read(stretch.track, bins, injections)
+        assumed = self.assumed.get(stretch.track.detector, 0.0)
+        unit = np.sqrt(assumed) or typical_size(data)
+        values = np.ascontiguousarray((data * _signs(bins, 1 / unit)).T)
+        return Panel(values, unit, bins, stretch, empty, bool(assumed))
+
+    def _listed(self, detector: str, block: int) -> NDArray:
+        known, bins = self.known[detector] * self.tsft, self._panel_bins(block)
+        return known[(known[:, 1] > bins.start) & (known[:, 0] < bins.stop - 1)] + [-0.05, 0.05]
+
+    def _first_look(self, detector: str, number: int, block: int) -> Removal:
+        if (key := (detector, number, block)) not in self._first_looks:
+            panel = self._panel(self.stretch(detector, number), block, self.injections)
+            _remember(self._first_looks, key, examine(panel, self.orbit, self._listed(detector, block)))
+        return self._first_looks[key]
+
+    def _neighbours(self, detector: str, number: int) -> Iterator[int]:
+        """The nearest stretches on each side that are long enough to judge a line."""
+        for side in (range(number - 1, -1, -1), range(number + 1, len(self.stretches(detector)))):
+            long = (other for other in side if not self.stretch(detector, other).is_short)
+            yield from (other for other, _ in zip(long, range(_NEIGHBOURS), strict=False))
+
+    def _vouched_for(self, detector: str, number: int, block: int, doubtful: NDArray) -> NDArray:
+        """The ranges (bins) about those doubtful peaks that the neighbouring stretches show to be lines."""
+        stretch, freq = self.stretch(detector, number), doubtful[:, 0]
+        votes, still = np.zeros(freq.size), np.zeros(freq.size)
+        neighbours = list(self._neighbours(detector, number))
+        for other in neighbours:
+            theirs = self._first_look(detector, other, block)
+            votes += np.any(np.abs(freq[:, None] - theirs.lines.freq) < _WANDER * self.tsft, axis=1)
+            # A peak that has stood still while the Earth's motion would have moved a signal is a line too.
+            moved = freq * abs(self.stretch(detector, other).track.rate.mean() - stretch.track.rate.mean())
+            steady = theirs.doubtful[theirs.doubtful[:, 1] > 0.6, 0]
+            tolerance = np.minimum(moved / 4, 0.25 / stretch.length)
+            still += np.any(np.abs(freq[:, None] - steady) < tolerance[:, None], axis=1)
+        return freq[(votes >= min(2, max(1, len(neighbours)))) | ((still >= 2) & (doubtful[:, 1] > 0.6)), None] + [
+            -0.25,
+            0.25,
+        ]
+
+    def removal(self, detector: str, number: int, block: int) -> Removal:
+        """What is taken out of one panel."""
+        if (key := (detector, number, block)) not in self._removals:
+            found = self._first_look(*key)
+            if found.doubtful.size and (vouched := self._vouched_for(*key, found.doubtful)).size:
+                panel = self._panel(self.stretch(detector, number), block, self.injections)
+                found = examine(panel, self.orbit, np.vstack([self._listed(detector, block), vouched]))
+            _remember(self._removals, key, found)
+        return self._removals[key]
+
+    def clean(self, data: NDArray, track: Track, bins: range, injections: tuple[Injection, ...]) -> NDArray:
+        """Clean `data`, shape (the track's SFTs, bins), in place, and return which of the SFTs are nearly empty.
+
+        The data holds `injections`. Any beyond the cleaner's own go through the filters that were chosen without them.
+        """
+        places = np.searchsorted(self.recording.tracks[track.detector].times, track.times)
+        edges, empty = self._edges[track.detector], np.zeros(len(track), bool)
+        numbers = np.searchsorted(edges, places, side="right") - 1
+        for number, block in product(np.unique(numbers).tolist(), self.blocks(bins)):
+            if removal := self.removal(track.detector, number, block):
+                panel = self._panel(self.stretch(track.detector, number), block, injections)
+                rows, wanted = np.flatnonzero(numbers == number), _shared(self.core(block), bins)
+                columns = places[rows] - edges[number]
+                cleaned = removal.apply(panel)[_places(wanted, panel.bins), columns]
+                data[rows, _places(wanted, bins)] = cleaned.T * _signs(wanted, panel.unit)
+                empty[rows] |= panel.empty[columns]
+        return empty
+
+
+def _places(part: range, whole: range) -> slice:
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+def _shared(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
+
+
+def _signs(bins: range, size: float) -> NDArray:
+    return np.where(np.array(bins) % 2, -size, size).astype(np.float32)
+
+
+def _remember(memory: dict[tuple, Removal], key: tuple, removal: Removal) -> None:
+    if len(memory) >= _REMEMBERED_PANELS:
+        del memory[next(iter(memory))]
+    memory[key] = removal

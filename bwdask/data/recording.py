@@ -1,0 +1,77 @@
+"""SFTs as the detectors recorded them, checked, with the search's injections added."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.data.geometry import Track
+from bwdask.data.levels import find_empty, sft_levels
+from bwdask.data.sft_index import SftFiles
+from bwdask.data.signals import add_signal
+from bwdask.data.simulation import SimulatedNoise
+from bwdask.errors import InputError
+from bwdask.formats.tables import NANOSECONDS
+from bwdask.physics.windows import looks_windowed
+from bwdask.search.sections import Injection
+
+_SAMPLED_SFTS = 64
+_LEVEL_BINS = 128
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`tracks` hold every SFT that the search may use, and count time from the GPS second `epoch`.
+
+    Where the noise level is `assumed`, an SFT may rightly hold nothing.
+    """
+
+    source: SftFiles | SimulatedNoise
+    epoch: int
+    tracks: dict[str, Track]
+    assumed: bool
+    _levels: dict[tuple[str, int], float] = field(default_factory=dict, compare=False)
+
+    def read(self, track: Track, bins: range, injections: tuple[Injection, ...]) -> tuple[NDArray, NDArray]:
+        """Complex64, shape (SFTs, bins); and which of the SFTs gating has left empty, or nearly so."""
+        source, empty = self.source, np.zeros(len(track), bool)
+        data = source.read(track.detector, track.times, bins)
+        if isinstance(source, SftFiles):
+            self._check(source, track, bins, data)
+            if not self.assumed:
+                empty = find_empty(sft_levels(data, source.taper), self.typical_level(track.detector, bins))
+        for signal in injections:
+            add_signal(data, bins, track, signal, source.tsft, source.taper, self.epoch)
+        return data, empty
+
+    def typical_level(self, detector: str, bins: range) -> float:
+        """A detector's median noise power in a bin, over all of its data, at about these bins; 0 if it has none."""
+        first = bins[len(bins) // 2] // (_LEVEL_BINS // 2) * (_LEVEL_BINS // 2) - _LEVEL_BINS // 4
+        if (detector, first) not in self._levels:
+            times = self.tracks[detector].times
+            sample = self.source.read(detector, times[:: times.size // _SAMPLED_SFTS + 1], range(first, first + 128))
+            sample = np.nan_to_num(sample[:, sample.any(axis=0)], posinf=0, neginf=0)
+            levels = sft_levels(sample, self.source.taper) if sample.shape[1] > 2 else np.zeros(1)
+            self._levels[detector, first] = float(np.median(levels[levels > 0])) if levels.any() else 0.0
+        return self._levels[detector, first]
+
+    def refusal(self, track: Track, bins: range, faulty: NDArray, problem: str) -> InputError:
+        """An error that names the file of the first `faulty` bin, shape (SFTs, bins)."""
+        assert isinstance(self.source, SftFiles)
+        row, column = np.argwhere(faulty)[0]
+        path = self.source.name_of(track.detector, track.times[row], bins[column])
+        return InputError(
+            f"{path}: the {track.detector} SFT at GPS {track.times[row] // NANOSECONDS} holds, "
+            f"from {bins[column] / self.source.tsft:.4f} Hz, {problem}"
+        )
+
+    def _check(self, source: SftFiles, track: Track, bins: range, data: NDArray) -> None:
+        if not np.isfinite(data.view(np.float32)).all():
+            problem = "NaN or infinite values. Replace the file, or leave it out of data.sfts."
+            raise self.refusal(track, bins, ~np.isfinite(data), problem)
+        if not source.taper_known and looks_windowed(data):
+            raise InputError(
+                f"{source.name_of(track.detector, track.times[0], bins[0])}: the {track.detector} SFTs do not record "
+                "their window, but their neighbouring bins show a strong one, which would make depths and upper limits "
+                'too good. Set data.window to "hann", or to the parameter of their Tukey window.'
+            )
