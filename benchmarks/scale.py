@@ -26,7 +26,14 @@ def trivial_tile(job: Job, number: int, engine: str) -> TileResult:
     band = int(job.tiling.locate(np.array(number))[0])
     entries = np.tile([0, ASINI, PERIOD, START, 0, 0, 0], (size, 1))
     entries[:, 0], entries[:, -1] = random.uniform(*job.tiling.band(band), size), random.random(size)
-    return TileResult(number, band, best(entries, size), np.ones(HISTOGRAM_BINS, int), 0)
+    return TileResult(
+        number,
+        band,
+        best(entries, size),
+        np.ones(HISTOGRAM_BINS, int),
+        0,
+        job.slots(band).merge(entries[:0], entries[:30]),
+    )
 
 
 def measure(n_tiles: int, workers: int) -> str:

@@ -32,6 +32,8 @@ _FORMATS = {
     "freq_low": ".4f",
     "freq_high": ".4f",
     "duration": ".0f",
+    "line_time": ".0f",
+    "loudest": ".1f",
 }
 
 

@@ -7,12 +7,17 @@ import numpy as np
 from bwdask.bank.metric import Coverage, cover
 from bwdask.bank.region import make_region
 from bwdask.bank.tiling import Tiling, make_tiling
+from bwdask.bank.trials import Trials
 from bwdask.data.band import BandData
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import SftFiles
 from bwdask.search.model import Search
 from bwdask.toplist.ranking import Ranking, make_ranking
+from bwdask.toplist.slots import FREQ_SLOTS, MOST_ASINI_SLOTS, Slots
+
+# About this many peaks of a band are expected from noise.
+_NOISE_PEAKS = 30
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,21 @@ class Job:
         """A few of the SFT files, by which a worker can tell whether it sees the data."""
         paths = self.dataset.source.paths if isinstance(self.dataset.source, SftFiles) else []
         return paths[:: len(paths) // 16 + 1]
+
+    @property
+    def band_toplist_size(self) -> int:
+        return min(self.search.toplist.size, self.search.toplist.band_size)
+
+    def slots(self, band: int) -> Slots:
+        """A band's slots: about as many as its toplist has entries."""
+        n_asini = int(np.clip(round(self.band_toplist_size / FREQ_SLOTS), 1, MOST_ASINI_SLOTS))
+        return Slots(self.tiling.band(band), self.search.space.interval("asini"), n_asini)
+
+    def least_peak(self, band: int) -> float:
+        """The sum2F from which a band keeps peaks: well below any threshold for candidates."""
+        cells = int(self.tiling.cells[band])
+        n_templates = cells * self.tiling.cell(band, cells // 2).count()
+        return float(Trials.of(self.tiling).loudest(np.array(n_templates / _NOISE_PEAKS)))
 
     def band_data(self, band: int) -> BandData:
         return BandData(self.search, self.dataset, *self.tiling.band(band))

@@ -4,13 +4,14 @@ import numpy as np
 from scipy.stats import kstest
 
 import bwdask
+from bwdask.candidates.detection import recover
 from bwdask.candidates.noise import measure_noise
-from bwdask.candidates.vetoes import few_segments, one_detector
+from bwdask.candidates.vetoes import signs_of_artefact
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
-from bwdask.engines.fast.points import segment_values, weighted_antennas
-from bwdask.engines.injections import draw_signal, loudest_near, with_signal
+from bwdask.engines.fast.points import detector_antennas
+from bwdask.engines.injections import draw_signal
 from bwdask.job import Job, prepare
 from workflows import full_analysis
 from workflows.paper import paper_search
@@ -27,10 +28,10 @@ def _analysis(settings: Settings) -> tuple[Job, np.ndarray]:
 def _recover(job: Job, band: int, h0: float, trial: int) -> tuple[float, bool]:
     """A random signal's sum2F, and whether a veto marks it."""
     signal = draw_signal(job.search.space, np.random.default_rng(trial), h0, job.tiling.band(band))
-    data = with_signal(job.band_data(band), signal)
-    entry = loudest_near(job, data, signal, 0.4)
-    values, sensitivities = segment_values(data, entry[None])[0], np.trace(weighted_antennas(data), axis1=1, axis2=2)
-    return entry[6], bool(one_detector(values, job.dataset.detectors) or few_segments(values, sensitivities))
+    found, sensitivities = recover(job, band, signal), np.einsum("sdii->s", detector_antennas(job.band_data(band)))
+    return found.entry[6], bool(
+        signs_of_artefact(found.values, sensitivities, found.cleaned, job.dataset.detectors, np.inf)
+    )
 
 
 def vetoes(settings: Settings) -> tuple[int, int]:

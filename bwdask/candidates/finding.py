@@ -8,37 +8,27 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bwdask.bank.metric import AXES
-from bwdask.candidates.clustering import cluster as cluster_entries
-from bwdask.candidates.noise import NoiseModel, measure_noise
+from bwdask.candidates.hiding import hidden_ranges, hiding_remark
+from bwdask.candidates.noise import measure_noise
+from bwdask.candidates.sifting import sift
 from bwdask.candidates.statistics import describe, evaluate_all
 from bwdask.candidates.step import Step, open_step
-from bwdask.candidates.vetoes import KnownLines, few_segments, one_detector
 from bwdask.cluster.launch import Client, Resources
+from bwdask.console import warn
+from bwdask.data.dataset import fastest_orbit
+from bwdask.data.loading import EARTH_SPEED
 from bwdask.errors import InputError
-from bwdask.formats.tables import read_line_list
+from bwdask.formats.tables import Line, read_line_list
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
-from bwdask.store.band_toplists import read_band_toplists
-from bwdask.store.reading import StorePath
+from bwdask.store.reading import StorePath, group_attrs, has_group
 from bwdask.store.schema import declared
 from bwdask.toplist.ranking import SUM2F
 
+FALSE_ALARM = 0.05
 LEADING = 5
 # The slices reach this far in the root of the metric mismatch.
 _SLICE = np.linspace(-3, 3, 41)
-_BANDS_AT_ONCE = 500
-
-
-def _outliers(step: Step, noise: NoiseModel, false_alarm: float) -> tuple[NDArray, NDArray]:
-    """The band toplists' entries that are this unlikely in the whole search, and their bands."""
-    threshold, ranking = noise.level(false_alarm, whole_search=True), step.job.ranking
-    loud = np.flatnonzero(noise.loudest >= threshold)
-    entries, bands = [ranking.empty()], [np.empty(0, int)]
-    for some in (loud[first : first + _BANDS_AT_ONCE] for first in range(0, loud.size, _BANDS_AT_ONCE)):
-        for band, toplist in zip(some, read_band_toplists(step.path, ranking.columns, some), strict=True):
-            entries.append(toplist[toplist[:, SUM2F] >= threshold[band]])
-            bands.append(np.full(len(entries[-1]), band))
-    return np.concatenate(entries), np.concatenate(bands)
 
 
 def _slices(job: Job, template: NDArray) -> tuple[NDArray, NDArray]:
@@ -57,10 +47,30 @@ def _slices(job: Job, template: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def noteworthy(found: xr.Dataset) -> NDArray:
-    """The survivors, then each band's loudest vetoed candidate: one artefact makes many, all much alike."""
-    vetoed = np.flatnonzero(found["veto"].values != "")
-    loudest = vetoed[np.unique(found["band"].values[vetoed], return_index=True)[1]]
-    return np.append(np.flatnonzero(found["veto"].values == ""), np.sort(loudest))
+    """The numbers of the survivors, then of the vetoed candidates."""
+    return np.argsort(found["veto"].values != "", kind="stable")
+
+
+def lines_near(job: Job, lines: Sequence[Line], low: float, high: float) -> list[Line]:
+    """The lines that a template from `low` to `high` Hz could touch."""
+    reach = 2 * high * (EARTH_SPEED + fastest_orbit(job.search.space).max_speed) + 1 / job.dataset.longest_span
+    return [line for line in lines if line.high >= low - reach and line.low <= high + reach]
+
+
+def _read_lines(job: Job, files: Sequence[str | PathLike[str]]) -> list[Line]:
+    listed = [line for path in files for line in read_line_list(path, job.dataset.epoch)]
+    return lines_near(job, listed, *job.search.space.interval("freq"))
+
+
+def lines_vetoed(step: Step) -> list[Line]:
+    """The known lines that the stored candidates were vetoed by."""
+    attrs = group_attrs(step.path, "candidates") if has_group(step.path, "candidates") else {"known_lines": []}
+    # The first release kept only the names of the files.
+    return (
+        [Line(*line) for line in attrs["known_lines"]]
+        if "known_lines" in attrs
+        else _read_lines(step.job, attrs["line_files"])
+    )
 
 
 def _add_slices(step: Step, found: xr.Dataset, entries: NDArray) -> None:
@@ -70,7 +80,7 @@ def _add_slices(step: Step, found: xr.Dataset, entries: NDArray) -> None:
     offsets, sums = (np.full((leading.size, len(names), _SLICE.size), np.nan) for _ in range(2))
     if offsets.size:
         offsets[:], templates = map(np.array, zip(*(_slices(job, entries[i, :SUM2F]) for i in leading), strict=True))
-        values, _ = evaluate_all(step, np.repeat(bands[leading], templates.shape[1]), templates.reshape(-1, SUM2F))
+        values = evaluate_all(step, np.repeat(bands[leading], templates.shape[1]), templates.reshape(-1, SUM2F))
         sums[:] = values[..., 0].sum(axis=1).reshape(sums.shape)
     found.update(declared(("leading", "parameter", "step"), slice_offset=offsets, slice_sum2F=sums))
     found.attrs |= {"leading": leading.tolist(), "slice_parameters": names}
@@ -81,11 +91,11 @@ def find_candidates(
     client: Client | None = None,
     *,
     lines: str | PathLike[str] | Sequence[str | PathLike[str]] = (),
-    false_alarm: float = 0.05,
+    false_alarm: float = FALSE_ALARM,
     workers: int | None = None,
     cluster: str | PathLike[str] | None = None,
 ) -> xr.Dataset:
-    """Cluster the outliers and apply the vetoes. Saves the groups "candidates" and "noise", and returns the first.
+    """Cluster the outliers and apply the vetoes. Saves the groups "candidates", which it returns, "noise" and "hidden".
 
     An outlier is a template that noise would match, anywhere in the search, with a probability below
     `false_alarm`. `lines` are files of known lines. A vetoed candidate stays, with the reason in `veto`.
@@ -95,19 +105,19 @@ def find_candidates(
     files = [lines] if isinstance(lines, str | PathLike) else list(lines)
     with open_step(store, "candidates", Resources(client, cluster, workers)) as step:
         job, noise = step.job, measure_noise(step.path)
-        listed = [line for path in files for line in read_line_list(path, job.dataset.epoch)]
-        entries, bands = _outliers(step, noise, false_alarm)
-        span = job.dataset.segments[-1].last_arrival - job.dataset.segments[0].first_arrival
-        centres, members = cluster_entries(job.tiling.region, span, entries, noise.level(0.01)[bands])
-        entries, bands = entries[centres], bands[centres]
-        values, sensitivities = evaluate_all(step, bands, entries)
-        known, vetoes = KnownLines(listed, job.dataset), []
-        for entry, own, sensitivity in zip(entries, values, sensitivities, strict=True):
-            reasons = (known(entry), one_detector(own, job.dataset.detectors), few_segments(own, sensitivity))
-            vetoes.append("; ".join(filter(None, reasons)))
-        found = describe("candidate", job, noise, bands, entries, values)
-        found.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=vetoes))
+        listed = _read_lines(job, files)
+        sifted = sift(step, noise, false_alarm, listed)
+        entries, bands = sifted.outliers.entries[sifted.centres], sifted.outliers.bands[sifted.centres]
+        found = describe("candidate", job, noise, bands, entries, sifted.values)
+        members = np.bincount(sifted.owners, minlength=len(entries))
+        found.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=sifted.vetoes))
+        hidden = hidden_ranges(job, sifted)
+        remark = hiding_remark(hidden, job.search.data.clean, bool(sifted.artefact.any()))
         found.attrs |= {"false_alarm": false_alarm, "line_files": [str(path) for path in files]}
+        found.attrs |= {"known_lines": [list(line) for line in listed], "hidden": remark}
         _add_slices(step, found, entries)
         step.save(noise.as_dataset(), "noise")
+        step.save(hidden, "hidden")
+        if remark:
+            warn(remark)
         return step.save(found)

@@ -1,4 +1,4 @@
-"""Upper limits on h0 in each band: the amplitude at which most signals would have been louder than anything found."""
+"""Upper limits on h0 in each band: the amplitude at which most signals would have outranked anything that was kept."""
 
 from os import PathLike
 
@@ -6,74 +6,107 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bwdask.candidates.noise import measure_noise
+from bwdask.candidates.detection import Bar, critical_amplitude
+from bwdask.candidates.finding import FALSE_ALARM, lines_near, lines_vetoed
+from bwdask.candidates.noise import NoiseModel, measure_noise
+from bwdask.candidates.sifting import Sifted, sift
 from bwdask.candidates.step import Step, open_step
+from bwdask.candidates.vetoes import KnownLines
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
-from bwdask.engines.fast.points import weighted_antennas
-from bwdask.engines.injections import draw_signal, loudest_near, with_signal
+from bwdask.engines.fast.points import detector_antennas
+from bwdask.engines.injections import draw_signal, parameters_of
 from bwdask.errors import InputError, require_count
 from bwdask.forecast.plan import sensitivity_of
-from bwdask.forecast.sensitivity import Sensitivity, signal_power
+from bwdask.forecast.robust_depth import bsgl_depth
+from bwdask.forecast.sensitivity import Sensitivity
+from bwdask.formats.tables import Line
 from bwdask.job import Job
-from bwdask.store.reading import StorePath, read_group
+from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.schema import declared
-from bwdask.toplist.ranking import SUM2F
 
-# Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own.
-_PEAK_WANDER = 0.3
 _INJECTIONS_A_TASK = 10
+_SAMPLED_SIGNALS = 300
 
 
-def band_antenna(job: Job, band: int) -> NDArray:
-    return weighted_antennas(job.band_data(band)).sum(axis=0)
+def band_antennas(job: Job, band: int) -> NDArray:
+    return detector_antennas(job.band_data(band))
 
 
-def critical_amplitudes(
-    job: Job, band: int, antenna: list, threshold: float, seed: int, numbers: list[int]
-) -> list[float]:
-    """For each of some random signals in a band's real data, the h0 at which it just reaches the threshold.
+def analytic_limit(job: Job, band: int, loudest: float, scale: float, confidence: float, lines: list) -> list[float]:
+    """A band's noise amplitude; the share of signals that the listed lines veto; and its limit in Gaussian noise.
 
-    Each is injected with the power that should bring it there, and recovered from the search's own templates.
-    The power that it falls short by, or has to spare, then corrects that amplitude.
+    `loudest` is in the ranking statistic, and `scale` is the band's sum2F over chi-squared's.
     """
-    power, amplitudes = max(1.0, threshold - 4 * job.ranking.n_segments), []
-    for number in numbers:
-        signal = draw_signal(job.search.space, np.random.default_rng([seed, band, number]), 1.0, job.tiling.band(band))
-        unit_power = signal_power(np.array(antenna), np.array([signal.cosi]), np.array([signal.psi]))[0]
-        signal = signal.model_copy(update={"h0": float(np.sqrt(power / unit_power))})
-        data = with_signal(job.band_data(band), signal)
-        found = loudest_near(job, data, signal, job.search.bank.max_mismatch + _PEAK_WANDER)[SUM2F]
-        amplitudes.append(signal.h0 * np.sqrt(max(0, 1 + (threshold - found) / power)))
-    return amplitudes
+    antennas, flat, vetoed = band_antennas(job, band), sensitivity_of(job), 0.0
+    sqrt_sn = float(np.sqrt(np.trace(flat.antenna) / np.einsum("sdii->", antennas)))
+    if lines:
+        known, random = KnownLines([Line(*line) for line in lines], job.dataset), np.random.default_rng(0)
+        signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS))
+        vetoed = float(np.mean([bool(known(parameters_of(signal))) for signal in signals]))
+    if confidence >= 0.995 * (1 - vetoed):
+        return [sqrt_sn, vetoed, np.nan]
+    here = Sensitivity(flat.n_segments, antennas.sum(axis=(0, 1)) * sqrt_sn**2, flat.losses)
+    if job.ranking.detectors:
+        solo = np.array([[name in one.solo for name in job.dataset.detectors] for one in job.dataset.segments])
+        depth = bsgl_depth(antennas * sqrt_sn**2, solo, flat.losses, confidence / (1 - vetoed), loudest, scale)
+    else:
+        depth = here.depth(confidence / (1 - vetoed), loudest / scale)
+    return [sqrt_sn, vetoed, sqrt_sn / depth]
+
+
+def critical_amplitudes(job: Job, band: int, bar: list, lines: list, seed: int, numbers: list[int]) -> list[float]:
+    """For each of some random signals, the h0 from which it is found in a band's real data."""
+    antennas, known = band_antennas(job, band), KnownLines([Line(*line) for line in lines], job.dataset)
+    randoms = (np.random.default_rng([seed, band, number]) for number in numbers)
+    signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for random in randoms)
+    return [critical_amplitude(job, band, antennas, Bar(*bar), known, signal) for signal in signals]
+
+
+def band_bar(job: Job, sifted: Sifted, band: int, loudest: float) -> Bar:
+    """A signal must outrank the band's `loudest` or, where there is an artefact, all that is not part of it.
+
+    There it must also be a candidate, and the peak of its slot.
+    """
+    outliers = sifted.outliers
+    here, threshold = outliers.bands == band, float(outliers.threshold[band])
+    if not (artefact := here & sifted.artefact[sifted.owners]).any():
+        return Bar(loudest, 0.0, [], threshold)
+    slots, rank = job.slots(band), outliers.entries[here & ~artefact, -1].max(initial=outliers.floors[band])
+    return Bar(float(rank), threshold, slots.heights(outliers.entries[here & outliers.peaks]).tolist(), threshold)
 
 
 def _quantile_and_error(values: list[float], confidence: float) -> tuple[float, float]:
     """The share of values below a quantile has a binomial error, and the quantiles either side turn that into h0."""
     spread = np.sqrt(confidence * (1 - confidence) / len(values))
-    low, middle, high = np.quantile(
-        values, np.clip(confidence + np.array([-spread, 0, spread]), 0, 1), method="median_unbiased"
-    )
-    return float(middle), float(high - low) / 2
+    shares = np.clip(confidence + np.array([-spread, 0, spread]), 0, 1)
+    low, middle, high = np.quantile(np.minimum(values, 1e30), shares, method="median_unbiased")
+    if middle > np.max(values, where=np.isfinite(values), initial=0):
+        return np.nan, np.nan
+    return float(middle), float(high - low) / 2 if high < 1e10 else np.inf
 
 
 def _injected_limits(
-    step: Step, antennas: dict[int, list], thresholds: NDArray, confidence: float, injections: int, seed: int
+    step: Step, bars: dict[int, Bar], lines: dict[int, list[Line]], confidence: float, injections: int, seed: int
 ) -> dict[int, tuple[float, float]]:
     batches = [
         list(range(injections)[first : first + _INJECTIONS_A_TASK])
         for first in range(0, injections, _INJECTIONS_A_TASK)
     ]
     groups = [
-        [
-            Task((band, batch[0]), critical_amplitudes, (band, antenna, float(thresholds[band]), seed, batch))
-            for batch in batches
-        ]
-        for band, antenna in antennas.items()
+        [Task((band, batch[0]), critical_amplitudes, (band, bar, lines[band], seed, batch)) for batch in batches]
+        for band, bar in bars.items()
     ]
     results = step.compute(groups, "batches of injections")
-    found = {band: [value for batch in batches for value in results[band, batch[0]]] for band in antennas}
-    return {band: _quantile_and_error(values, confidence) for band, values in found.items() if values}
+    found = {band: [value for batch in batches for value in results[band, batch[0]]] for band in bars}
+    return {band: _quantile_and_error(values, confidence) for band, values in found.items()}
+
+
+def _bars(step: Step, noise: NoiseModel, loudest: NDArray, bands: list[int]) -> dict[int, Bar]:
+    """From the candidates as `find_candidates` last chose them, or would by default."""
+    chosen = group_attrs(step.path, "candidates") if has_group(step.path, "candidates") else {}
+    sifted = sift(step, noise, chosen.get("false_alarm", FALSE_ALARM), ()) if bands else None
+    return {band: band_bar(step.job, sifted, band, float(loudest[band])) for band in bands if sifted}
 
 
 def upper_limits(
@@ -89,8 +122,9 @@ def upper_limits(
 ) -> xr.Dataset:
     """Each band's limit on h0, for randomly oriented sources, saved as the group "limits".
 
-    `h0_analytic` is a quick estimate from the band's noise. `h0` comes from `injections` signals in the real
-    data of `every` so-many-th band; 0 injections skips it. `excluded` says why a band has neither.
+    `h0_analytic` is a quick estimate from the noise of a band that is not disturbed. `h0` comes from `injections`
+    signals in the real data of `every` so-many-th band, which must pass the search's ranking and vetoes; 0
+    injections skips it. `excluded` says why a band has neither.
     """
     if not 0.5 <= confidence <= 0.99:
         raise InputError(f"Found confidence = {confidence}, but a fraction from 0.5 to 0.99, such as 0.95, is wanted.")
@@ -98,24 +132,34 @@ def upper_limits(
     require_count("every", every)
     require_count("seed", seed, least=0)
     with open_step(store, "limits", Resources(client, cluster, workers)) as step:
-        job, noise = step.job, measure_noise(step.path)
-        bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done"])
-        unfinished = (bands["n_tiles_done"] < bands["n_tiles"]).values
-        excluded = np.where(unfinished, "unfinished", np.where(noise.disturbed, "disturbed", ""))
-        usable = np.flatnonzero(excluded == "").tolist()
-        antennas = step.compute(([Task(band, band_antenna, (band,))] for band in usable), "bands")
+        job, noise, statistic = step.job, measure_noise(step.path), step.job.ranking.statistic
+        bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done", statistic])
+        unfinished, loudest = (bands["n_tiles_done"] < bands["n_tiles"]).values, bands[statistic].values[:, 0]
+        finished, listed = np.flatnonzero(~unfinished).tolist(), lines_vetoed(step)
+        lines = {band: lines_near(job, listed, *job.tiling.band(band)) for band in finished}
 
-        h0, error, analytic, sqrt_sn = np.full((4, excluded.size), np.nan)
-        flat = sensitivity_of(job)
-        for band, antenna in antennas.items():
-            sqrt_sn[band] = np.sqrt(np.trace(flat.antenna) / np.trace(antenna))
-            here = Sensitivity(flat.n_segments, np.array(antenna) * sqrt_sn[band] ** 2, flat.losses)
-            analytic[band] = sqrt_sn[band] / here.depth(confidence, noise.loudest[band] / noise.scale[band])
-        chosen = {band: antennas[band] for band in usable[::every]}
-        for band, limit in _injected_limits(step, chosen, noise.loudest, confidence, injections, seed).items():
+        h0, error, analytic, sqrt_sn, vetoed = np.full((5, unfinished.size), np.nan)
+        settings = {band: (band, float(loudest[band]), float(noise.scale[band]), confidence) for band in finished}
+        tasks = ([Task(band, analytic_limit, (*settings[band], lines[band]))] for band in finished)
+        for band, result in step.compute(tasks, "bands").items():
+            sqrt_sn[band], vetoed[band], analytic[band] = result
+        is_vetoed = ~unfinished & np.isnan(analytic)
+        analytic[noise.disturbed] = np.nan
+        chosen = [band for band in finished[::every] if injections and not is_vetoed[band]]
+        bars = _bars(step, noise, loudest, chosen)
+        for band, limit in _injected_limits(step, bars, lines, confidence, injections, seed).items():
             h0[band], error[band] = limit
+            if np.isnan(h0[band]):
+                analytic[band] = np.nan
 
-        edges = {name: bands[name].values for name in ("freq_low", "freq_high")}
-        values = {"h0": h0, "h0_error": error, "h0_analytic": analytic, "sqrt_sn": sqrt_sn, "loudest": noise.loudest}
-        attrs = {"confidence": confidence, "injections": injections, "seed": seed}
-        return step.save(xr.Dataset(declared("band", **edges, **values, excluded=excluded), attrs=attrs))
+        reasons = np.select([unfinished, vetoed > 0], ["unfinished", "known line"], "disturbed")
+        values = {name: bands[name].values for name in ("freq_low", "freq_high")} | {"loudest": noise.loudest}
+        values |= {"h0": h0, "h0_error": error, "h0_analytic": analytic, "sqrt_sn": sqrt_sn}
+        values |= {"disturbed": noise.disturbed, "excluded": np.where(np.isnan(h0) & np.isnan(analytic), reasons, "")}
+        attrs = {
+            "confidence": confidence,
+            "injections": injections,
+            "seed": seed,
+            "known_lines": [list(line) for line in listed],
+        }
+        return step.save(xr.Dataset(declared("band", **values), attrs=attrs))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from bwdask.bank.trials import Trials
-from bwdask.store.reading import group_attrs, read_group
+from bwdask.store.reading import group_attrs, has_group, read_group
 from bwdask.store.schema import declared
 
 # The running median raises sum2F by 1 to 3% in clean data, and cutting SFTs to a band lowers it a little.
@@ -86,6 +86,8 @@ def measure_noise(store: Path) -> NoiseModel:
     bands = read_group(store, "bands", ["histogram", "bin_low", "bin_high", "sum2F"])
     histograms, edges = bands["histogram"].values, np.append(bands["bin_low"], bands["bin_high"][-1])
     n_templates, loudest = histograms.sum(axis=1), np.fmax.reduce(bands["sum2F"].values, axis=1)
+    if has_group(store, "peaks") and group_attrs(store)["rank_by"] != "sum2F":
+        loudest = np.fmax(loudest, np.fmax.reduce(read_group(store, "peaks", ["sum2F"])["sum2F"].values, axis=1))
     scale, width = np.array([_scale_and_width(counts, edges, trials.dof) for counts in histograms]).T
 
     independent = np.maximum(1, trials.independent(n_templates))

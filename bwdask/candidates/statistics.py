@@ -1,6 +1,8 @@
 """What Weave offers for toplist entries: 2F by segment and detector, and the statistics made from them."""
 
+from collections.abc import Callable
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +12,7 @@ from bwdask.candidates.noise import NoiseModel, measure_noise
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
-from bwdask.engines.fast.points import segment_values, weighted_antennas
+from bwdask.engines.fast.points import detector_antennas, segment_values
 from bwdask.errors import require_count
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
@@ -23,24 +25,30 @@ NUMBER_COUNT_THRESHOLD = 5.2
 _TEMPLATES_A_TASK = 100
 
 
-def evaluate(job: Job, band: int, templates: NDArray) -> tuple[NDArray, NDArray]:
-    """`segment_values` for some templates, and each segment's sensitivity in their band."""
+def evaluate(job: Job, band: int, templates: NDArray) -> list[tuple[NDArray, NDArray]]:
+    """For each template, its `segment_values`, and each segment's sensitivity in its band."""
     data = job.band_data(band)
-    return segment_values(data, templates), np.trace(weighted_antennas(data), axis1=1, axis2=2)
+    sensitivities = np.einsum("sdii->s", detector_antennas(data))
+    return [(values, sensitivities) for values in segment_values(data, templates)]
 
 
-def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> tuple[NDArray, NDArray]:
-    """`evaluate` through Dask. Shapes (templates, segments, 1 + detectors) and (templates, segments)."""
-    data, groups = step.job.dataset, []
+def in_batches(step: Step, function: Callable[..., list], bands: NDArray, templates: NDArray) -> list:
+    """What `function(job, band, templates)` gives for each template, through Dask."""
+    groups = []
+    results: dict[int, Any] = {}
     for band in np.unique(bands).tolist():
         rows = np.flatnonzero(bands == band)
         parts = np.array_split(rows, -(-rows.size // _TEMPLATES_A_TASK))
-        groups.append([Task(tuple(part.tolist()), evaluate, (band, templates[part, :SUM2F])) for part in parts])
-    values = np.empty((len(templates), len(data.segments), 1 + len(data.detectors)))
-    sensitivities = np.empty(values.shape[:2])
+        groups.append([Task(tuple(part.tolist()), function, (band, templates[part, :SUM2F])) for part in parts])
     for key, result in step.compute(groups, "batches of templates").items():
-        values[list(key)], sensitivities[list(key)] = result
-    return values, sensitivities
+        results |= dict(zip(key, result, strict=True))
+    return [results[row] for row in range(len(templates))]
+
+
+def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> NDArray:
+    """`segment_values` through Dask: shape (templates, segments, 1 + detectors)."""
+    values, data = [values for values, _ in in_batches(step, evaluate, bands, templates)], step.job.dataset
+    return np.reshape(values, (-1, len(data.segments), 1 + len(data.detectors)))
 
 
 def _transient_odds(values: NDArray) -> dict[str, list[float]]:
@@ -96,5 +104,5 @@ def toplist_statistics(
         job, toplist = step.job, read_group(step.path)
         entries = np.column_stack([toplist[name].values[:n] for name in job.ranking.columns])
         bands = bands_of(step.path, job, entries)
-        values, _ = evaluate_all(step, bands, entries)
+        values = evaluate_all(step, bands, entries)
         return step.save(describe("rank", job, measure_noise(step.path), bands, entries, values))

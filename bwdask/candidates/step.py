@@ -20,7 +20,7 @@ from bwdask.job import Job, prepare
 from bwdask.pipeline.resumable import TaskLog
 from bwdask.store.groups import write_group
 from bwdask.store.holding import holding
-from bwdask.store.provenance import require_same, stored_search
+from bwdask.store.provenance import joins_sfts, require_same, stored_search
 from bwdask.store.reading import StorePath, group_attrs
 
 
@@ -41,7 +41,7 @@ class Step:
 
     @cached_property
     def followed(self) -> FollowedSource:
-        return follow_source(stored_search(self.path))
+        return follow_source(stored_search(self.path), joins_sfts(self.path))
 
     @cached_property
     def job(self) -> Job:

@@ -1,34 +1,91 @@
-"""Three tests that a real signal passes and most artefacts fail. Each returns its reason, or None."""
+"""Four tests that a real signal passes and most artefacts fail. Each returns its reason, or None."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.data.band import BandData
+from bwdask.data.cleaning.catalogue import RemovedLine, removed_lines
 from bwdask.data.dataset import DataSet
+from bwdask.engines.fast.points import segment_values
 from bwdask.formats.tables import Line
 from bwdask.physics.orbit import Orbit
 
 # Without its loudest few segments, a candidate must keep this much of its power for the data that is left.
 _STEADY_SHARE = 0.3
+# Cleaning leaves a signal more than the first share of its power. Below the second, it is gone however loud it was.
+_CLEANED_SHARES = (0.8, 0.5)
 
 
-class KnownLines:
-    """Vetoes a template whose Doppler band, from the Earth's motion and its own orbit, touches a known line."""
+class DopplerBands:
+    """The detector frequencies that a template passes through, from the Earth's motion and its own orbit."""
 
-    def __init__(self, lines: Sequence[Line], dataset: DataSet) -> None:
-        self._lines = lines
-        self._low, self._high = np.reshape([line[:2] for line in lines], (-1, 2)).T
+    def __init__(self, dataset: DataSet) -> None:
         rates = np.array([segment.doppler_band(1, 1, 0) for segment in dataset.segments])
         self._rates = rates.min(), rates.max()
 
-    def __call__(self, template: NDArray) -> str | None:
+    def __call__(self, template: NDArray) -> tuple[float, float]:
         speed = Orbit.of(template).max_speed
-        low, high = template[0] * self._rates[0] / (1 + speed), template[0] * self._rates[1] / (1 - speed)
+        return template[0] * self._rates[0] / (1 + speed), template[0] * self._rates[1] / (1 - speed)
+
+
+class KnownLines:
+    """Vetoes a template whose Doppler band touches a listed line."""
+
+    def __init__(self, lines: Sequence[Line], dataset: DataSet) -> None:
+        self._lines, self._doppler = lines, DopplerBands(dataset)
+        self._low, self._high = np.reshape([line[:2] for line in lines], (-1, 2)).T
+
+    def __call__(self, template: NDArray) -> str | None:
+        low, high = self._doppler(template)
         for index in np.flatnonzero((self._high >= low) & (self._low <= high)):
             line = self._lines[int(index)]
             return f"known line at {(line.low + line.high) / 2:.4f} Hz" + (f" ({line.label})" if line.label else "")
         return None
+
+
+class Cleaned(NamedTuple):
+    """A template's `sum2f` in cleaned data, and the `cause` of any difference; empty if there is none."""
+
+    sum2f: float = np.nan
+    cause: str = ""
+
+
+def _blame(lines: list[RemovedLine], low: float, high: float) -> str:
+    """The line that does most to templates in a Doppler band: the loudest within it, or by its leakage from beyond."""
+    if not lines:
+        return "glitches"
+
+    def effect(line: RemovedLine) -> float:
+        beyond = max(0, line.freq_low - high, low - line.freq_high) / (high - low)
+        return line.amplitude**2 * line.line_time / (1 + 100 * beyond) ** 2
+
+    line = max(lines, key=effect)
+    return f"the {line.detector} line at {(line.freq_low + line.freq_high) / 2:.4f} Hz"
+
+
+def when_cleaned(band: BandData, templates: NDArray) -> list[Cleaned]:
+    """What cleaning would do to templates of a search that does not clean its data."""
+    data, cleaner = band.dataset, band.dataset.cleaner
+    blocks = cleaner.blocks(band.held_bins(data.segments[0]))
+    panels = (
+        (name, number, block) for name in data.detectors for number in cleaner.stretches(name) for block in blocks
+    )
+    if band.search.data.clean or not any(cleaner.removal(*panel) for panel in panels):
+        return [Cleaned()] * len(templates)
+    lines = [line for name in data.detectors for block in blocks for line in removed_lines(cleaner, name, block)]
+    sums, doppler = segment_values(band.cleaned, templates)[..., 0].sum(axis=1), DopplerBands(data)
+    return [Cleaned(float(total), _blame(lines, *doppler(one))) for total, one in zip(sums, templates, strict=True)]
+
+
+def gone_when_cleaned(values: NDArray, cleaned: Cleaned, threshold: float) -> str | None:
+    """`threshold` is the sum2F that makes a candidate."""
+    share = _CLEANED_SHARES[0] if cleaned.sum2f < threshold else _CLEANED_SHARES[1]
+    if cleaned.sum2f - 4 * len(values) < share * np.sum(values[:, 0] - 4):
+        return f"it goes with {cleaned.cause}"
+    return None
 
 
 def one_detector(values: NDArray, detectors: Sequence[str]) -> str | None:
@@ -53,3 +110,11 @@ def few_segments(values: NDArray, sensitivities: NDArray) -> str | None:
     return (
         f"{min(1, excess[order[:count]].sum() / excess.sum()):.0%} of its power is in {count} of {len(values)} segments"
     )
+
+
+def signs_of_artefact(
+    values: NDArray, sensitivities: NDArray, cleaned: Cleaned, detectors: Sequence[str], threshold: float
+) -> list[str]:
+    """The reasons of the three tests that look at the data."""
+    reasons = one_detector(values, detectors), few_segments(values, sensitivities)
+    return list(filter(None, (*reasons, gone_when_cleaned(values, cleaned, threshold))))

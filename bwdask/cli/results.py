@@ -97,7 +97,11 @@ def report(
 def export(
     store: Store,
     table: Annotated[
-        str, typer.Argument(help="toplist, bands, tiles, segments, statistics, noise, candidates, followup or limits.")
+        str,
+        typer.Argument(
+            help="toplist, bands, peaks, tiles, segments, cleaning, statistics, noise, candidates, hidden, followup "
+            "or limits."
+        ),
     ],
 ) -> None:
     """Print one of the store's tables as CSV."""

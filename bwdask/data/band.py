@@ -1,6 +1,6 @@
 """The SFT bins that one frequency band needs from one segment: what both engines start from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 
@@ -50,8 +50,13 @@ class BandData:
     def speed(self) -> float:
         return fastest_orbit(self.search.space).max_speed
 
-    def read(self, segment: Segment) -> SegmentBins:
-        """Read or simulate a segment's bins, add the injections, clean them, and join them if they overlap."""
+    @cached_property
+    def cleaned(self) -> "BandData":
+        """The same band, with `data.clean` set."""
+        data = self.search.data.model_copy(update={"clean": True})
+        return replace(self, search=self.search.model_copy(update={"data": data}))
+
+    def held_bins(self, segment: Segment) -> range:
         dataset, wing = self.dataset, self.dataset.median_wing
         wanted = dataset.bins(segment, self.low, self.high, self.speed, FULL_WING + wing)
         held = range(max(wanted.start, dataset.available.start), min(wanted.stop, dataset.available.stop))
@@ -59,7 +64,11 @@ class BandData:
         needed = dataset.bins(segment, self.low, self.high, self.speed, MIN_WING + wing)
         options = (held[: len(held) - spare] for spare in range(min(16, held.stop - needed.stop) + 1))
         lengths = ((option, resampling_length(len(option) - 2 * wing)) for option in options)
-        held = next((option for option, length in lengths if next_fast_len(length) == length), held)
+        return next((option for option, length in lengths if next_fast_len(length) == length), held)
+
+    def read(self, segment: Segment) -> SegmentBins:
+        """Read or simulate a segment's bins, add the injections, clean them, and join them if they overlap."""
+        held, wing = self.held_bins(segment), self.dataset.median_wing
         data = tuple(self._read_track(track, held) for track in segment.tracks)
         return SegmentBins(segment, range(held.start + wing, held.stop - wing), held, data)
 

@@ -11,7 +11,7 @@ from bwdask.engines import engine
 from bwdask.job import Job
 from bwdask.search.fields import Interval
 from bwdask.search.sections import PARAMETERS, Injection, Space
-from bwdask.toplist.ranking import make_ranking
+from bwdask.toplist.ranking import Ranking
 from bwdask.toplist.tally import Tally
 
 
@@ -51,8 +51,8 @@ def with_signal(band: BandData, signal: Injection) -> BandData:
     return replace(band, search=search)
 
 
-def loudest_near(job: Job, band: BandData, signal: Injection, mismatch: float) -> NDArray:
-    """The parameters and sum2F of the best of the bank's templates near a signal, by the fast engine."""
-    tally = Tally(make_ranking("sum2F", job.ranking.n_segments, ()), 1)
+def loudest_near(job: Job, band: BandData, signal: Injection, mismatch: float, ranking: Ranking) -> NDArray:
+    """The toplist entry of the best of the bank's templates near a signal, by the fast engine."""
+    tally = Tally(ranking, 1)
     engine("fast")(band, nearby_sheets(job, parameters_of(signal), mismatch), tally)
     return tally.toplist[0]

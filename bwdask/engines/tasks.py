@@ -21,6 +21,7 @@ class TileResult:
     toplist: NDArray
     histogram: NDArray
     seconds: float
+    peaks: NDArray
 
     @property
     def n_templates(self) -> int:
@@ -34,9 +35,9 @@ class TileResult:
 def search_tile(job: Job, number: int, engine_name: str) -> TileResult:
     """Search every template of a tile."""
     began, tile = time.perf_counter(), job.tiling.tile(number)
-    tally = Tally(job.ranking, job.search.toplist.size)
+    tally = Tally(job.ranking, job.search.toplist.size, job.slots(tile.band), job.least_peak(tile.band))
     engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
-    return TileResult(number, tile.band, tally.toplist, tally.histogram, time.perf_counter() - began)
+    return TileResult(number, tile.band, tally.toplist, tally.histogram, time.perf_counter() - began, tally.peaks)
 
 
 def validate_files(job: Job, paths: list[str]) -> None:

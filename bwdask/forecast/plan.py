@@ -130,7 +130,7 @@ def _measured_losses(job: Job, given: Mismatches) -> NDArray:
 
 def _store_size(job: Job) -> float:
     toplist, row = job.search.toplist, 8 * len(job.ranking.columns)
-    each_band = min(toplist.size, toplist.band_size) * row + 8 * HISTOGRAM_BINS
+    each_band = (job.band_toplist_size + job.slots(0).size) * row + 8 * HISTOGRAM_BINS
     return 1e5 + toplist.size * (row + 8) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
 
 

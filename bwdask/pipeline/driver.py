@@ -18,7 +18,9 @@ from bwdask.job import Job, prepare
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.preflight import announce, require_runnable
 from bwdask.pipeline.self_check import check_against_lal, disagreement
+from bwdask.pipeline.survey import survey
 from bwdask.search.model import Search
+from bwdask.store.provenance import joins_sfts
 from bwdask.store.reading import StorePath, group_attrs, read_group
 from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
@@ -35,7 +37,7 @@ def run_search(
     check_engine(engine)
     require_runnable(search)
     # Data and tiles: index the SFTs into segments, then lay the template bank over them and cut it up.
-    dataset = load_dataset(search)
+    dataset = load_dataset(search, joins_sfts(store))
     job = prepare(search, dataset)
     announce(job, engine, resources, watch.quiet)
     # Store: make it, or take it up where the last run stopped.
@@ -50,6 +52,7 @@ def run_search(
             watch.dashboard(pool),
         ):
             _verify_checksums(pool, writer, watch)
+            survey(pool, writer)
             # Engine: on a worker, `tile` loads its band and gives the toplist and histogram of its templates.
             with watch.tiles() as show:
                 for finished in _until_hopeless(pool.stream(_tiles_left(writer, tile, engine))):

@@ -27,6 +27,7 @@ from bwdask.search.model import Search
 from bwdask.search.sections import PARAMETERS, Data, Simulate
 from bwdask.store.schema import declared
 from bwdask.store.studies import reserve_study, save_study
+from bwdask.toplist.ranking import Ranking
 
 # The best template is nearly always the nearest in the metric. Those out to this multiple of the maximum are tried.
 _SEARCH_RADIUS = 1.2
@@ -52,7 +53,7 @@ def recover(job: Job, seed: int, number: int) -> tuple[NDArray, NDArray]:
     search = job.search.model_copy(update={"space": space, "injection": (signal,)})
     reach = 4 * (1 + np.sqrt(budget)) / job.dataset.longest_span
     band = BandData(search, job.dataset, signal.freq - reach, signal.freq + reach)
-    best = loudest_near(job, band, signal, _SEARCH_RADIUS * budget)[:6]
+    best = loudest_near(job, band, signal, _SEARCH_RADIUS * budget, Ranking("sum2F", job.ranking.n_segments, ()))[:6]
     exact, found = segment_values(band, np.array([point, best]))[..., 0]
     ideal = signal_power(antenna_integral(job.dataset), np.array([signal.cosi]), np.array([signal.psi]))[0]
     summary = [1 - found.sum() / exact.sum(), job.tiling.region.mismatch(point, best), 1 - exact.sum() / ideal]

@@ -39,7 +39,11 @@ class TaskLog:
         return finished
 
     def compute(
-        self, groups: Iterable[Iterable[Task]], what: str, open_pool: Callable[[], AbstractContextManager[Pool]]
+        self,
+        groups: Iterable[Iterable[Task]],
+        what: str,
+        open_pool: Callable[[], AbstractContextManager[Pool]],
+        reserve: int = 0,
     ) -> dict[Any, Any]:
         """Each task's result, by key, as lists and numbers. The pool is opened only if some are not in the log."""
         listed, context = [list(group) for group in groups], _as_json(self.context)
@@ -55,7 +59,7 @@ class TaskLog:
             say(f"Resuming: {len(names) - count:,} of {len(names):,} {what} are done already.")
         if count:
             with open_pool() as pool:
-                for key, result in counted(pool.map(left), count, what):
+                for key, result in counted(pool.map(left, reserve), count, what):
                     line = _as_json({names[key]: result})
                     with writing(self.path.parent), open(self.path, "a") as log:
                         log.write(f"\n{line}")

@@ -27,7 +27,9 @@ _COLUMNS = {
     "toplist": ("rank", *_TEMPLATE, "kappa", "eta", "sum2F", "mean2F", "log10BSGL"),
     "candidates": ("candidate", *_TEMPLATE, "kappa", "eta", "sum2F", "log10BSGL", "false_alarm", "veto"),
     "followup": ("candidate", "n_segments", *_TEMPLATE, "kappa", "eta", "mean2F", "expected_mean2F", "grows"),
-    "limits": ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "excluded"),
+    "limits": ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "disturbed", "excluded"),
+    "cleaning": ("detector", "freq_low", "freq_high", "amplitude", "line_time", "notch"),
+    "hidden": ("freq_low", "freq_high", "loudest", "candidate"),
 }
 
 
@@ -91,6 +93,8 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
             "survivors": int(surviving.sum()),
             "leading": _leading(found, detectors, attrs["n_segments"]),
         }
+        if has_group(path, "hidden"):
+            content["candidates"]["hidden"] = _table("hidden", read_group(path, "hidden"))
         if (followed := steps.get("followup")) is not None:
             same = np.array_equal(followed["candidate"], np.flatnonzero(surviving))
             if same and np.array_equal(followed["freq"][:, 0], found["freq"][surviving]):
@@ -98,6 +102,8 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
             else:
                 content["outdated"].append("followup")
     if (limits := steps.get("limits")) is not None:
+        if found is not None and limits.attrs.get("known_lines", []) != found.attrs.get("known_lines", []):
+            content["outdated"].append("limits")
         content["limits"] = {
             "table": _table("limits", limits),
             "attrs": limits.attrs,
@@ -119,6 +125,9 @@ def _content(path: Path) -> dict[str, Any]:
         "coverage": _image(plots.coverage_figure(segments)),
         "toplist": _table("toplist", toplist.isel(rank=slice(1000)), 10),
     }
+    if has_group(path, "cleaning"):
+        cleaning = read_group(path, "cleaning")
+        content["cleaning"] = {"table": _table("cleaning", cleaning), "glitches": cleaning.attrs["glitches"]}
     if toplist.attrs["n_templates"]:
         noise = measure_noise(path)
         bands = read_group(path, "bands", ["freq_low", "freq_high", "bin_low", "bin_high", "histogram"])

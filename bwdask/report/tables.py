@@ -24,6 +24,9 @@ TABLES = {
     "noise": ("noise", ("band",)),
     "candidates": ("candidates", ("candidate",)),
     "followup": ("followup", ("survivor", "stage")),
+    "cleaning": ("cleaning", ("line",)),
+    "hidden": ("hidden", ("range",)),
+    "peaks": ("peaks", ("band", "rank")),
     "limits": ("limits", ("band",)),
 }
 Table = tuple[list[str], list[tuple[Any, ...]]]

@@ -9,9 +9,9 @@ from bwdask.job import Job
 from bwdask.store.reading import open_array
 
 
-def read_band_toplists(store: Path, columns: tuple[str, ...], bands: NDArray) -> list[NDArray]:
-    """The stored toplists of some bands, for a caller that holds the lock."""
-    stacked = np.stack([np.asarray(open_array(store, f"bands/{name}").oindex[bands]) for name in columns], axis=-1)
+def read_band_toplists(store: Path, columns: tuple[str, ...], bands: NDArray, group: str = "bands") -> list[NDArray]:
+    """The stored toplists of some bands, or with that `group` their peaks, for a caller that holds the lock."""
+    stacked = np.stack([np.asarray(open_array(store, f"{group}/{name}").oindex[bands]) for name in columns], axis=-1)
     return [entries[~np.isnan(entries[:, 0])] for entries in stacked]
 
 

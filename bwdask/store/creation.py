@@ -20,10 +20,6 @@ _MOST_CHUNKS = 128
 _LEAST_CHUNK_VALUES = 32_768
 
 
-def band_toplist_size(job: Job) -> int:
-    return min(job.search.toplist.size, job.search.toplist.band_size)
-
-
 def _add(group: zarr.Group, name: str, sizes: dict[str, int], values: NDArray | None = None) -> zarr.Array:
     declared, (length, *rest) = variable(name), sizes.values()
     rows = max(ceil(length / _MOST_CHUNKS), _LEAST_CHUNK_VALUES // int(np.prod(rest)))
@@ -53,7 +49,7 @@ def _add_bands(group: zarr.Group, job: Job) -> None:
     _add(group, "bin_high", bins, edges[1:])
     _add(group, "histogram", bands | bins)
     for name in job.ranking.columns:
-        _add(group, name, bands | {"rank": band_toplist_size(job)})
+        _add(group, name, bands | {"rank": job.band_toplist_size})
 
 
 def _add_tiles(group: zarr.Group, job: Job) -> None:
@@ -94,6 +90,9 @@ def _fill(folder: Path, job: Job, engine: str) -> None:
         for name in (*job.ranking.columns, "mean2F"):
             _add(root, name, {"rank": 0})
         _add_bands(root.create_group("bands"), job)
+        peaks = root.create_group("peaks")
+        for name in job.ranking.columns:
+            _add(peaks, name, {"band": job.tiling.n_bands, "rank": job.slots(0).size})
         _add_tiles(root.create_group("tiles", attributes={"generation": 0, "share_done": 0.0, "failures": {}}), job)
         _add_segments(root.create_group("segments", attributes={"detectors": list(job.dataset.detectors)}), job)
         root.create_group("provenance", attributes=provenance.describe(job, engine))

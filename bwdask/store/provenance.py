@@ -12,7 +12,7 @@ from bwdask.bank.trials import Trials
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
-from bwdask.store.reading import group_attrs
+from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group
 from bwdask.versions import package_versions
 
 # Files may move, and a target may be renamed: the data's own identity covers what the files hold.
@@ -70,6 +70,12 @@ def require_same(store: Path, job: Job, engine: str | None = None) -> None:
             has_results = group_attrs(store)["n_tiles_done"]
             remedy = "Undo the difference, or use a new store" if has_results else "It holds no results, so delete it"
             raise InputError(f"{store} belongs to {what}:\n{listed}\nNothing was changed. {remedy}.")
+
+
+def joins_sfts(store: StorePath) -> bool:
+    """Whether overlapping SFTs are joined for this store, or for a new one there."""
+    path = Path(store).expanduser()
+    return not has_group(path, "provenance") or group_attrs(existing_store(path))["format_version"] > 1
 
 
 def stored_search(store: Path) -> Search:

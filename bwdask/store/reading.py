@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bwdask.errors import InputError, RunError, suggest
 from bwdask.store.files import read_attrs, require_chunks
 from bwdask.store.journal import Change
-from bwdask.store.schema import FORMAT_VERSION
+from bwdask.store.schema import FORMAT_VERSION, READABLE_FORMATS
 
 T = TypeVar("T")
 StorePath = str | PathLike[str]
@@ -33,7 +33,7 @@ def existing_store(store: StorePath) -> Path:
         raise InputError(
             f"{store} exists, but is not a bwdask store. It was left as it is: choose another path."
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in READABLE_FORMATS:
         raise InputError(f"{store} has format_version {version}, but {FORMAT_VERSION} is wanted. Upgrade bwdask.")
     return path
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A store of format 1 stays one: it has no peaks, and its overlapping SFTs are thinned.
+READABLE_FORMATS = (1, 2)
 
 
 class TileStatus(IntEnum):
@@ -39,8 +41,9 @@ VARIABLES = {
     "sum2F": Variable("2F summed over segments"),
     "mean2F": Variable("2F averaged over segments"),
     "log10BSGL": Variable("log10 of the odds of a signal against Gaussian noise or a line"),
-    "freq_low": Variable("lowest frequency of the band", "Hz"),
-    "freq_high": Variable("highest frequency of the band", "Hz"),
+    "detector": Variable("detector", dtype="str"),
+    "freq_low": Variable("lowest frequency", "Hz"),
+    "freq_high": Variable("highest frequency", "Hz"),
     "n_tiles": Variable("tiles in the band", dtype="int64"),
     "n_tiles_done": Variable("tiles of the band that are done", dtype="int64"),
     "histogram": Variable("templates in each bin of sum2F; the end bins hold all beyond them", dtype="int64"),
@@ -51,7 +54,7 @@ VARIABLES = {
     "asini_high": Variable("highest asini of the tile", "light-seconds"),
     "status": Variable("0 waiting, 1 done, 2 failed", dtype="int8"),
     "n_templates": Variable("templates searched", dtype="int64"),
-    "loudest": Variable("highest sum2F in the tile's toplist", dtype="float32"),
+    "loudest": Variable("highest sum2F kept", dtype="float32"),
     "seconds": Variable("time that the tile took", "s", "float32"),
     "start": Variable("GPS start of the segment", "s"),
     "end": Variable("GPS end of the segment", "s"),
@@ -64,7 +67,7 @@ VARIABLES = {
     "false_alarm": Variable("probability that noise gives as loud a template anywhere in the search"),
     "band_false_alarm": Variable("probability that noise gives as loud a template in this band"),
     "candidate": Variable("number of the candidate", dtype="int64"),
-    "members": Variable("band toplist entries in the cluster", dtype="int64"),
+    "members": Variable("toplist entries and peaks in the cluster", dtype="int64"),
     "disturbed": Variable("whether the band's histogram departs from Gaussian noise", dtype="bool"),
     "veto": Variable("why the candidate is vetoed; empty if it survives", dtype="str"),
     "noise_scale": Variable("median sum2F of the band over that of chi-squared"),
@@ -83,6 +86,9 @@ VARIABLES = {
     "h0_analytic": Variable("upper limit from the non-central chi-squared law"),
     "sqrt_sn": Variable("noise amplitude of the band, averaged as the statistic weights it", "1/sqrt(Hz)"),
     "excluded": Variable("why the band has no limit; empty if it has", dtype="str"),
+    "amplitude": Variable("highest amplitude of the line, over the noise's in a bin"),
+    "line_time": Variable("data from which the line was taken out", "s"),
+    "notch": Variable("width of a notch that would cost as much there", "Hz"),
     "mismatch": Variable("share of the signal power at the exact parameters that the best template loses"),
     "coherent_mismatch": Variable("the same share, in one segment"),
     "metric_mismatch": Variable("the metric's forecast of that share"),

@@ -1,10 +1,10 @@
 """The reduction of tiles' results into the store."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,10 @@ from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
 from bwdask.store import provenance
 from bwdask.store.band_toplists import read_band_toplists
-from bwdask.store.creation import band_toplist_size, create_store
+from bwdask.store.creation import create_store
 from bwdask.store.holding import holding
 from bwdask.store.journal import Change
-from bwdask.store.reading import StorePath, group_attrs, open_array, read_group
+from bwdask.store.reading import StorePath, group_attrs, has_group, open_array, read_group
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
 from bwdask.toplist.ranking import SUM2F, merge
 
@@ -24,6 +24,15 @@ from bwdask.toplist.ranking import SUM2F, merge
 _COMMIT_INTERVAL = (2.0, 30.0)
 _MOST_PENDING_BANDS = 1000
 _MOST_FAILURE_MESSAGES = 50
+
+
+class _BandNews(NamedTuple):
+    """What a band's tiles have brought since the last commit."""
+
+    toplist: NDArray
+    peaks: NDArray
+    histogram: NDArray | int
+    n_tiles_done: int
 
 
 class StoreWriter:
@@ -43,7 +52,7 @@ class StoreWriter:
         # Ctrl-C can strike half-way through taking in a tile. Committing that would count the tile twice.
         self._intact = True
         self._stored_toplist = self.toplist
-        self._bands: dict[int, tuple[NDArray, NDArray, int]] = {}
+        self._bands: dict[int, _BandNews] = {}
         self._records: dict[int, tuple[int, int, float, float]] = {}
         self._due = time.monotonic() + _COMMIT_INTERVAL[0]
 
@@ -56,12 +65,13 @@ class StoreWriter:
         if self.status[result.number] == TileStatus.DONE:
             return
         self._intact = False
-        toplist, histogram, count = self._bands.get(result.band, (self.job.ranking.empty(), 0, 0))
-        size = band_toplist_size(self.job)
-        self._bands[result.band] = (
-            merge(toplist, result.toplist[:size], size),
-            histogram + result.histogram,
-            count + 1,
+        job, none = self.job, self.job.ranking.empty()
+        before, size = self._bands.get(result.band, _BandNews(none, none, 0, 0)), job.band_toplist_size
+        self._bands[result.band] = _BandNews(
+            merge(before.toplist, result.toplist[:size], size),
+            job.slots(result.band).merge(before.peaks, result.peaks),
+            before.histogram + result.histogram,
+            before.n_tiles_done + 1,
         )
         self.toplist = merge(self.toplist, result.toplist, self.job.search.toplist.size)
         self.n_templates += result.n_templates
@@ -109,17 +119,29 @@ class StoreWriter:
         self._stored_toplist = self.toplist
         self._due = time.monotonic() + float(np.clip(20 * (time.monotonic() - began), *_COMMIT_INTERVAL))
 
-    def _band_rows(self, pending: dict[int, tuple[NDArray, NDArray, int]]) -> dict[str, tuple[NDArray, NDArray]]:
-        bands, columns, size = np.array(sorted(pending)), self.job.ranking.columns, band_toplist_size(self.job)
-        toplists = np.full((bands.size, size, len(columns)), np.nan)
-        for row, band, stored in zip(toplists, bands, read_band_toplists(self.path, columns, bands), strict=True):
-            merged = merge(stored, pending[band][0], size)
-            row[: len(merged)] = merged
-        rows = {f"bands/{name}": (bands, toplists[..., column]) for column, name in enumerate(columns)}
-        for place, name in enumerate(("bands/histogram", "bands/n_tiles_done"), 1):
-            added = np.array([pending[band][place] for band in bands])
-            rows[name] = bands, np.asarray(open_array(self.path, name).oindex[bands]) + added
+    def _band_rows(self, news: dict[int, _BandNews]) -> dict[str, tuple[NDArray, NDArray]]:
+        job, bands, size = self.job, np.array(sorted(news)), self.job.band_toplist_size
+        rows = self._merged("bands", bands, size, lambda band, stored: merge(stored, news[band].toplist, size))
+        # A store of format 1 has no peaks.
+        if has_group(self.path, "peaks") and (loud := np.array([band for band in bands if len(news[band].peaks)])).size:
+            rows |= self._merged(
+                "peaks", loud, job.slots(0).size, lambda band, stored: job.slots(band).merge(stored, news[band].peaks)
+            )
+        for name in ("histogram", "n_tiles_done"):
+            added = np.array([getattr(news[band], name) for band in bands])
+            rows[f"bands/{name}"] = bands, np.asarray(open_array(self.path, f"bands/{name}").oindex[bands]) + added
         return rows
+
+    def _merged(
+        self, group: str, bands: NDArray, size: int, with_news: Callable[[int, NDArray], NDArray]
+    ) -> dict[str, tuple[NDArray, NDArray]]:
+        """New rows for a group that holds a list of entries for each band, padded to `size`."""
+        columns = self.job.ranking.columns
+        lists = np.full((bands.size, size, len(columns)), np.nan)
+        for row, band, stored in zip(lists, bands, read_band_toplists(self.path, columns, bands, group), strict=True):
+            merged = with_news(band, stored)
+            row[: len(merged)] = merged
+        return {f"{group}/{name}": (bands, lists[..., column]) for column, name in enumerate(columns)}
 
     def annotate(self, group: str, **attrs: Any) -> None:
         """Change attributes of a group."""

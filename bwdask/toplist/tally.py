@@ -1,14 +1,21 @@
-"""The running toplist and histogram of the templates searched so far."""
+"""The running toplist, peaks and histogram of the templates searched so far."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.toplist.ranking import HISTOGRAM_BINS, Ranking, merge
+from bwdask.search.fields import Interval
+from bwdask.toplist.ranking import HISTOGRAM_BINS, SUM2F, Ranking, merge
+from bwdask.toplist.slots import Slots
+
+_NO_SLOTS = Slots(Interval(0, 0), Interval(0, 0), 1)
 
 
 class Tally:
-    def __init__(self, ranking: Ranking, size: int) -> None:
-        self.ranking, self.size = ranking, size
+    """Keeps the best `size` templates, and the `peaks` of the `slots` among those whose sum2F reaches `least_peak`."""
+
+    def __init__(self, ranking: Ranking, size: int, slots: Slots = _NO_SLOTS, least_peak: float = np.inf) -> None:
+        self.ranking, self.size, self.slots, self.least_peak = ranking, size, slots, least_peak
+        self.peaks = ranking.empty()
         self.histogram = np.zeros(HISTOGRAM_BINS, np.int64)
         self._toplist = ranking.empty()
         self._waiting: list[NDArray] = []
@@ -27,7 +34,9 @@ class Tally:
         """Consider templates for the toplist; see `Ranking.entries`."""
         if not np.isfinite(sums).all():
             raise FloatingPointError(f"sum2F is not finite near {templates[0, 0]:.5f} Hz: check the noise level")
-        self._waiting.append(self.ranking.entries(templates, sums))
+        self._waiting.append(entries := self.ranking.entries(templates, sums))
+        if (loud := entries[:, SUM2F] >= self.least_peak).any():
+            self.peaks = self.slots.merge(self.peaks, entries[loud])
         if 4 * sum(map(len, self._waiting)) >= self.size:
             self._settle()
 

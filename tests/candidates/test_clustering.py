@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bwdask.bank.trials import Trials
-from bwdask.candidates.clustering import cluster
+from bwdask.candidates.clustering import cluster, signal_images
 from bwdask.engines.injections import draw_signal
 from bwdask.job import prepare
 from tests.helpers import DAY, SIGNAL, START, simulated, small_search, tally_of
@@ -16,7 +16,8 @@ def centres(search):
     level = 1.02 * Trials.of(job.tiling).loudest(tally.histogram.sum(), 0.01)
     entries = tally.toplist[tally.toplist[:, 6] > level]
     span = search.data.simulate.duration
-    return entries[cluster(job.tiling.region, span, entries, np.full(len(entries), level))[0]]
+    owners = cluster(job.tiling.region, span, signal_images(240, 0), entries, np.full(len(entries), level))
+    return entries[np.unique(owners)]
 
 
 @pytest.mark.parametrize(("days", "segment", "mismatch"), [(4, 0.5, 0.1), (10, 1, 0.5), (6, 3, 0.2)])

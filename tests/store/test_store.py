@@ -21,7 +21,7 @@ def test_xarray_opens_the_store_unaided(undisturbed):
         warnings.simplefilter("error")
         toplist, bands, tiles = (xr.open_zarr(undisturbed, group=group).load() for group in (None, "bands", "tiles"))
     assert dict(toplist.sizes) == {"rank": 50}
-    assert (toplist.format_version, toplist.complete, toplist.n_segments) == (1, True, 3)
+    assert (toplist.format_version, toplist.complete, toplist.n_segments) == (2, True, 3)
     for name in ("freq", "asini", "period", "tasc", "kappa", "eta"):
         assert toplist[name].dtype == np.float64 and toplist[name].units
     assert np.all(np.diff(toplist.sum2F) <= 0)

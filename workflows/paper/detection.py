@@ -17,7 +17,7 @@ def loudest(job: Job, h0: float, trial: int) -> float:
     """Each trial has its own frequency, and so its own noise."""
     signal = draw_signal(job.search.space, np.random.default_rng(trial), h0)
     band = with_signal(BandData(job.search, job.dataset, signal.freq - 1e-3, signal.freq + 1e-3), signal)
-    return loudest_near(job, band, signal, 1.2 * job.search.bank.max_mismatch)[6]
+    return loudest_near(job, band, signal, 1.2 * job.search.bank.max_mismatch, job.ranking)[6]
 
 
 def main(settings: Settings) -> None:

@@ -113,10 +113,8 @@ class Cleaner:
             steady = theirs.doubtful[theirs.doubtful[:, 1] > 0.6, 0]
             tolerance = np.minimum(moved / 4, 0.25 / stretch.length)
             still += np.any(np.abs(freq[:, None] - steady) < tolerance[:, None], axis=1)
-        return freq[(votes >= min(2, max(1, len(neighbours)))) | ((still >= 2) & (doubtful[:, 1] > 0.6)), None] + [
-            -0.25,
-            0.25,
-        ]
+        vouched = (votes >= (2 if len(neighbours) > 1 else 1)) | ((still >= 2) & (doubtful[:, 1] > 0.6))
+        return freq[vouched, None] + [-0.25, 0.25]
 
     def removal(self, detector: str, number: int, block: int) -> Removal:
         """What is taken out of one panel."""

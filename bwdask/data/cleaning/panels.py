@@ -138,7 +138,7 @@ def _fit_lines(panel: Panel, orbit: Orbit, expected: NDArray) -> tuple[LineFit, 
 
 
 def _signs(count: int) -> NDArray:
-    return np.resize(np.float32([1, -1]), count)
+    return np.resize(np.array([1, -1], np.float32), count)
 
 
 def examine(panel: Panel, orbit: Orbit, expected: NDArray) -> Removal:

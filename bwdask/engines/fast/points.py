@@ -35,8 +35,11 @@ def segment_values(band: BandData, templates: NDArray) -> NDArray:
     return values
 
 
-def weighted_antennas(band: BandData) -> NDArray:
-    """Each segment's antenna matrix over the noise PSD, shape (segments, 2, 2): its signal power for h0 = 1."""
-    numbers = range(len(band.dataset.segments))
-    matrices = np.array([np.sum([one.antenna for one in series_cache.get(band, number)], axis=0) for number in numbers])
-    return matrices * window_efficiency(band.dataset.taper)
+def detector_antennas(band: BandData) -> NDArray:
+    """The antenna matrices over the noise PSD, shape (segments, detectors, 2, 2): the signal power for h0 = 1."""
+    data = band.dataset
+    matrices = np.zeros((len(data.segments), len(data.detectors), 2, 2))
+    for number, row in enumerate(matrices):
+        for one in series_cache.get(band, number):
+            row[data.detectors.index(one.track.detector)] = one.antenna
+    return matrices * window_efficiency(data.taper)

@@ -3,6 +3,8 @@
 The values are those of equation (9) in docs/method.md, from `interpolation.py`.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,11 +13,26 @@ from bwdask.engines.fast.interpolation import Rows, fill_plane, fill_row
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.simd import LANES, any_reaches, fma, larger, load, nearest, smaller, splat, store_truncated
 from bwdask.toplist.ranking import HISTOGRAM_BINS, transition_scale
+from bwdask.toplist.slots import FREQ_SLOTS
 from bwdask.toplist.tally import Tally
 
 _CHUNK = 512
 _PAIR_STRIDE = HISTOGRAM_BINS + 16
 _NO_TEMPLATE = -np.inf
+
+
+class SlotFloors(NamedTuple):
+    """What a template needs to become its slot's peak: `network` and `excess`, shape (asini slots, FREQ_SLOTS).
+
+    `of_row` has each row's slot in asini, and `lowest` the least `network` in each. The slots start at `freq`.
+    """
+
+    of_row: NDArray
+    freq: float
+    per_hertz: float
+    lowest: NDArray
+    network: NDArray
+    excess: NDArray
 
 
 @inline
@@ -64,6 +81,7 @@ def _scan(
     column: int,
     wanted: int,
     limits: NDArray,
+    slots: SlotFloors,
     pairs: NDArray,
     hits: NDArray,
 ) -> tuple[int, int, int]:
@@ -85,20 +103,25 @@ def _scan(
             filled, current = 1, (rows.x[row, 0], rows.x[row, 1])
         fill_row(planes[0], rows, row, count, line, network)
         blanks += _blank(rows, row, node, wanted, count, network)
-        if any_reaches(_count_pairs(network, size, limits[0], limits[1], codes, pairs), splat(floor)):
+        slot_row = slots.of_row[row]
+        lowest = min(floor, slots.lowest[slot_row])
+        if any_reaches(_count_pairs(network, size, limits[0], limits[1], codes, pairs), splat(lowest)):
             for channel in range(1, channels):
                 if filled < channels:
                     fill_plane(cubes[channel], rows, row, column, count, planes[channel])
                 fill_row(planes[channel], rows, row, count, line, values[channel])
             filled = channels
             for j in range(size):
-                if network[j] < floor or network[j] == _NO_TEMPLATE:
+                if network[j] < lowest or network[j] == _NO_TEMPLATE:
                     continue
                 excess = np.inf
                 for channel in range(1, channels):
                     excess = min(excess, network[j] - values[channel, j])
                 bin_ = ((node + j % count) * rows.up + j // count - rows.first[row]) // rows.down
-                if excess >= limits[4] and (network[j] > floor or rows.freq[row] + bin_ * rows.dfreq <= limits[3]):
+                freq = rows.freq[row] + bin_ * rows.dfreq
+                slot = slot_row, int(min(max((freq - slots.freq) * slots.per_hertz, 0), FREQ_SLOTS - 1))
+                ranks = excess >= limits[4] and (network[j] > floor or (network[j] == floor and freq <= limits[3]))
+                if ranks or (network[j] >= slots.network[slot] and excess >= slots.excess[slot]):
                     hits[found, 0], hits[found, 1] = row, bin_
                     for channel in range(channels):
                         hits[found, 2 + channel] = values[channel, j]
@@ -114,23 +137,40 @@ class Scanner:
         self._tally = tally
         self._pairs = np.zeros(HISTOGRAM_BINS * _PAIR_STRIDE, np.uint32)
         self._unflushed = 0
+        self._peaks: NDArray | None = None
+
+    def _needs(self, statistic: Any) -> tuple[Any, Any]:
+        """The least sum2F, and the least excess over any one detector, with which a template can reach a rank."""
+        ranking = self._tally.ranking
+        if not ranking.detectors:
+            return statistic, np.full_like(statistic, -np.inf)
+        # BSGL is at most what any one term of its denominator allows. The slack covers rounding.
+        odds = 2 * statistic * np.log(10) - 0.01
+        return odds + 2 * (transition_scale(ranking.n_segments) - np.log(2)), odds - 2 * np.log(
+            2 * len(ranking.detectors)
+        )
 
     def _limits(self) -> NDArray:
         ranking = self._tally.ranking
         low, second = ranking.histogram_edges[:2]
-        floor, tie_freq = self._tally.floor
-        excess = -np.inf
-        if ranking.detectors:
-            # BSGL is at most what any one term of its denominator allows. The slack covers rounding.
-            odds, tie_freq = 2 * floor * np.log(10) - 0.01, np.inf
-            floor = odds + 2 * (transition_scale(ranking.n_segments) - np.log(2))
-            excess = odds - 2 * np.log(2 * len(ranking.detectors))
+        statistic, tie_freq = self._tally.floor
+        floor, excess = self._needs(statistic)
+        tie_freq = np.inf if ranking.detectors else tie_freq
         return np.array([1 / (second - low), -low / (second - low) - 0.5, floor, tie_freq, excess])
+
+    def _slot_floors(self, of_row: NDArray) -> SlotFloors:
+        tally, slots = self._tally, self._tally.slots
+        if tally.peaks is not self._peaks:
+            network, excess = (needs.reshape(-1, FREQ_SLOTS) for needs in self._needs(slots.heights(tally.peaks)))
+            network = np.maximum(network, tally.least_peak)
+            self._peaks, self._floors = tally.peaks, (network.min(axis=1), network, excess)
+        return SlotFloors(of_row, float(slots.freq.low), slots.per_hertz, *self._floors)
 
     def scan(self, cubes: NDArray, patch: Sheet, rows: Rows, nodes: range, column: int) -> None:
         """Search some node frequencies, the first at `column` of `cubes` (channel, x, y, frequency)."""
         chunk = max(16, min(_CHUNK, 2**31 // (len(patch) * rows.up)) // 16 * 16)
         hits = np.empty((rows.up * chunk + min(self._tally.size, 100_000), 2 + len(cubes)))
+        of_row = self._tally.slots.asini_slots(patch.asini)
         for node in nodes[::chunk]:
             wanted, row = min(chunk, nodes.stop - node), 0
             if self._unflushed + len(patch) * rows.up * chunk >= 2**32:
@@ -138,7 +178,8 @@ class Scanner:
             self._unflushed += len(patch) * rows.up * chunk
             while row < len(patch):
                 place = column + node - nodes.start
-                row, found, blanks = _scan(cubes, rows, row, node, place, wanted, self._limits(), self._pairs, hits)
+                floors = self._limits(), self._slot_floors(of_row)
+                row, found, blanks = _scan(cubes, rows, row, node, place, wanted, *floors, self._pairs, hits)
                 self._tally.histogram[0] -= blanks
                 if found:
                     self._tally.offer(patch.templates(hits[:found, 0].astype(int), hits[:found, 1]), hits[:found, 2:])

@@ -165,7 +165,7 @@ class SeriesCache:
 
     def get(self, band: BandData, number: int) -> list[DetectorSeries]:
         held = self._band
-        if not (held and held.search is band.search and held.dataset is band.dataset and held.edges == band.edges):
+        if not (held and held.search == band.search and held.dataset is band.dataset and held.edges == band.edges):
             self._band, self._series, self._bytes = band, {}, 0
         if number in self._series:
             return self._series[number]

@@ -1,0 +1,140 @@
+"""From the bands' outliers to candidates: one for each signal, and one for each artefact, whatever lies near it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.candidates.clustering import cluster, signal_images
+from bwdask.candidates.noise import NoiseModel
+from bwdask.candidates.statistics import evaluate, in_batches
+from bwdask.candidates.step import Step
+from bwdask.candidates.vetoes import Cleaned, DopplerBands, KnownLines, signs_of_artefact, when_cleaned
+from bwdask.formats.tables import Line
+from bwdask.job import Job
+from bwdask.store.band_toplists import read_band_toplists
+from bwdask.store.reading import has_group
+from bwdask.toplist.ranking import SUM2F
+
+_BANDS_AT_ONCE = 500
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The stored `entries` that reach their band's `threshold` on sum2F, their `bands`, and which are `peaks`.
+
+    In a store of format 1, `floors` has the rank below which a band lost its outliers, or -inf.
+    """
+
+    entries: NDArray
+    bands: NDArray
+    peaks: NDArray
+    threshold: NDArray
+    floors: NDArray
+
+
+@dataclass(frozen=True)
+class Sifted:
+    """The candidates, loudest first: each one's place among the outliers, 2F by segment, and veto.
+
+    `artefact` marks those that the data itself speaks against. `owners` has each outlier's candidate.
+    """
+
+    outliers: Outliers
+    centres: NDArray
+    values: NDArray
+    vetoes: list[str]
+    artefact: NDArray
+    owners: NDArray
+
+
+def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers:
+    """The entries of the bands' toplists and peaks that are this unlikely in the whole search."""
+    job, threshold = step.job, noise.level(false_alarm, whole_search=True)
+    loud, has_peaks = np.flatnonzero(noise.loudest >= threshold), has_group(step.path, "peaks")
+    entries, bands, peaks = [job.ranking.empty()], [np.empty(0, int)], [np.empty(0, bool)]
+    floors = np.full(threshold.size, -np.inf)
+    for some in (loud[first : first + _BANDS_AT_ONCE] for first in range(0, loud.size, _BANDS_AT_ONCE)):
+        toplists = read_band_toplists(step.path, job.ranking.columns, some)
+        kept = read_band_toplists(step.path, job.ranking.columns, some, "peaks") if has_peaks else toplists
+        for band, toplist, stored in zip(some, toplists, kept, strict=True):
+            if not has_peaks and len(toplist) == job.band_toplist_size and toplist[-1, SUM2F] >= threshold[band]:
+                floors[band] = toplist[-1, -1]
+            own = np.unique(np.concatenate([toplist, stored]), axis=0)
+            entries.append(own := own[own[:, SUM2F] >= threshold[band]])
+            slots = job.slots(band)
+            peaks.append(own[:, -1] == slots.heights(slots.merge(own[:0], own))[slots.of(own)])
+            bands.append(np.full(len(own), band))
+    return Outliers(np.concatenate(entries), np.concatenate(bands), np.concatenate(peaks), threshold, floors)
+
+
+def examine(job: Job, band: int, templates: NDArray) -> list[tuple]:
+    """For each template: its 2F by segment, each segment's sensitivity, and what cleaning would do to it."""
+    return list(zip(evaluate(job, band, templates), when_cleaned(job.band_data(band), templates), strict=True))
+
+
+class _Judge:
+    """Examines outliers when asked, each once."""
+
+    def __init__(self, step: Step, outliers: Outliers) -> None:
+        self._step, self._outliers = step, outliers
+        self.values: dict[int, NDArray] = {}
+        self.reasons: dict[int, list[str]] = {}
+        self.causes: dict[int, str] = {}
+
+    def artefacts(self, places: NDArray) -> NDArray:
+        """Which of these outliers the data speaks against."""
+        outliers, new = self._outliers, [place for place in places.tolist() if place not in self.reasons]
+        results = in_batches(self._step, examine, outliers.bands[new], outliers.entries[new])
+        for place, ((values, sensitivities), (sum2f, cause)) in zip(new, results, strict=True):
+            self.values[place], threshold = np.array(values), outliers.threshold[outliers.bands[place]]
+            evidence = self.values[place], np.array(sensitivities), Cleaned(sum2f, cause)
+            self.reasons[place] = signs_of_artefact(*evidence, self._step.job.dataset.detectors, threshold)
+            self.causes[place] = cause if any(cause in reason for reason in self.reasons[place]) else ""
+        return np.array([bool(self.reasons[place]) for place in places.tolist()], bool)
+
+
+def _one_for_each_artefact(job: Job, entries: NDArray, vetoed: NDArray, causes: dict[int, str]) -> NDArray:
+    """For each vetoed outlier, the loudest that has the same cause, or none known, and can see the same frequencies."""
+    doppler, leaders = DopplerBands(job.dataset), np.full(vetoed.size, -1)
+    low, high = np.reshape([doppler(entry) for entry in entries[vetoed]], (-1, 2)).T
+    named = np.array([causes[place] for place in vetoed.tolist()], object)
+    for i in np.lexsort((entries[vetoed, 0], -entries[vetoed, SUM2F])):
+        if leaders[i] < 0:
+            reach = (high[i] - low[i]) / 2
+            near = (high >= low[i] - reach) & (low <= high[i] + reach)
+            same = (named == named[i]) & (near | (named[i] not in ("", "glitches")))
+            leaders[(leaders < 0) & (same | (near & (named == "")))] = vetoed[i]
+    return leaders
+
+
+def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line]) -> Sifted:
+    """Cluster the outliers, and apply the vetoes. No peak joins an artefact without having been examined itself."""
+    job, outliers = step.job, read_outliers(step, noise, false_alarm)
+    entries, judge, level = outliers.entries, _Judge(step, outliers), noise.level(0.01)[outliers.bands]
+    span = job.dataset.segments[-1].last_arrival - job.dataset.segments[0].first_arrival
+    images = signal_images(job.dataset.tsft, job.dataset.taper)
+    owners, free = np.arange(len(entries)), np.arange(len(entries))
+    while free.size:
+        owners[free] = free[cluster(job.tiling.region, span, images, entries[free], level[free])]
+        centres = np.unique(owners[free])
+        caught = np.isin(owners[free], centres[judge.artefacts(centres)])
+        if not caught.any():
+            break
+        peaks = free[caught & outliers.peaks[free]]
+        is_artefact = judge.artefacts(peaks)
+        owners[peaks[is_artefact]] = peaks[is_artefact]
+        free = np.union1d(free[~caught], peaks[~is_artefact])
+
+    centres = np.unique(owners)
+    vetoed, leaders = centres[judge.artefacts(centres)], np.arange(len(entries))
+    leaders[vetoed] = _one_for_each_artefact(job, entries, vetoed, judge.causes)
+    centres = np.unique(leaders[owners])
+    centres = centres[np.lexsort((entries[centres, 0], -entries[centres, SUM2F]))]
+    numbers, known = np.empty(len(entries), int), KnownLines(lines, job.dataset)
+    numbers[centres] = np.arange(centres.size)
+    vetoes = ["; ".join(filter(None, [known(entries[place]), *judge.reasons[place]])) for place in centres.tolist()]
+    shape = (centres.size, job.ranking.n_segments, 1 + len(job.dataset.detectors))
+    values = np.reshape([judge.values[place] for place in centres.tolist()], shape)
+    return Sifted(outliers, centres, values, vetoes, judge.artefacts(centres), numbers[leaders[owners]])
