@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 
 from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_orbit
 from bwdask.data.geometry import Track
-from bwdask.data.levels import leave_out
+from bwdask.data.levels import leave_out, sft_levels
 from bwdask.data.overlap import join, overlapping
 from bwdask.search.model import Search
 
@@ -35,16 +35,21 @@ class SegmentBins:
 
 @dataclass(frozen=True)
 class BandData:
-    """The data of a search for source frequencies from `low` to `high` Hz."""
+    """The data of a search for source frequencies from `low` to `high` Hz.
+
+    If `clipped`, no bin is more than ten times its SFT's noise. That is for comparing engines, not for searching.
+    """
 
     search: Search
     dataset: DataSet
     low: float
     high: float
+    clipped: bool = False
 
-    @property
-    def edges(self) -> tuple[float, float]:
-        return self.low, self.high
+    def is_same(self, other: "BandData") -> bool:
+        """Whether both read the same bins."""
+        ours, theirs = ((band.low, band.high, band.clipped, band.search) for band in (self, other))
+        return self.dataset is other.dataset and ours == theirs
 
     @cached_property
     def speed(self) -> float:
@@ -87,6 +92,9 @@ class BandData:
         if dataset.joined:
             data = join(data, held, recorded.times, track.times, dataset.tsft, dataset.source.taper)
             empty = np.bincount(rows, empty[sources]) > 0
+        if self.clipped:
+            highest = 10 * np.sqrt(sft_levels(data, dataset.taper))[:, None]
+            data = (data * np.minimum(1, highest / np.maximum(np.abs(data), 1e-37))).astype(np.complex64)
         if empty.any():
             leave_out(data, empty, track.times, recording.typical_level(track.detector, held))
         return data

@@ -1,7 +1,7 @@
 """The units of a search's work. Each takes the job first, and plain data in and out."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,12 +44,20 @@ def validate_files(job: Job, paths: list[str]) -> None:
     sft.validate(paths)
 
 
-def recompute_with_lal(job: Job, band: int, templates: NDArray, segments: range) -> NDArray:
+def recompute_with_lal(job: Job, band: int, templates: NDArray, segments: range, clipped: bool) -> NDArray:
     """LAL's 2F for each template, summed over some of the segments."""
     from bwdask.engines.lal_fstat import SegmentFstat
 
     dfreq, sums = 1 / (1.05 * job.dataset.longest_span), np.zeros(len(templates))
     for number in segments:
-        fstat = SegmentFstat(job.band_data(band), job.dataset.segments[number], dfreq)
+        fstat = SegmentFstat(replace(job.band_data(band), clipped=clipped), job.dataset.segments[number], dfreq)
         sums += [fstat(Orbit.of(template), template[0], 1)[0, 0] for template in templates]
     return sums
+
+
+def recompute_singly(job: Job, band: int, templates: NDArray, segments: range, clipped: bool) -> NDArray:
+    """The same from the fast engine's series, one template at a time."""
+    from bwdask.engines.fast.points import segment_values
+
+    some = replace(job.dataset, segments=job.dataset.segments[segments.start : segments.stop])
+    return segment_values(replace(job.band_data(band), dataset=some, clipped=clipped), templates)[..., 0].sum(axis=1)

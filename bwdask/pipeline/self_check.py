@@ -1,18 +1,24 @@
 """Each run's check on itself: its loudest templates, recomputed by LAL."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
-from bwdask.engines.tasks import recompute_with_lal
+from bwdask.console import warn
+from bwdask.engines.tasks import recompute_singly, recompute_with_lal
+from bwdask.job import Job
 from bwdask.monitor.terminal import counted
 from bwdask.search.sections import PARAMETERS
 from bwdask.store.band_toplists import bands_of
 from bwdask.store.groups import write_group
+from bwdask.store.reading import group_attrs
 from bwdask.store.schema import declared
 from bwdask.store.writer import StoreWriter
-from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.ranking import SUM2F, Ranking
 
 CHECKED_ENTRIES = 10
 # Five times the 0.15 sigma by which LAL's own two methods differ, and a share of the signal's power.
@@ -20,30 +26,60 @@ _SIGMAS, _POWER_SHARE = 0.75, 0.02
 _SEGMENTS_A_TASK = 30
 
 
-def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
-    """Store both values in the group `self_check`, and the verdict in the attribute of that name."""
-    entries, ranking = writer.toplist[:CHECKED_ENTRIES], writer.job.ranking
-    bands, segments = bands_of(writer.path, writer.job, entries), range(ranking.n_segments)
+def _summed(
+    pool: Pool, job: Job, function: Callable[..., NDArray], entries: NDArray, bands: NDArray, clipped: bool
+) -> NDArray:
+    """Each entry's sum2F, from a `function` that adds up some of the segments."""
+    segments, sums = range(job.ranking.n_segments), np.zeros(len(entries))
     tasks = [
-        [
-            Task(
-                (band, first),
-                recompute_with_lal,
-                (band, entries[bands == band], segments[first : first + _SEGMENTS_A_TASK]),
-            )
-        ]
+        [Task((band, first), function, (band, entries[bands == band], segments[first:][:_SEGMENTS_A_TASK], clipped))]
         for band in np.unique(bands).tolist()
         for first in segments[::_SEGMENTS_A_TASK]
     ]
-    theirs = np.zeros(len(entries))
-    for (band, _), sums in sorted(counted(pool.map(tasks), len(tasks), "parts of the check"), key=lambda item: item[0]):
-        theirs[bands == band] += sums
-    allowed = _SIGMAS * ranking.sigma + _POWER_SHARE * np.maximum(0, theirs - 4 * ranking.n_segments)
-    agrees = np.abs(entries[:, SUM2F] - theirs) <= allowed
+    for (band, _), part in sorted(counted(pool.map(tasks), len(tasks), "parts of the check"), key=lambda item: item[0]):
+        sums[bands == band] += part
+    return sums
+
+
+def _tolerance(ranking: Ranking, sum2f: NDArray) -> NDArray:
+    return _SIGMAS * ranking.sigma + _POWER_SHARE * np.maximum(0, sum2f - 4 * ranking.n_segments)
+
+
+def _agree_when_clipped(pool: Pool, job: Job, entries: NDArray, bands: NDArray) -> NDArray:
+    """Whether loud bins alone make LAL differ: each engine lets in its own thousandth of a line beside the band.
+
+    So the search must match the fast engine's plain sum, and that must match LAL once the loud bins are clipped.
+    In data with none, this is the first check over again.
+    """
+    plain, ours = (_summed(pool, job, recompute_singly, entries, bands, clipped) for clipped in (False, True))
+    theirs, found = _summed(pool, job, recompute_with_lal, entries, bands, True), entries[:, SUM2F]
+    errors = np.abs(found - plain) / _tolerance(job.ranking, plain) + np.abs(ours - theirs) / _tolerance(
+        job.ranking, theirs
+    )
+    return errors <= 1
+
+
+def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
+    """Store both values in the group `self_check`, and the verdict in the attribute of that name."""
+    job, entries = writer.job, writer.toplist[:CHECKED_ENTRIES]
+    bands = bands_of(writer.path, job, entries)
+    theirs = _summed(pool, job, recompute_with_lal, entries, bands, False)
+    allowed, difference = _tolerance(job.ranking, theirs), np.abs(entries[:, SUM2F] - theirs)
+    agrees, clipped = difference <= allowed, np.zeros(len(entries), bool)
+    if not agrees.all():
+        clipped[~agrees] = _agree_when_clipped(pool, job, entries[~agrees], bands[~agrees])
+    if clipped.any():
+        note = (
+            f"A very loud line near {entries[clipped, 0][0]:.2f} Hz leaks into the search, and differently into LAL: "
+            f"sum2F differs by up to {difference[clipped].max():.0f} there. With its bins clipped, the two agree."
+        )
+        warn(note + ("" if job.search.data.clean else " Set data.clean = true to take it out."))
+        notes = group_attrs(writer.path, "provenance")["notes"]
+        writer.annotate("provenance", notes=list(dict.fromkeys([*notes, note])))
     variables = declared("rank", **dict(zip((*PARAMETERS, "sum2F"), entries.T, strict=False)))
-    extra = {"sum2F_lal": ("rank", theirs), "tolerance": ("rank", allowed), "agrees": ("rank", agrees)}
-    write_group(writer.path, "self_check", xr.Dataset(variables | extra))
-    writer.annotate("", self_check="passed" if agrees.all() else "failed")
+    extra = {"sum2F_lal": theirs, "tolerance": allowed, "agrees": agrees | clipped, "clipped": clipped}
+    write_group(writer.path, "self_check", xr.Dataset(variables | {name: ("rank", extra[name]) for name in extra}))
+    writer.annotate("", self_check="passed" if np.all(agrees | clipped) else "failed")
 
 
 def disagreement(check: xr.Dataset) -> str:

@@ -164,8 +164,7 @@ class SeriesCache:
         self._bytes = 0
 
     def get(self, band: BandData, number: int) -> list[DetectorSeries]:
-        held = self._band
-        if not (held and held.search == band.search and held.dataset is band.dataset and held.edges == band.edges):
+        if not (self._band and self._band.is_same(band)):
             self._band, self._series, self._bytes = band, {}, 0
         if number in self._series:
             return self._series[number]
