@@ -32,6 +32,17 @@ class Line:
         return self.swing * self.period / (2 * np.pi) * np.cos(2 * np.pi * times / self.period + 1e3 * self.freq)
 
 
+def locked_times(
+    start: int, span: float, tsft: int, random: np.random.Generator, locks: NDArray | None = None
+) -> NDArray:
+    """SFT start times within `locks`, shape (locks, 2), or in random ones of about ten hours, for 3/4 of the time."""
+    if locks is None:
+        edges = start + np.cumsum(random.exponential([10 * 3600, 3.3 * 3600], (max(200, int(span / 20_000)), 2)))
+        locks = edges[1:-1].reshape(-1, 2)
+    times = np.concatenate([np.arange(first, end - tsft, tsft) for first, end in locks.astype(int)])
+    return times[(times >= start) & (times < start + span)]
+
+
 def line_forest(low: float, high: float, spacing: float, random: np.random.Generator) -> list[Line]:
     """A line about every `spacing` Hz, from 0.2 to 1,000 times the noise. A third drift by millihertz over days."""
     freqs = np.arange(low, high, spacing)

@@ -6,12 +6,11 @@ Usage: python -m workflows.full_analysis [FOLDER]
 import sys
 from pathlib import Path
 
-import lal
-import lalpulsar
 import numpy as np
 from distributed import Client
 
 import bwdask
+from workflows.artefacts import locked_times, write_sfts
 
 START, DAY, TSFT, SQRT_SN = 1238166018, 86400, 480, 4e-24
 LOWEST, WIDTH = 99.6, 1.2
@@ -19,19 +18,11 @@ SIGNAL = {"freq": 100.0712, "asini": 1.8123, "period": 68023.93, "tasc": 1078153
 LINE_FREQ, BURST_FREQ, BURST_START = 100.225, 100.335, START + 11.2 * DAY
 
 
-def observing_times(random: np.random.Generator) -> np.ndarray:
-    """SFT start times in locks of about ten hours, for three quarters of 30 days."""
-    edges = START + np.cumsum(random.exponential([10 * 3600, 3.3 * 3600], (200, 2))).astype(int)
-    times = np.concatenate([np.arange(start, end - TSFT, TSFT) for start, end in edges[1:-1].reshape(-1, 2)])
-    return times[times < START + 30 * DAY]
-
-
 def make_sfts(folder: Path, seed: int = 3) -> None:
     """Noise that drifts by 20%, with the line and the burst. The search file adds the signal."""
     random, bins = np.random.default_rng(seed), np.arange(round(LOWEST * TSFT), round((LOWEST + WIDTH) * TSFT))
-    folder.mkdir(parents=True)
     for detector in ("H1", "L1"):
-        times = observing_times(random)
+        times = locked_times(START, 30 * DAY, TSFT, random)
         level = SQRT_SN * (1 + 0.2 * np.sin(times / (2.3 * DAY) + random.uniform(0, 6)))[:, None] * np.sqrt(TSFT) / 2
         data = level * random.standard_normal((times.size, 2 * bins.size)).view(complex)
         burst = np.ix_((times > BURST_START) & (times < BURST_START + 0.5 * DAY), abs(bins / TSFT - BURST_FREQ) < 0.012)
@@ -40,11 +31,7 @@ def make_sfts(folder: Path, seed: int = 3) -> None:
             offsets = LINE_FREQ * TSFT - bins
             phases = LINE_FREQ * (times - START)[:, None] + offsets / 2
             data += 2e-24 * TSFT / 2 * np.sinc(offsets) * np.exp(2j * np.pi * phases)
-        sfts = lalpulsar.CreateSFTVector(times.size, bins.size)
-        for sft, time, values in zip(sfts.data, times.tolist(), data, strict=True):
-            sft.name, sft.epoch, sft.f0, sft.deltaF = detector, lal.LIGOTimeGPS(time), bins[0] / TSFT, 1 / TSFT
-            sft.data.data = values.astype(np.complex64)
-        lalpulsar.WriteSFTVector2NamedFile(sfts, str(folder / f"{detector}.sft"), "rectangular", 0, "simulated")
+        write_sfts(folder / f"{detector}.sft", detector, times, range(bins[0], bins[-1] + 1), TSFT, data)
 
 
 def make_search(folder: Path) -> bwdask.Search:

@@ -14,11 +14,15 @@ from bwdask.report.figures import save_figure
 
 @dataclass(frozen=True)
 class Settings:
-    """`quick` shrinks every part to seconds. Finished searches and studies in `folder` are reused."""
+    """`quick` shrinks every part to seconds. Finished searches and studies in `folder` are reused.
+
+    `segments` are segment lists of H1 and L1, for the parts that can use a real duty cycle.
+    """
 
     folder: Path
     quick: bool
     client: Client
+    segments: Sequence[Path] = ()
 
     def plot(self, name: str, figure: Figure) -> None:
         save_figure(figure, self.folder / f"{name}.png")
@@ -37,6 +41,7 @@ def run_parts(name: str, parts: Mapping[str, Callable[[Settings], object]]) -> N
     parser.add_argument("--quick", action="store_true", help="a small version of each part")
     parser.add_argument("--output", type=Path, help=f"default: output/{name}, or output/{name}-quick")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--segments", type=Path, nargs=2, default=(), metavar=("H1", "L1"), help="a real duty cycle")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {', '.join(parts)}")
@@ -44,4 +49,4 @@ def run_parts(name: str, parts: Mapping[str, Callable[[Settings], object]]) -> N
     folder.mkdir(parents=True, exist_ok=True)
     with Resources(workers=arguments.workers).connect(folder) as connection:
         for part in arguments.parts:
-            parts[part](Settings(folder, arguments.quick, connection.client))
+            parts[part](Settings(folder, arguments.quick, connection.client, arguments.segments))

@@ -6,7 +6,7 @@ from scipy.stats import kstest
 import bwdask
 from bwdask.candidates.detection import recover
 from bwdask.candidates.noise import measure_noise
-from bwdask.candidates.vetoes import signs_of_artefact
+from bwdask.candidates.vetoes import Scrutiny
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
@@ -25,13 +25,12 @@ def _analysis(settings: Settings) -> tuple[Job, np.ndarray]:
     return prepare(search), measure_noise(settings.folder / "analysis.zarr").level(0.05, whole_search=True)
 
 
-def _recover(job: Job, band: int, h0: float, trial: int) -> tuple[float, bool]:
-    """A random signal's sum2F, and whether a veto marks it."""
+def _recover(job: Job, band: int, h0: float, trial: int, threshold: float = -np.inf) -> tuple[float, bool]:
+    """A random signal's sum2F, and whether a veto marks it, as if beside a disturbed band."""
     signal = draw_signal(job.search.space, np.random.default_rng(trial), h0, job.tiling.band(band))
     found, sensitivities = recover(job, band, signal), np.einsum("sdii->s", detector_antennas(job.band_data(band)))
-    return found.entry[6], bool(
-        signs_of_artefact(found.values, sensitivities, found.cleaned, job.dataset.detectors, np.inf)
-    )
+    reasons = Scrutiny(job.dataset.detectors, threshold, True).reasons(found.values, sensitivities, found.cleaned)
+    return found.entry[6], bool(reasons)
 
 
 def vetoes(settings: Settings) -> tuple[int, int]:
@@ -39,7 +38,7 @@ def vetoes(settings: Settings) -> tuple[int, int]:
     job, thresholds = _analysis(settings)
     trials, bands = 24 if settings.quick else 360, (0, 2, 5)
     amplitudes = np.geomspace(6e-26, 2e-25, trials)
-    tasks = [[Task(i, _recover, (bands[i % 3], amplitudes[i], i))] for i in range(trials)]
+    tasks = [[Task(i, _recover, (bands[i % 3], amplitudes[i], i, thresholds[bands[i % 3]]))] for i in range(trials)]
     with pool_on(Connection(settings.client), job) as pool:
         lost = [vetoed for i, (sum2f, vetoed) in pool.map(tasks) if sum2f >= thresholds[bands[i % 3]]]
     settings.table("vetoes", ["Injections", "Detectable", "Of those, vetoed"], [[trials, len(lost), sum(lost)]])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.candidates.vetoes import Cleaned, KnownLines, signs_of_artefact, when_cleaned
+from bwdask.candidates.vetoes import Cleaned, KnownLines, Scrutiny, when_cleaned
 from bwdask.engines.fast.points import segment_values
 from bwdask.engines.injections import loudest_near, parameters_of, with_signal
 from bwdask.forecast.sensitivity import signal_power
@@ -27,13 +27,12 @@ class Bar(NamedTuple):
     """What a signal in one band must beat to count as found.
 
     `rank` is in the ranking statistic, and `sum2f` in sum2F. `slots`, if not empty, has the rank of each slot's peak.
-    `threshold` is the sum2F that makes a candidate.
     """
 
     rank: float
     sum2f: float
     slots: list[float]
-    threshold: float
+    scrutiny: Scrutiny
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,9 @@ def recover(job: Job, band: int, signal: Injection, power: float = np.nan) -> Re
     """Inject a signal, and find it among the search's own templates."""
     data = with_signal(job.band_data(band), signal)
     entry = loudest_near(job, data, signal, job.search.bank.max_mismatch + _PEAK_WANDER, job.ranking)
-    return Recovery(entry, segment_values(data, entry[None])[0], when_cleaned(data, entry[None])[0], power)
+    return Recovery(
+        entry, segment_values(data, entry[None])[0], when_cleaned(data, entry[None], np.ones(1, bool))[0], power
+    )
 
 
 def is_found(job: Job, band: int, bar: Bar, sensitivities: NDArray, found: Recovery) -> bool:
@@ -74,7 +75,7 @@ def is_found(job: Job, band: int, bar: Bar, sensitivities: NDArray, found: Recov
     rank = max(bar.rank, bar.slots[job.slots(band).of(entry[None])[0]]) if bar.slots else bar.rank
     if entry[-1] <= rank or entry[SUM2F] < bar.sum2f:
         return False
-    return not signs_of_artefact(found.values, sensitivities, found.cleaned, job.dataset.detectors, bar.threshold)
+    return not bar.scrutiny.reasons(found.values, sensitivities, found.cleaned)
 
 
 def _least_power(is_enough: Callable[[float], bool]) -> float:

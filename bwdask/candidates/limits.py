@@ -33,7 +33,9 @@ def band_antennas(job: Job, band: int) -> NDArray:
     return detector_antennas(job.band_data(band))
 
 
-def analytic_limit(job: Job, band: int, loudest: float, scale: float, confidence: float, lines: list) -> list[float]:
+def analytic_limit(
+    job: Job, band: int, loudest: float, scale: float, confidence: float, lines: list[Line]
+) -> list[float]:
     """A band's noise amplitude; the share of signals that the listed lines veto; and its limit in Gaussian noise.
 
     `loudest` is in the ranking statistic, and `scale` is the band's sum2F over chi-squared's.
@@ -41,7 +43,7 @@ def analytic_limit(job: Job, band: int, loudest: float, scale: float, confidence
     antennas, flat, vetoed = band_antennas(job, band), sensitivity_of(job), 0.0
     sqrt_sn = float(np.sqrt(np.trace(flat.antenna) / np.einsum("sdii->", antennas)))
     if lines:
-        known, random = KnownLines([Line(*line) for line in lines], job.dataset), np.random.default_rng(0)
+        known, random = KnownLines(lines, job.dataset), np.random.default_rng(0)
         signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS))
         vetoed = float(np.mean([bool(known(parameters_of(signal))) for signal in signals]))
     if confidence >= 0.995 * (1 - vetoed):
@@ -55,12 +57,12 @@ def analytic_limit(job: Job, band: int, loudest: float, scale: float, confidence
     return [sqrt_sn, vetoed, sqrt_sn / depth]
 
 
-def critical_amplitudes(job: Job, band: int, bar: list, lines: list, seed: int, numbers: list[int]) -> list[float]:
+def critical_amplitudes(job: Job, band: int, bar: Bar, lines: list[Line], seed: int, numbers: list[int]) -> list[float]:
     """For each of some random signals, the h0 from which it is found in a band's real data."""
-    antennas, known = band_antennas(job, band), KnownLines([Line(*line) for line in lines], job.dataset)
+    antennas, known = band_antennas(job, band), KnownLines(lines, job.dataset)
     randoms = (np.random.default_rng([seed, band, number]) for number in numbers)
     signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for random in randoms)
-    return [critical_amplitude(job, band, antennas, Bar(*bar), known, signal) for signal in signals]
+    return [critical_amplitude(job, band, antennas, bar, known, signal) for signal in signals]
 
 
 def band_bar(job: Job, sifted: Sifted, band: int, loudest: float) -> Bar:
@@ -69,11 +71,13 @@ def band_bar(job: Job, sifted: Sifted, band: int, loudest: float) -> Bar:
     There it must also be a candidate, and the peak of its slot.
     """
     outliers = sifted.outliers
-    here, threshold = outliers.bands == band, float(outliers.threshold[band])
+    here, scrutiny = outliers.bands == band, outliers.scrutinies[band]
     if not (artefact := here & sifted.artefact[sifted.owners]).any():
-        return Bar(loudest, 0.0, [], threshold)
+        return Bar(loudest, 0.0, [], scrutiny)
     slots, rank = job.slots(band), outliers.entries[here & ~artefact, -1].max(initial=outliers.floors[band])
-    return Bar(float(rank), threshold, slots.heights(outliers.entries[here & outliers.peaks]).tolist(), threshold)
+    return Bar(
+        float(rank), scrutiny.threshold, slots.heights(outliers.entries[here & outliers.peaks]).tolist(), scrutiny
+    )
 
 
 def _quantile_and_error(values: list[float], confidence: float) -> tuple[float, float]:

@@ -10,7 +10,9 @@ from bwdask.candidates.clustering import cluster, signal_images
 from bwdask.candidates.noise import NoiseModel
 from bwdask.candidates.statistics import evaluate, in_batches
 from bwdask.candidates.step import Step
-from bwdask.candidates.vetoes import Cleaned, DopplerBands, KnownLines, signs_of_artefact, when_cleaned
+from bwdask.candidates.vetoes import Cleaned, DopplerBands, KnownLines, Scrutiny, when_cleaned
+from bwdask.data.dataset import fastest_orbit
+from bwdask.data.loading import EARTH_SPEED
 from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.band_toplists import read_band_toplists
@@ -22,15 +24,15 @@ _BANDS_AT_ONCE = 500
 
 @dataclass(frozen=True)
 class Outliers:
-    """The stored `entries` that reach their band's `threshold` on sum2F, their `bands`, and which are `peaks`.
+    """The stored `entries` that reach their band's threshold on sum2F, their `bands`, and which are `peaks`.
 
-    In a store of format 1, `floors` has the rank below which a band lost its outliers, or -inf.
+    The rest is for each band. In a store of format 1, `floors` has the rank below which a band lost its outliers, or -inf.
     """
 
     entries: NDArray
     bands: NDArray
     peaks: NDArray
-    threshold: NDArray
+    scrutinies: list[Scrutiny]
     floors: NDArray
 
 
@@ -66,16 +68,29 @@ def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers
             slots = job.slots(band)
             peaks.append(own[:, -1] == slots.heights(slots.merge(own[:0], own))[slots.of(own)])
             bands.append(np.full(len(own), band))
-    return Outliers(np.concatenate(entries), np.concatenate(bands), np.concatenate(peaks), threshold, floors)
+    return Outliers(
+        np.concatenate(entries), np.concatenate(bands), np.concatenate(peaks), scrutinies(job, noise, threshold), floors
+    )
 
 
 def examine(job: Job, band: int, templates: NDArray) -> list[tuple]:
     """For each template: its 2F by segment, each segment's sensitivity, and what cleaning would do to it."""
-    return list(zip(evaluate(job, band, templates), when_cleaned(job.band_data(band), templates), strict=True))
+    measured, lenient = evaluate(job, band, templates), Scrutiny(job.dataset.detectors, -np.inf, False)
+    passing = np.array([not lenient.reasons(*one, Cleaned()) for one in measured])
+    return list(zip(measured, when_cleaned(job.band_data(band), templates, passing), strict=True))
+
+
+def scrutinies(job: Job, noise: NoiseModel, threshold: NDArray) -> list[Scrutiny]:
+    """One for each band."""
+    edges, disturbed = job.tiling.band_edges, np.append(0, np.cumsum(noise.disturbed))
+    reach = 2 * edges[1:] * (EARTH_SPEED + fastest_orbit(job.search.space).max_speed)
+    first, stop = np.searchsorted(edges[1:], edges[:-1] - reach), np.searchsorted(edges[:-1], edges[1:] + reach)
+    wary = disturbed[stop] > disturbed[first]
+    return [Scrutiny(job.dataset.detectors, *one) for one in zip(threshold.tolist(), wary.tolist(), strict=True)]
 
 
 class _Judge:
-    """Examines outliers when asked, each once."""
+    """Examines outliers when asked, each once. `causes` names the line behind an artefact, where one is known."""
 
     def __init__(self, step: Step, outliers: Outliers) -> None:
         self._step, self._outliers = step, outliers
@@ -88,10 +103,11 @@ class _Judge:
         outliers, new = self._outliers, [place for place in places.tolist() if place not in self.reasons]
         results = in_batches(self._step, examine, outliers.bands[new], outliers.entries[new])
         for place, ((values, sensitivities), (sum2f, cause)) in zip(new, results, strict=True):
-            self.values[place], threshold = np.array(values), outliers.threshold[outliers.bands[place]]
-            evidence = self.values[place], np.array(sensitivities), Cleaned(sum2f, cause)
-            self.reasons[place] = signs_of_artefact(*evidence, self._step.job.dataset.detectors, threshold)
-            self.causes[place] = cause if any(cause in reason for reason in self.reasons[place]) else ""
+            self.values[place], scrutiny = np.array(values), outliers.scrutinies[outliers.bands[place]]
+            reasons = scrutiny.reasons(self.values[place], np.array(sensitivities), Cleaned(sum2f, cause))
+            if any(reason.startswith(name) and name in cause for reason in reasons for name in scrutiny.detectors):
+                reasons.append(f"it is near {cause}")
+            self.reasons[place], self.causes[place] = reasons, cause if cause in "".join(reasons) else ""
         return np.array([bool(self.reasons[place]) for place in places.tolist()], bool)
 
 

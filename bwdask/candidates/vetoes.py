@@ -1,10 +1,11 @@
-"""Four tests that a real signal passes and most artefacts fail. Each returns its reason, or None."""
+"""Tests that a real signal passes and most artefacts fail. Each returns its reason, or None."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chndtr
 
 from bwdask.data.band import BandData
 from bwdask.data.cleaning.catalogue import RemovedLine, removed_lines
@@ -17,6 +18,8 @@ from bwdask.physics.orbit import Orbit
 _STEADY_SHARE = 0.3
 # Cleaning leaves a signal more than the first share of its power. Below the second, it is gone however loud it was.
 _CLEANED_SHARES = (0.8, 0.5)
+# The chance that a steady signal has any segment as loud as a burst's.
+_BURST_CHANCE = 0.05
 
 
 class DopplerBands:
@@ -66,8 +69,8 @@ def _blame(lines: list[RemovedLine], low: float, high: float) -> str:
     return f"the {line.detector} line at {(line.freq_low + line.freq_high) / 2:.4f} Hz"
 
 
-def when_cleaned(band: BandData, templates: NDArray) -> list[Cleaned]:
-    """What cleaning would do to templates of a search that does not clean its data."""
+def when_cleaned(band: BandData, templates: NDArray, wanted: NDArray) -> list[Cleaned]:
+    """What cleaning would do to templates of a search that does not clean. Only those `wanted` get a sum2F."""
     data, cleaner = band.dataset, band.dataset.cleaner
     blocks = cleaner.blocks(band.held_bins(data.segments[0]))
     panels = (
@@ -76,7 +79,9 @@ def when_cleaned(band: BandData, templates: NDArray) -> list[Cleaned]:
     if band.search.data.clean or not any(cleaner.removal(*panel) for panel in panels):
         return [Cleaned()] * len(templates)
     lines = [line for name in data.detectors for block in blocks for line in removed_lines(cleaner, name, block)]
-    sums, doppler = segment_values(band.cleaned, templates)[..., 0].sum(axis=1), DopplerBands(data)
+    sums, doppler = np.full(len(templates), np.nan), DopplerBands(data)
+    if wanted.any():
+        sums[wanted] = segment_values(band.cleaned, templates[wanted])[..., 0].sum(axis=1)
     return [Cleaned(float(total), _blame(lines, *doppler(one))) for total, one in zip(sums, templates, strict=True)]
 
 
@@ -112,9 +117,26 @@ def few_segments(values: NDArray, sensitivities: NDArray) -> str | None:
     )
 
 
-def signs_of_artefact(
-    values: NDArray, sensitivities: NDArray, cleaned: Cleaned, detectors: Sequence[str], threshold: float
-) -> list[str]:
-    """The reasons of the three tests that look at the data."""
-    reasons = one_detector(values, detectors), few_segments(values, sensitivities)
-    return list(filter(None, (*reasons, gone_when_cleaned(values, cleaned, threshold))))
+def lifted_by_burst(values: NDArray, sensitivities: NDArray, threshold: float) -> str | None:
+    """Whether it is a candidate only through segments that are too loud for a steady signal of its power."""
+    expected = max(0, np.sum(values[:, 0] - 4)) * sensitivities / sensitivities.sum()
+    too_loud = chndtr(values[:, 0], 4, expected) > 1 - _BURST_CHANCE / len(values)
+    if too_loud.any() and np.where(too_loud, 4 + expected, values[:, 0]).sum() < threshold:
+        return f"it owes its place to {np.count_nonzero(too_loud)} loud segment(s)"
+    return None
+
+
+class Scrutiny(NamedTuple):
+    """The tests that look at the data, for one band. Near a disturbed band they are more `wary`."""
+
+    detectors: Sequence[str]
+    threshold: float
+    wary: bool
+
+    def reasons(self, values: NDArray, sensitivities: NDArray, cleaned: Cleaned) -> list[str]:
+        """Why a template is an artefact's; nothing for a signal's."""
+        reasons = [one_detector(values, self.detectors), few_segments(values, sensitivities)]
+        reasons.append(gone_when_cleaned(values, cleaned, self.threshold))
+        if self.wary and not any(reasons):
+            reasons.append(lifted_by_burst(values, sensitivities, self.threshold))
+        return list(filter(None, reasons))

@@ -16,6 +16,7 @@ from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import neighbour_correlation
 
 _MOST_ROUNDS = 8
+_GLITCH_RATIO = 1.5
 
 
 @dataclass(frozen=True)
@@ -32,17 +33,30 @@ class Panel:
     empty: NDArray
     assumed: bool
 
+    def noise(self, residual: NDArray) -> NDArray:
+        """Each SFT's noise power."""
+        return np.maximum(noise_power(power_of(_middle(residual)), axis=0), self._least_noise)
+
     def weights(self, residual: NDArray, leaky: bool) -> NDArray:
-        """One over each SFT's noise power. If the residual is `leaky`, lines still leak into all of it."""
-        # The outside shapes take the noise near the edges with them.
-        residual = residual[len(residual) // 10 : -(len(residual) // 10)]
-        own = noise_power(power_of(residual), axis=0)
+        """One over each SFT's noise power, and less if it has a glitch. Into a `leaky` residual, lines still leak."""
+        whole = power_of(residual).mean(axis=0)
         if leaky:
-            quiet = sft_levels((residual * _signs(residual.shape[0])[:, None]).T, self.stretch.taper) + 1e-30
-            # A glitch at the very end of an SFT looks like leakage, but is in that SFT alone.
-            own = np.maximum(quiet, own / (4 * np.median(own / quiet)))
-        own = np.maximum(own, 1 if self.assumed else 1e-12)
+            middle = _middle(residual)
+            own = sft_levels(middle.T * np.resize(np.array([1, -1], np.float32), len(middle)), self.stretch.taper)
+            own = np.maximum(own, self._least_noise)
+        else:
+            own = self.noise(residual)
+        own = np.maximum(own, whole / (_GLITCH_RATIO * max(1, np.median(whole / own))))
         return np.where(self.empty, 1e-9 / own.max(), 1 / own)
+
+    @property
+    def _least_noise(self) -> float:
+        return 1.0 if self.assumed else 1e-12
+
+
+def _middle(panel: NDArray) -> NDArray:
+    """The outside shapes take the noise near the edges with them."""
+    return panel[len(panel) // 10 : -(len(panel) // 10)]
 
 
 @dataclass(frozen=True)
@@ -137,10 +151,6 @@ def _fit_lines(panel: Panel, orbit: Orbit, expected: NDArray) -> tuple[LineFit, 
     return _refit(panel, fit, lines, allow_free=True) if lines else fit, doubtful
 
 
-def _signs(count: int) -> NDArray:
-    return np.resize(np.array([1, -1], np.float32), count)
-
-
 def examine(panel: Panel, orbit: Orbit, expected: NDArray) -> Removal:
     """Find a panel's lines and glitches. `orbit` is the search's slowest.
 
@@ -148,7 +158,7 @@ def examine(panel: Panel, orbit: Orbit, expected: NDArray) -> Removal:
     """
     fit, doubtful = _fit_lines(panel, orbit, expected)
     used, power = np.count_nonzero(fit.lines.terms, axis=1) > 0, power_of(fit.residual)
-    floor = 1 / fit.lines.weights
+    floor = np.where(panel.empty, np.inf, panel.noise(fit.residual))
     if panel.assumed:
         # With no running median, nothing else weighs down an SFT that is loud throughout.
         floor = np.minimum(floor, usual_power(floor))
