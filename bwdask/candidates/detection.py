@@ -61,12 +61,15 @@ def power_shares(job: Job, antennas: NDArray, signal: Injection) -> tuple[NDArra
     return np.column_stack([own.sum(axis=1), np.where(solo, own, np.nan)]) / own.sum(), float(own.sum())
 
 
-def recover(job: Job, band: int, signal: Injection, power: float = np.nan) -> Recovery:
-    """Inject a signal, and find it among the search's own templates."""
+def recover(job: Job, band: int, signal: Injection, power: float = np.nan, near_lines: bool = False) -> Recovery:
+    """Inject a signal, and find it among the search's own templates. Only `near_lines` can cleaning tell against it."""
     data = with_signal(job.band_data(band), signal)
     entry = loudest_near(job, data, signal, job.search.bank.max_mismatch + _PEAK_WANDER, job.ranking)
     return Recovery(
-        entry, segment_values(data, entry[None])[0], when_cleaned(data, entry[None], np.ones(1, bool))[0], power
+        entry,
+        segment_values(data, entry[None])[0],
+        when_cleaned(data, entry[None], np.ones(1, bool))[0] if near_lines else Cleaned(),
+        power,
     )
 
 
@@ -105,11 +108,12 @@ def critical_amplitude(job: Job, band: int, antennas: NDArray, bar: Bar, known: 
     def needed(found: Recovery) -> float:
         return _least_power(lambda power: is_found(job, band, bar, sensitivities, found.with_power(job, shares, power)))
 
+    near_lines = bar.scrutiny.wary or bool(bar.slots)
     power, enough = max(1.0, needed(found)), np.inf
     for _ in range(_MOST_INJECTIONS):
         if power == np.inf:
             break
-        found = recover(job, band, signal.model_copy(update={"h0": float(np.sqrt(power / unit))}), power)
+        found = recover(job, band, signal.model_copy(update={"h0": float(np.sqrt(power / unit))}), power, near_lines)
         passes = is_found(job, band, bar, sensitivities, found)
         enough, power = min(enough, power) if passes else enough, needed(found)
         # Less is needed only by those that are far from setting the limit.

@@ -26,7 +26,7 @@ _BANDS_AT_ONCE = 500
 class Outliers:
     """The stored `entries` that reach their band's threshold on sum2F, their `bands`, and which are `peaks`.
 
-    The rest is for each band. In a store of format 1, `floors` has the rank below which a band lost its outliers, or -inf.
+    The rest is for each band. `floors` is -inf or, in a store of format 1, the rank below which outliers were lost.
     """
 
     entries: NDArray

@@ -21,6 +21,7 @@ BLOCK_BINS, MARGIN_BINS = 256, 32
 # How far a line may have drifted (Hz) since a neighbouring stretch.
 _WANDER = 3e-3
 _NEIGHBOURS = 2
+_STEADY = 0.6
 _REMEMBERED_PANELS = 20_000
 
 
@@ -101,20 +102,20 @@ class Cleaner:
             yield from (other for other, _ in zip(long, range(_NEIGHBOURS), strict=False))
 
     def _vouched_for(self, detector: str, number: int, block: int, doubtful: NDArray) -> NDArray:
-        """The ranges (bins) about those doubtful peaks that the neighbouring stretches show to be lines."""
-        stretch, freq = self.stretch(detector, number), doubtful[:, 0]
-        votes, still = np.zeros(freq.size), np.zeros(freq.size)
-        neighbours = list(self._neighbours(detector, number))
-        for other in neighbours:
-            theirs = self._first_look(detector, other, block)
-            votes += np.any(np.abs(freq[:, None] - theirs.lines.freq) < _WANDER * self.tsft, axis=1)
+        """The ranges (bins) in which the neighbouring stretches show a line; none if no doubtful peak is in one."""
+        stretch, wander = self.stretch(detector, number), _WANDER * self.tsft
+        looks = {other: self._first_look(detector, other, block) for other in self._neighbours(detector, number)}
+        seen = np.concatenate([np.empty(0), *(look.lines.freq for look in looks.values())])
+        steady = doubtful[doubtful[:, 1] > _STEADY, 0]
+        votes, still = np.zeros(seen.size), np.zeros(steady.size)
+        for other, look in looks.items():
+            votes += _is_near(seen, look.lines.freq, wander)
             # A peak that has stood still while the Earth's motion would have moved a signal is a line too.
-            moved = freq * abs(self.stretch(detector, other).track.rate.mean() - stretch.track.rate.mean())
-            steady = theirs.doubtful[theirs.doubtful[:, 1] > 0.6, 0]
-            tolerance = np.minimum(moved / 4, 0.25 / stretch.length)
-            still += np.any(np.abs(freq[:, None] - steady) < tolerance[:, None], axis=1)
-        vouched = (votes >= (2 if len(neighbours) > 1 else 1)) | ((still >= 2) & (doubtful[:, 1] > 0.6))
-        return freq[vouched, None] + [-0.25, 0.25]
+            moved = steady * abs(self.stretch(detector, other).track.rate.mean() - stretch.track.rate.mean())
+            theirs = look.doubtful[look.doubtful[:, 1] > _STEADY, 0]
+            still += _is_near(steady, theirs, np.minimum(moved, 1 / stretch.length)[:, None] / 4)
+        ranges = [seen[votes >= min(2, len(looks)), None] + [-wander, wander], steady[still >= 2, None] + [-0.1, 0.1]]
+        return np.vstack(ranges) if _is_near(doubtful[:, 0], np.vstack(ranges).mean(axis=1), wander).any() else seen[:0]
 
     def removal(self, detector: str, number: int, block: int) -> Removal:
         """What is taken out of one panel."""
@@ -143,6 +144,10 @@ class Cleaner:
                 data[rows, _places(wanted, bins)] = cleaned.T * _signs(wanted, panel.unit)
                 empty[rows] |= panel.empty[columns]
         return empty
+
+
+def _is_near(freq: NDArray, others: NDArray, distance: NDArray | float) -> NDArray:
+    return np.any(np.abs(freq[:, None] - others) < distance, axis=1)
 
 
 def _places(part: range, whole: range) -> slice:

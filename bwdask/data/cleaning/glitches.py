@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import gammainccinv
 
 _WIDTHS = (2, 8, 32)
@@ -20,7 +20,7 @@ def glitch_gains(power: NDArray, independent: float) -> tuple[NDArray, NDArray]:
     one SFT or a few, and not near that frequency in most of those around it, as a signal or a line would be.
     """
     n_bins, n_sfts = power.shape
-    excess = np.ones(power.shape, np.float32)
+    in_burst = np.zeros(power.shape, bool)
     for width in _WIDTHS:
         starts = np.arange(0, n_bins - width + 1, width)
         means = power[: starts.size * width].reshape(-1, width, n_sfts).mean(axis=1)
@@ -33,7 +33,7 @@ def glitch_gains(power: NDArray, independent: float) -> tuple[NDArray, NDArray]:
         usual = np.median(nearby[groups[:, None], around], axis=1)
         alone = means[groups, sfts] - 1 > _CONTRAST * (usual - 1)
         groups, sfts = groups[alone], sfts[alone]
-        rows = starts[groups, None] + np.arange(width), sfts[:, None]
-        excess[rows] = np.maximum(excess[rows], means[groups, sfts, None])
-    hit = np.flatnonzero(excess.max(axis=0) > 1)
-    return hit, excess[:, hit] ** -0.5
+        in_burst[starts[groups, None] + np.arange(width), sfts[:, None]] = True
+    hit = np.flatnonzero(in_burst.any(axis=0))
+    local = np.maximum(1, uniform_filter1d(power[:, hit], 3, axis=0))
+    return hit, np.where(maximum_filter1d(in_burst[:, hit], 5, axis=0), local**-0.5, 1).astype(np.float32)
