@@ -135,12 +135,13 @@ def test_a_trial_signal_is_cleaned_as_one_of_the_searchs_own(tmp_path, forest):
 )
 def test_a_loud_signal_is_not_taken_for_a_line(freq, asini, period):
     orbit = {"freq": freq + 0.4123, "asini": asini, "period": period, "tasc": START}
-    for h0, cosi in ((3e-24, 1), (1e-23, 0.1), (1e-21, 0.5)):
+    # The last one leaks above the noise in every bin.
+    for h0, cosi, share in ((3e-24, 1, 0.95), (1e-23, 0.1, 0.95), (1e-21, 0.5, 0.8)):
         signal = orbit | {"h0": h0, "cosi": cosi}
         search = small_search(data={"simulate": simulated(2, duty_cycle=0.8)}, space=orbit, injection=[signal])
         bands = (prepare(search.replace(data={"clean": clean})).band_data(0) for clean in (False, True))
         before, after = (sum2f(band, signal) for band in bands)
-        assert after > 0.95 * before > 2000
+        assert after > share * before > 2000
 
 
 def test_where_a_signal_could_stand_still_a_line_must_show_itself_or_be_listed(tmp_path):
