@@ -14,9 +14,9 @@ import pytest
 from nbclient import NotebookClient
 
 import bwdask
-from bwdask.job import prepare
 from bwdask.search.sections import TABLES
-from tests.helpers import ROOT, SIGNAL, START, file_search, make_fake_data, tally_of
+from tests.helpers import ROOT, START
+from workflows.simulated_strain import SimulatedRun
 
 ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
@@ -54,14 +54,16 @@ def test_the_python_example(folder):
     assert float(run(folder, sys.executable, "script.py").split()[-2]) == pytest.approx(100.01, abs=1e-5)
 
 
-def test_the_recipe_from_frames_to_sfts(tmp_path):
-    frames = {"outFrameDir": tmp_path / "frames", "outFrChannels": "H1:GWOSC-4KHZ_R1_STRAIN"}
-    (tmp_path / "frames").mkdir()
-    make_fake_data(tmp_path / "direct", SIGNAL | {"h0": 1e-23}, IFOs="H1", duration=3600, fmin=0, Band=128, **frames)
-    np.savetxt(tmp_path / "segments.txt", START + np.array([[0, 1680], [1680, 1700], [1920, 3600]]), "%d")
-    run(tmp_path, "bash", "-ec", examples("data.md", "sh"))
-    ours, theirs = (tally_of(prepare(file_search(tmp_path / name))).toplist[0] for name in ("sfts", "direct"))
-    assert ours[6] == pytest.approx(14 / 15 * theirs[6], rel=0.06) and ours[6] > 200
+@pytest.mark.slow
+def test_the_readme_from_strain_to_the_plan(tmp_path):
+    (tmp_path / "my-strain").mkdir()
+    (tmp_path / "workflows").symlink_to(ROOT / "workflows")
+    observing, curves = ({"H1": value, "L1": value} for value in (np.array([[0, 2**31]]), ([10.0], [4e-24])))
+    for detector in observing:
+        SimulatedRun(observing, curves, 256).write(tmp_path / "my-strain" / f"{detector}.hdf5", detector, START, 12288)
+    # The later steps take minutes, and are those of the commands' page.
+    script = examples("../README.md", "sh").partition("source .venv/bin/activate")[2].partition("bwdask run")[0]
+    assert "Segments    1, with H1 3.3 h, L1 3.3 h" in run(tmp_path, "bash", "-ec", script)
 
 
 def test_every_key_and_public_name_is_documented():

@@ -29,9 +29,12 @@ def _is_strain(path: str) -> bool:
         return True
     try:
         with open(path, "rb") as file:
-            return kind_of(file.read(4)) is not None
+            start = file.read(4)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if path.lower().endswith(".sft"):
+        raise InputError(f"{path} holds SFTs already, but strain is wanted. Give its folder to `bwdask init`.")
+    return kind_of(start) is not None
 
 
 def _in_folder(folder: str) -> Iterator[str]:

@@ -49,6 +49,8 @@ def _survey_files(patterns: list[str], channels: list[str], detectors: list[str]
             if len(faults) == _MOST_FAULTS:
                 _raise_all(faults, "There may be more.")
     _raise_all(faults, "")
+    if channels and any(source.contents.rate for source in sources):
+        warn("--channel does not apply to HDF5 files, which have one.")
     if others := [source for source in sources if detectors and source.contents.detector not in detectors]:
         warn(f"Passing over {len(others):,} file(s) from other detectors, such as {others[0].address}.")
     return [source for source in sources if not detectors or source.contents.detector in detectors]
@@ -102,7 +104,7 @@ def _not_yet_done(folder: SftFolder, detector: str, sources: list[Source], allow
         if source.mark not in known and unexplained.intersects(source.contents.present):
             raise InputError(
                 f"{folder.path} has SFTs for the time of {source.address}, made from another file or channel. "
-                "It was left as it is: choose another --out."
+                "It was left as it is: choose another --out, or delete the SFT files of that time."
             )
     if allowed is not None and (excluded := done - allowed):
         raise InputError(

@@ -50,7 +50,8 @@ def excess_power(strain: NDArray, rate: int, band: tuple[float, float], zeros: s
 
     Each frequency is whitened by its own median over time, so nothing steady stands out, however loud.
     """
-    times, power, rounding = _spectrogram(strain, rate, max(_LOWEST, band[0] - _REACH), band[1] + _REACH)
+    low = max(_LOWEST, band[0] - _REACH)
+    times, power, rounding = _spectrogram(strain, rate, low, band[1] + _REACH)
     live = np.ones(times.size, bool)
     for start, end in zeros:
         live[slice(*np.searchsorted(times, [start, end]))] = False
@@ -60,7 +61,9 @@ def excess_power(strain: NDArray, rate: int, band: tuple[float, float], zeros: s
     level = np.median(power[:: 1 + len(power) // 400], axis=0) / np.log(2)
     # The median of a short SFT's few frames can be far too low in one bin, but not in its neighbours too.
     nearby = np.median(sliding_window_view(np.pad(level, 8, "reflect"), 17), axis=1)
-    whitened = power / np.maximum(np.maximum(level, nearby), rounding + 1e-36).astype(float)
+    # Nor are the kinks of a simulated signal with no noise glitches. The seismic wall is no such signal.
+    loudest = float(level[max(0, int((_REACH - low) / _HERTZ_A_BIN)) :].max(initial=0))
+    whitened = power / np.maximum(level, nearby).astype(float).clip(max(rounding, 1e-8 * loudest, 1e-36))
     width = min(_REACH // _HERTZ_A_BIN, level.size)
     sums = np.cumsum(np.pad(whitened, ((0, 0), (1, 0))), axis=1)
     return times, (sums[:, width:] - sums[:, :-width]).max(axis=1) / width

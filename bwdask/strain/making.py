@@ -57,6 +57,8 @@ class Workshop:
         with open_data.download(source.address) as file:
             contents = self._reader.open(source.address, file)[0]
         check_name(source.address, source.mark, contents)
+        if contents.detector != source.contents.detector:
+            raise RunError(f"The server lists {source.address} for {source.contents.detector}, which it is not from.")
         return contents
 
     def _contents(self, source: Source) -> Contents:

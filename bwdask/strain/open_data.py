@@ -12,6 +12,7 @@ import tenacity
 from gwosc.api import DEFAULT_URL, v2
 from igwn_segments import segment, segmentlist
 
+from bwdask.console import warn
 from bwdask.errors import InputError, RunError, suggest
 from bwdask.formats.strain import Contents
 from bwdask.strain.reader import Damaged
@@ -74,6 +75,8 @@ def list_run(run: str, detectors: Sequence[str], times: segment, high: float) ->
             raise InputError(f"{run} has no strain from {detector}. {suggest('', known)}")
         query = (run, detector, start, end, rate, host, None, _PAGE)
         listed = with_retries(host, lambda: list(v2.fetch_run_strain_files(*query)))  # noqa: B023
+        if not listed:
+            warn(f"{run} has no {detector} files at these times.")
         sources += [_source(entry["hdf5_url"], detector, rate) for entry in listed]
     return sources
 

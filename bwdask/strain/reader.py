@@ -1,7 +1,7 @@
 """Strain files, read in a child process.
 
-On a damaged file the frame and HDF5 libraries can abort, segfault or spin, and they print pages. In a child, all of
-that becomes one error that names the file.
+On a damaged file the frame and HDF5 libraries can abort, segfault, spin or take all memory,
+and they print pages. In a child, all of that becomes one error that names the file.
 """
 
 import faulthandler
@@ -16,6 +16,7 @@ from multiprocessing.reduction import recv_handle, send_handle
 from typing import IO, Any, NoReturn
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from bwdask.errors import InputError, RunError
@@ -24,8 +25,8 @@ from bwdask.formats.gwosc_hdf5 import Hdf5File
 from bwdask.formats.strain import Contents, Unusable
 from bwdask.formats.strain_paths import kind_of
 
-# For one request. A sound frame of 4096 s at 16 kHz takes about 20.
-_CPU_SECONDS = 300
+# For one request. A sound frame of 4096 s at 16 kHz takes about 20 s and 1.1 GB.
+_CPU_SECONDS, _BYTES = 300, 3 * 2**30
 
 
 class Damaged(InputError):
@@ -56,6 +57,8 @@ def _serve(connection: Connection) -> NoReturn:
         faulthandler.disable()
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+            resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + _BYTES, -1))
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         # The parent's sockets and locks must close when it closes them, and its garbage must not close ours.

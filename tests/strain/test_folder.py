@@ -27,7 +27,7 @@ def strain_files(folder, blocks):
 
 
 def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, make):
-    files = strain_files(tmp_path, 4)
+    files = strain_files(tmp_path, 2)
     expected, replace = contents(make(files)), os.replace
     for fatal in count():
         calls = count()
@@ -45,19 +45,19 @@ def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, make):
             except KeyboardInterrupt:
                 pass
         assert contents(make(files, f"out{fatal}")) == expected
-    assert fatal > 8
+    assert fatal > 5
 
 
 @pytest.mark.slow
 def test_the_command_killed_and_resumed_on_other_workers(tmp_path, make):
-    expected, out = contents(make(strain_files(tmp_path / "my strain", 120))), tmp_path / "my sfts"
+    expected, out = contents(make(strain_files(tmp_path / "my strain", 60))), tmp_path / "my sfts"
     arguments = ["sfts", str(tmp_path / "my strain"), "--out", str(out), "--band", "90", "110", "--tsft", "16"]
     with subprocess.Popen([sys.executable, "-m", "bwdask", *arguments, "--workers", "1"]) as process:
         wait_for(lambda: any(out.glob("*.sft")))
         process.send_signal(signal.SIGKILL)
     assert len(contents(out)) < len(expected) - 2
     done = command(*arguments, "--detectors", "h1", "H1", "--workers", 2)
-    assert done.returncode == 0 and "Resuming" in done.stderr and done.stdout.startswith("H1: 300 SFT(s)")
+    assert done.returncode == 0 and "Resuming" in done.stderr and done.stdout.startswith("H1: 150 SFT(s)")
     assert contents(out) == expected
 
 

@@ -8,6 +8,8 @@ from bwdask.strain.selection import choose_recipe, longest_for_sco_x1
 from bwdask.strain.transform import Recipe, transform
 from tests.helpers import SHARED, needs_shared
 from tests.strain.files import SQRT_SN, T0, gwf, largest_difference, load, make_sfts_with_lal, noise, tone
+from workflows.hardware_injections import PULSARS
+from workflows.simulated_strain import signal_from_par
 
 RATE, TSFT = 2048, 240
 BIN_NOISE = SQRT_SN * np.sqrt(TSFT / 2)
@@ -73,6 +75,10 @@ def test_nothing_steady_is_gated(tsft):
     steady = seismic(tsft) + violin(tsft) + tone(tsft, 503.4, 1e-20, RATE) + tone(tsft, 100, 1e-18, RATE) + sweeping
     for strain in (steady, tone(tsft, 100, 1e-24, RATE), *(steady * seed + noise(tsft, RATE, seed) for seed in (0, 1))):
         assert sft(strain, (10, 1000))[1:] == ([], [])
+
+
+def test_a_pulsar_with_no_noise_is_not_gated():
+    assert sft(signal_from_par(PULSARS[17].par, "H1", T0, TSFT, RATE))[1:] == ([], [])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,71 @@
+"""The workflows that start from open data, and the simulation that stands in for it."""
+
+import subprocess
+import sys
+
+import lalpulsar
+import numpy as np
+import pytest
+
+import bwdask
+from bwdask.strain.transform import Recipe, transform
+from tests.helpers import ROOT, SHARED, START, lal_orbit, make_fake_data, needs_shared
+from workflows.hardware_injections import PSI, PULSARS
+from workflows.simulated_strain import SimulatedRun, signal_from_par
+
+
+def workflow(name, folder, *options):
+    arguments = [sys.executable, "-m", f"workflows.{name}", "--quick", "--workers", "1", "--output", folder, *options]
+    done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.slow
+def test_sco_x1_from_open_data_to_the_report(tmp_path):
+    workflow("scox1", tmp_path, "--freq", "100", "100.02")
+    candidates = bwdask.open_results(tmp_path / "search.zarr", "candidates")
+    assert "glitch" in (tmp_path / "sfts" / "record.csv").read_text() and (tmp_path / "search.html").exists()
+    assert candidates.freq[candidates.veto == ""][0].item() == pytest.approx(100.01, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_hardware_injection_is_recovered(tmp_path):
+    assert "\nRecovered" in workflow("hardware_injections", tmp_path)
+
+
+@pytest.mark.parametrize("number", PULSARS)
+def test_the_searched_orbit_is_the_one_that_lal_reads_in_the_par_file(tmp_path, number):
+    """Makefakedata's signal for the search's parameters has the phase of the par file's, in O3 and years later."""
+    pulsar, overlaps = PULSARS[number], []
+    truth, target = pulsar.truth, pulsar.search(tmp_path).target
+    source = {"Alpha": target.ra, "Delta": target.dec, "Freq": truth["freq"], "refTime": START} | lal_orbit(truth)
+    source |= {"h0": pulsar.h0, "cosi": pulsar.cosi, "psi": PSI}
+    low, times = int(truth["freq"]) - 1, [START, START + 21000, START + 150_000_000]
+    for time in times:
+        options = {"IFOs": "H1", "Tsft": 60, "fmin": low, "Band": 3, "startTime": time, "duration": 60}
+        injection = "{" + ";".join(f"{key}={value}" for key, value in source.items()) + "}"
+        (path,) = make_fake_data(tmp_path / str(time), noise=0, injectionSources=injection, **options)
+        theirs = lalpulsar.LoadSFTs(lalpulsar.SFTdataFind(str(path), None), -1, -1)
+        expected = theirs.data[0].data.data.astype(complex)
+        strain = signal_from_par(pulsar.par, "H1", time, 60, 2048).ravel()
+        bins = transform(strain, 2048, Recipe(60, 60 * low, 180, 0.0)).bins
+        overlaps.append(np.vdot(expected, bins) / np.vdot(expected, expected))
+    # The initial phase is not searched. An error of 1 s in tasc would turn these by 0.25 rad or more.
+    np.testing.assert_allclose(overlaps, overlaps[0] / abs(overlaps[0]), atol=0.03)
+
+
+@needs_shared
+@pytest.mark.parametrize("path", sorted(SHARED.glob("par/O?-PULSAR1[67].par")), ids=lambda path: path.stem)
+def test_the_pulsars_are_those_of_the_published_par_files(path):
+    pars = (path.read_text(), PULSARS[int(path.stem[-2:])].par)
+    theirs, ours = (signal_from_par(par, "L1", START, 8, 2048) for par in pars)
+    assert np.linalg.norm(ours) == pytest.approx(np.linalg.norm(theirs), rel=1e-3, abs=0)
+    np.testing.assert_allclose(ours, theirs, atol=1e-3 * theirs.max())
+
+
+def test_simulated_noise_has_its_curve():
+    run = SimulatedRun({"H1": np.array([[0, 2**31]])}, {"H1": ([10, 20, 100], [1e-20, 1e-23, 3e-23])}, 256)
+    bins = transform(run.strain("H1", START, 480).ravel(), 256, Recipe.of(30, 100, 480)).bins
+    whitened = bins / np.sqrt(240) / np.interp(30 + np.arange(bins.size) / 480, *run.curves["H1"])
+    assert np.mean(np.abs(whitened) ** 2) == pytest.approx(1, abs=0.02)
