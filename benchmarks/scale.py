@@ -17,6 +17,7 @@ from bwdask.job import Job, prepare
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline import driver
 from bwdask.store.creation import create_store
+from bwdask.store.holding import holding
 from bwdask.toplist.ranking import HISTOGRAM_BINS, best
 
 
@@ -47,7 +48,8 @@ def measure(n_tiles: int, workers: int) -> str:
     with tempfile.TemporaryDirectory() as folder, patch.multiple(driver, prepare=lambda *_: job, **left_out):
         store, began = Path(folder, "out.zarr"), time.monotonic()
         create_store(store, job, "fast")
-        files = len(list(store.rglob("*")))
+        with holding(store):
+            files = len(list(store.rglob("*")))
         driver.run_search(search, store, "fast", Resources(workers=workers), Watch(), trivial_tile)
         rate = job.tiling.n_tiles / (time.monotonic() - began)
         growth = len(list(store.rglob("*"))) - files

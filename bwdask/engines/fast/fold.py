@@ -42,9 +42,12 @@ def fold(spectra: NDArray, spacing: int, products: NDArray) -> None:
                 here = 2 * row * width + first
                 lower, there = _load_complex(spectra, here, width), here + d * spacing
                 q0 = _add_product(q0, _load_complex(spectra, there, width), lower)
-                q1 = _add_product(q1, _load_complex(spectra, there + spacing, width), lower)
-                q2 = _add_product(q2, _load_complex(spectra, there + 2 * spacing, width), lower)
-                q3 = _add_product(q3, _load_complex(spectra, there + 3 * spacing, width), lower)
+                there += spacing
+                q1 = _add_product(q1, _load_complex(spectra, there, width), lower)
+                there += spacing
+                q2 = _add_product(q2, _load_complex(spectra, there, width), lower)
+                there += spacing
+                q3 = _add_product(q3, _load_complex(spectra, there, width), lower)
             for part in q0 + q1 + q2 + q3:
                 store(products, at, part)
                 at += LANES

@@ -111,9 +111,11 @@ def _times_y_factors(folded: NDArray, group: int, changes: NDArray, y: NDArray, 
 @inline
 def _add_terms(sums: tuple, cosine: Any, sine: Any, values: NDArray, at: int) -> tuple:
     """The sums of cosine and of sine times a complex value, each real then imaginary, with one more term."""
-    real, imaginary = load(values, at), load(values, at + 8)
-    with_cosine = fma(cosine, real, sums[0]), fma(cosine, imaginary, sums[1])
-    return with_cosine[0], with_cosine[1], fma(sine, real, sums[2]), fma(sine, imaginary, sums[3])
+    # Loading both parts first would take one register too many, and a fifth more time.
+    real = load(values, at)
+    cos_re, sin_re = fma(cosine, real, sums[0]), fma(sine, real, sums[2])
+    imaginary = load(values, at + 8)
+    return cos_re, fma(cosine, imaginary, sums[1]), sin_re, fma(sine, imaginary, sums[3])
 
 
 @kernel
