@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench paper
+.PHONY: demo test test-slow test-oldest lint bench paper
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -16,6 +16,9 @@ test: .venv/.installed
 
 test-slow: .venv/.installed
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow $(ARGS)
+
+test-oldest: .venv/.installed
+	bash .ci/oldest.sh -n 2 --dist worksteal -m 'not slow' $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check

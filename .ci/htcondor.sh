@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs a command from the checkout beside a one-node HTCondor that listens on loopback only. Needs root, on Debian.
 # Debian 12 has no HTCondor, so both run as an ordinary user inside a Debian 13 tree, which is kept for next time.
+# With no command, it only makes the tree.
 set -euo pipefail
 tree=${BWDASK_CONDOR_TREE:-/var/cache/bwdask-htcondor}
 
@@ -16,8 +17,9 @@ if [[ ! -e $tree/.ready ]]; then
     chmod 755 "$tree/root"
     touch "$tree/.ready"
 fi
+(($#)) || exit 0
 
-if [[ ${1:-} != --mounts-are-private ]]; then
+if [[ $1 != --mounts-are-private ]]; then
     exec unshare --mount bash "$0" --mounts-are-private "$@"
 fi
 shift
@@ -38,7 +40,11 @@ pool=/home/pool/condor
 rm -rf --one-file-system "$tree$pool"
 mkdir -p "$tree$pool"/{log,spool,execute,lock,run,other}
 cp .ci/htcondor.conf "$tree$pool/config"
-chroot "$tree" chown -R pool: "$pool"
+# Kernels that were compiled outside need not be compiled again.
+rm -rf --one-file-system "$tree/home/pool/.cache"
+mkdir "$tree/home/pool/.cache"
+cp -a ~/.cache/bwdask "$tree/home/pool/.cache" 2> /dev/null || true
+chroot "$tree" chown -R pool: "$pool" /home/pool/.cache
 exec chroot --userspec=pool:pool "$tree" env -i -C "$PWD" PATH=/usr/sbin:/usr/bin HOME=/home/pool CI="${CI:-}" \
     BWDASK_TEST_HTCONDOR=1 CONDOR_CONFIG=$pool/config bash -euc '
     condor_master -foreground &

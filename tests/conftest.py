@@ -17,6 +17,14 @@ def no_user_calibration(tmp_path_factory):
     os.environ["XDG_CONFIG_HOME"] = str(tmp_path_factory.mktemp("config"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def lasting_sandboxes():
+    """Workers in this process hand their sandboxes on from test to test: a new one takes seconds to load LAL."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bwdask.cluster.plugins._LINGER", 3600)
+        yield
+
+
 @pytest.fixture(scope="session")
 def client(tmp_path_factory):
     with Resources(workers=2, dashboard_address="127.0.0.1:0").connect(tmp_path_factory.mktemp("logs")) as connection:

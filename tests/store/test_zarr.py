@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 
 import bwdask
-from bwdask.engines.tasks import TileResult
+from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.store import journal
 from bwdask.store.creation import create_store
@@ -44,8 +44,7 @@ def test_every_file_and_its_name_are_synced_whichever_way_zarr_writes(tmp_path, 
 
     monkeypatch.setattr(os, "fsync", recording)
     with open_writer(tmp_path / "out.zarr", job, "fast") as writer:
-        entry = np.ones((1, len(job.ranking.columns)))
-        writer.add(TileResult(0, 0, entry, np.ones(HISTOGRAM_BINS, int), 1.0))
+        writer.add(search_tile(job, 0, "fast"))
         write_group(writer.path, "extra", xr.Dataset({"x": ("i", [1.0])}))
     zarr.create_array(DurableStore(writer.path), name="implied/x", shape=(1,), dtype=int)
     paths = [path for path in writer.path.rglob("*") if path.name != ".lock"]
