@@ -3,8 +3,12 @@
 import sys
 from dataclasses import dataclass, replace
 
+import numpy as np
+import xarray as xr
+
 import bwdask
 from bwdask.formats.units import DAY, gps_time
+from bwdask.job import prepare
 from workflows.open_run import OpenRun, open_run, parser_of
 
 # What the two share, in a par file's units: declination, period (d), asini (ls), and polarisation (rad).
@@ -13,6 +17,8 @@ PEPOCH = "58484.00080074074504"
 # Half of each range, in Hz, ls and s. The truth is kept off its middle, where the bank has a template.
 REACH = {"freq": 0.02, "asini": 0.02, "tasc": 100}
 _MARGIN = 2
+# The bank's 0.1, and room for noise to move the peak.
+_NEAR = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,27 +64,34 @@ PULSARS = {
 }
 
 
+def _is_recovered(pulsar: Pulsar, search: bwdask.Search, survivors: xr.Dataset) -> bool:
+    """Print the loudest survivor beside the truth, and judge it by the share of signal power lost between them."""
+    if not survivors.sizes["candidate"]:
+        return False
+    found = {name: survivors[name][0].item() for name in pulsar.truth}
+    for name in REACH:
+        print(f"{name:6}{pulsar.truth[name]:20.6f}, found {found[name] - pulsar.truth[name]:+.3g} from it")
+    mismatch = prepare(search).tiling.region.mismatch(
+        *(np.array([*one.values(), 0, 0]) for one in (pulsar.truth, found))
+    )
+    print(f"sum2F {survivors.sum2F[0].item():.1f}, at a metric mismatch of {mismatch:.2f} from the truth")
+    return mismatch < _NEAR
+
+
 def recover(run: OpenRun, numbers: list[int], louder: float) -> bool:
-    """Print what was found beside what was put in. True if each loudest survivor is its pulsar."""
+    """True if each pulsar is the loudest survivor of its search."""
     pulsars = {number: replace(PULSARS[number], h0=PULSARS[number].h0 * louder) for number in numbers}
     freqs = [pulsar.truth["freq"] for pulsar in pulsars.values()]
-    # One band for both, so that the strain is fetched once.
     lines = {"H1": [(freq + 0.01, 5e-24) for freq in freqs]}
+    # One band for both, so that the strain is fetched once.
     sfts = run.fetch((min(freqs) - _MARGIN, max(freqs) + _MARGIN), [one.par for one in pulsars.values()], lines)
     recovered = []
     for number, pulsar in pulsars.items():
-        store = run.folder / f"pulsar{number}.zarr"
-        survivors, truth = run.survivors(pulsar.search(sfts), store), pulsar.truth
+        search, store = pulsar.search(sfts), run.folder / f"pulsar{number}.zarr"
+        survivors = run.survivors(search, store)
         print(f"\nPulsar {number}, h0 {pulsar.h0:.3g}: {survivors.sizes['candidate']} survivor(s)")
-        offsets = {}
-        for name in REACH if survivors.sizes["candidate"] else ():
-            found = survivors[name][0].item()
-            offsets[name] = (found - truth[name] + truth["period"] / 2) % truth["period"] - truth["period"] / 2
-            print(f"{name:6}{truth[name]:20.6f}, found {offsets[name]:+.3g} from it")
-        # Noise could lie anywhere in the range, which is 300 times wider than this.
-        recovered.append(bool(offsets) and abs(offsets["freq"]) < 5 / truth["period"])
-        loudness = f" with sum2F {survivors.sum2F[0].item():.1f}" if offsets else ""
-        print(f"{'Recovered' if recovered[-1] else 'NOT recovered'}{loudness}; see {bwdask.write_report(store)}")
+        recovered.append(_is_recovered(pulsar, search, survivors))
+        print(f"{'Recovered' if recovered[-1] else 'NOT recovered'}: see {bwdask.write_report(store)}")
     return all(recovered)
 
 
