@@ -43,7 +43,7 @@ def _make_sfts(settings: Settings, folder: Path, days: int, width: float, is_dis
 
 def make_search(settings: Settings, is_disturbed: bool, clean: bool) -> bwdask.Search:
     """A month of 1 d segments over 1.5 Hz. If it `is_disturbed`, each detector has a line every 50 mHz."""
-    days, width = (4, 0.1) if settings.quick else (30, 1.5)
+    days, width = (3, 0.1) if settings.quick else (30, 1.5)
     folder = settings.folder / ("disturbed-sfts" if is_disturbed else "gaussian-sfts")
     if not (folder / "L1.sft").exists():
         _make_sfts(settings, folder, days, width, is_disturbed)
@@ -134,7 +134,7 @@ def loud_signals(settings: Settings) -> float:
     rows = []
     for name, is_disturbed in (("Gaussian", False), ("Disturbed", True)):
         plain, search = make_search(settings, False, False), make_search(settings, is_disturbed, True)
-        for number, h0 in enumerate([1e-24, 1e-22] if settings.quick else [3e-25, 1e-24, 3e-24, 1e-23, 1e-22]):
+        for number, h0 in enumerate([3e-24] if settings.quick else [3e-25, 1e-24, 3e-24, 1e-23, 1e-22]):
             signal = draw_signal(plain.space, np.random.default_rng(number), h0)
             jobs = [prepare(one.replace(injection=[dict(signal)])) for one in (plain, search)]
             bands = [job.band_data(job.tiling.band_at(signal.freq)) for job in jobs]
@@ -148,7 +148,7 @@ def cost(settings: Settings) -> None:
     """The core time of one band over all of Sco X-1's asini, cleaned over plain. Keep the machine otherwise idle."""
     rows = []
     for name, is_disturbed in (("Gaussian", False), ("Disturbed", True)):
-        whole = {"freq": [100.5, 100.55], "asini": [1.44, 3.25]}
+        whole = {"freq": [100.05, 100.1], "asini": [1.44, 1.6 if settings.quick else 3.25]}
         job = prepare(make_search(settings, is_disturbed, False).replace(space=whole))
         search_tile(job, 0, "fast")
         seconds = np.zeros(2)

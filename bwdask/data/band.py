@@ -103,7 +103,7 @@ class BandData:
         window, zeros = self.dataset.median_window, np.cumsum(np.pad(is_zero, ((0, 0), (1, 0))), axis=1)
         if np.any(mostly_zero := zeros[:, window:] - zeros[:, :-window] > window // 2):
             problem = (
-                "zeros, as most of that detector's do, so its noise cannot be estimated. Leave the files out of "
+                "zeros, as that detector's others do, so its noise cannot be estimated. Leave the files out of "
                 "data.sfts or, for data without noise, set data.assume_sqrt_sn."
             )
             raise self.dataset.recording.refusal(track, held, mostly_zero, problem)

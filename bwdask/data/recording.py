@@ -16,7 +16,7 @@ from bwdask.physics.windows import looks_windowed
 from bwdask.search.sections import Injection
 
 _SAMPLED_SFTS = 64
-_LEVEL_BINS = 128
+_LEVEL_REACH = 64
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,28 @@ class Recording:
             add_signal(data, bins, track, signal, source.tsft, source.taper, self.epoch)
         return data, empty
 
+    def _sample(self, detector: str, bins: range) -> NDArray:
+        """A few SFTs from all over the data that are not empty, without any bins that the files lack."""
+        times = self.tracks[detector].times
+        sample = np.nan_to_num(
+            self.source.read(detector, times[:: times.size // _SAMPLED_SFTS + 1], bins), False, 0, 0, 0
+        )
+        return sample[sample.any(axis=1)][:, sample.any(axis=0)]
+
     def typical_level(self, detector: str, bins: range) -> float:
         """A detector's median noise power in a bin, over all of its data, at about these bins; 0 if it has none."""
-        first = bins[len(bins) // 2] // (_LEVEL_BINS // 2) * (_LEVEL_BINS // 2) - _LEVEL_BINS // 4
-        if (detector, first) not in self._levels:
-            times = self.tracks[detector].times
-            sample = self.source.read(detector, times[:: times.size // _SAMPLED_SFTS + 1], range(first, first + 128))
-            sample = np.nan_to_num(sample[:, sample.any(axis=0)], posinf=0, neginf=0)
-            levels = sft_levels(sample, self.source.taper) if sample.shape[1] > 2 else np.zeros(1)
-            self._levels[detector, first] = float(np.median(levels[levels > 0])) if levels.any() else 0.0
-        return self._levels[detector, first]
+        middle = round(bins[len(bins) // 2] / _LEVEL_REACH) * _LEVEL_REACH
+        if (detector, middle) not in self._levels:
+            sample = self._sample(detector, range(middle - _LEVEL_REACH, middle + _LEVEL_REACH))
+            levels = sft_levels(sample, self.source.taper) if sample.shape[1] > 2 else 0
+            self._levels[detector, middle] = float(np.median(levels))
+        return self._levels[detector, middle]
+
+    def leakage(self, detector: str, bins: range) -> float:
+        """How many times the leakage of loud lines raises the usual power of these bins."""
+        if (sample := self._sample(detector, bins)).shape[1] < 3:
+            return 1.0
+        return float(np.median(sft_levels(sample, 1) / sft_levels(sample, self.source.taper)))
 
     def refusal(self, track: Track, bins: range, faulty: NDArray, problem: str) -> InputError:
         """An error that names the file of the first `faulty` bin, shape (SFTs, bins)."""

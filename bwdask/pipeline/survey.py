@@ -1,4 +1,4 @@
-"""Before the tiles: what the cleaning takes out of a search's band, and the SFTs that are left out as empty."""
+"""Before the tiles: what the cleaning takes out of a search's band, and what else is amiss with its SFTs."""
 
 from contextlib import nullcontext
 
@@ -17,10 +17,10 @@ from bwdask.store.reading import has_group
 from bwdask.store.schema import declared
 from bwdask.store.writer import StoreWriter
 
-_SFTS_AT_ONCE = 2000
+_SFTS_AT_ONCE, _LEAKAGE_BINS = 2000, 100
 
 
-def count_empty(job: Job, detector: str) -> int:
+def _count_empty(job: Job, detector: str) -> int:
     """Gating empties an SFT at all frequencies, so one band tells."""
     data, band = job.dataset, job.band_data(job.tiling.n_bands // 2)
     track, bins = data.recording.tracks[detector], band.held_bins(data.segments[0])
@@ -28,18 +28,34 @@ def count_empty(job: Job, detector: str) -> int:
     return sum(int(data.recording.read(part, bins, ())[1].sum()) for part in parts)
 
 
+def remarks_on(job: Job, detector: str) -> list[str]:
+    """What the user should know of a detector's SFTs, beyond their headers."""
+    data, remarks = job.dataset, []
+    if count := _count_empty(job, detector):
+        remarks.append(f"{count:,} {detector} SFT(s) are empty or nearly so, as gating leaves them, and get no weight.")
+    if job.search.data.clean:
+        return remarks
+    needed = data.needed_bins(job.search.space)
+    parts = [needed[first:][:_LEAKAGE_BINS] for first in range(0, len(needed) - _LEAKAGE_BINS + 1, _LEAKAGE_BINS // 2)]
+    ratios = np.array([data.recording.leakage(detector, part) for part in parts])
+    if (leaky := np.flatnonzero(ratios > 2)).size:
+        low, high = parts[leaky[0]].start / data.tsft, parts[leaky[-1]].stop / data.tsft
+        remarks.append(
+            f"Loud lines in {detector} leak above the noise, by up to {np.sqrt(ratios.max()):.2g} times, in "
+            f"{leaky.size / len(parts):.0%} of the band, between {low:.2f} and {high:.2f} Hz. They may hide a signal "
+            "there: set data.clean = true."
+        )
+    return remarks
+
+
 def survey_block(job: Job, detector: str, block: int) -> tuple[list[RemovedLine], int]:
     return removed_lines(job.dataset.cleaner, detector, block), glitched_sfts(job.dataset.cleaner, detector, block)
 
 
-def _note_empty_sfts(pool: Pool, writer: StoreWriter, reserve: int) -> None:
+def _note_remarks(pool: Pool, writer: StoreWriter, reserve: int) -> None:
     data = writer.job.dataset
-    counts = dict(pool.map(([Task(name, count_empty, (name,))] for name in data.detectors), reserve))
-    notes = [
-        f"{counts[name]:,} {name} SFT(s) are empty or nearly so, as gating leaves them, and get no weight."
-        for name in data.detectors
-        if counts[name]
-    ]
+    remarks = dict(pool.map(([Task(name, remarks_on, (name,))] for name in data.detectors), reserve))
+    notes = [note for name in data.detectors for note in remarks[name]]
     for note in notes:
         say(f"Note: {note}")
     if notes:
@@ -73,6 +89,6 @@ def survey(pool: Pool, writer: StoreWriter) -> None:
     """Record in the store what is done to the data, unless an earlier run has."""
     job, reserve = writer.job, writer.status.size - writer.n_done
     if not writer.n_done and isinstance(job.dataset.source, SftFiles) and not job.dataset.recording.assumed:
-        _note_empty_sfts(pool, writer, reserve)
+        _note_remarks(pool, writer, reserve)
     if job.search.data.clean and not has_group(writer.path, "cleaning"):
         _record_cleaning(pool, writer, reserve)

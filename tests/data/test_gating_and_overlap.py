@@ -8,6 +8,7 @@ from bwdask.job import prepare
 from bwdask.store.writer import open_writer
 from tests.disturbed import bins_seen, disturbed_sfts
 from tests.helpers import DAY, SIGNAL, START, file_search, make_fake_data, tally_of
+from workflows.artefacts import Line
 
 EXACT = {name: SIGNAL[name] for name in ("freq", "asini", "tasc")}
 
@@ -98,3 +99,15 @@ def test_times_that_a_segment_file_leaves_out_stay_out(tmp_path, client):
     (tmp_path / "stage.toml").write_text(stages.search[-1].item())
     for other in (bwdask.Search.from_file(tmp_path / "stage.toml"), bwdask.optimise(search, 1, "3 d")):
         assert other.plan().live_time == search.plan().live_time
+
+
+def test_a_run_says_what_it_left_out_and_where_a_line_swamps_the_noise(tmp_path, client, capfd):
+    def gated(times, data):
+        data[[7, 90]] = 0
+        return times, data
+
+    folder = disturbed_sfts(tmp_path / "sfts", [Line(100.1521, 1000)], days=1, change=gated)
+    bwdask.run(file_search(folder, space=EXACT), tmp_path / "out.zarr", client)
+    empty, leaky = bwdask.open_results(tmp_path / "out.zarr", "provenance").notes[-2:]
+    assert empty.startswith("2 H1 SFT(s) are empty") and leaky.startswith("Loud lines in H1 leak above the noise")
+    assert leaky in capfd.readouterr().err
