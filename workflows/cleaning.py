@@ -4,22 +4,23 @@ Give it `--segments H1.txt L1.txt` for a real duty cycle.
 """
 
 import time
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 import bwdask
-from bwdask.candidates.detection import Bar, critical_amplitude, power_shares
+from bwdask.candidates.detection import Bar, Trial, recover
 from bwdask.candidates.limits import band_antennas, band_bar
 from bwdask.candidates.noise import measure_noise
 from bwdask.candidates.sifting import sift
 from bwdask.candidates.step import open_step
-from bwdask.candidates.vetoes import KnownLines
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast.points import segment_values
-from bwdask.engines.injections import draw_signal, parameters_of
+from bwdask.engines.injections import draw_signal, parameters_of, with_signal
 from bwdask.engines.tasks import search_tile
+from bwdask.forecast.sensitivity import signal_power
 from bwdask.formats.tables import read_segments
 from bwdask.job import Job, prepare
 from workflows.artefacts import DAY, line_forest, locked_times, sft_bins, write_sfts
@@ -27,6 +28,7 @@ from workflows.settings import Settings, run_parts
 
 TSFT, SQRT_SN, START = 240, {"H1": 5e-24, "L1": 4e-24}, 1238166018
 LOWEST, SPACING, GLITCHES = 100.0, 0.05, 0.02
+TOGETHER = 10
 
 
 def _make_sfts(settings: Settings, folder: Path, days: int, width: float, is_disturbed: bool) -> None:
@@ -61,11 +63,15 @@ def make_search(settings: Settings, is_disturbed: bool, clean: bool) -> bwdask.S
     )
 
 
-def _amplitudes(job: Job, band: int, bar: Bar, count: int) -> list[float]:
-    antennas, known = band_antennas(job, band), KnownLines([], job.dataset)
-    randoms = (np.random.default_rng([band, number]) for number in range(count))
-    signals = [draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for random in randoms]
-    return [critical_amplitude(job, band, antennas, bar, known, signal) for signal in signals]
+def _amplitudes(job: Job, band: int, bar: Bar, batch: int) -> list[float]:
+    """The h0 that each of some random signals needs. They are weak and far apart, so they go in the data together."""
+    antennas, random = band_antennas(job, band), np.random.default_rng([band, batch])
+    signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for _ in range(TOGETHER))
+    trials = [Trial(job, band, antennas, bar, signal) for signal in signals]
+    powers = [trial.first_guess() for trial in trials]
+    data = reduce(with_signal, map(Trial.signal, trials, powers), job.band_data(band))
+    found = (recover(job, data, signal) for signal in data.search.injection)
+    return list(map(Trial.amplitude, trials, map(Trial.needed, trials, found, powers)))
 
 
 def _searched(settings: Settings, name: str, search: bwdask.Search) -> Path:
@@ -81,9 +87,10 @@ def _needed_amplitudes(settings: Settings, store: Path) -> np.ndarray:
         sifted = sift(step, noise, 0.05, ())
         bars = (band_bar(step.job, sifted, band, 0.0) for band in bands)
         bars = [bar._replace(rank=0.0, sum2f=bar.scrutiny.threshold) for bar in bars]
-        tasks = [[Task(band, _amplitudes, (band, bars[band], 8 if settings.quick else 10)) for band in bands]]
-        found = step.compute(tasks, "bands of injections")
-    return np.concatenate([found[band] for band in bands])
+        batches = range(1 if settings.quick else 2)
+        tasks = [[Task((band, batch), _amplitudes, (band, bars[band], batch)) for band in bands for batch in batches]]
+        found = step.compute(tasks, "batches of injections")
+    return np.concatenate([found[key] for key in sorted(found)])
 
 
 def depth(settings: Settings) -> dict[str, tuple[float, int]]:
@@ -112,11 +119,11 @@ def depth(settings: Settings) -> dict[str, tuple[float, int]]:
 def whole_searches(settings: Settings) -> list[float]:
     """Weak signals, one to a band, in the data before any line is looked for: their power among lines and without."""
     plain, powers = make_search(settings, False, False), []
-    job, signals = prepare(plain), []
-    for band in range(job.tiling.n_bands):
-        signal = draw_signal(plain.space, np.random.default_rng(band), 1.0, job.tiling.band(band))
-        unit = power_shares(job, band_antennas(job, 0), signal)[1]
-        signals.append(dict(signal) | {"h0": float(np.sqrt(220 / unit))})
+    job = prepare(plain)
+    antenna, bands = band_antennas(job, 0).sum(axis=(0, 1)), range(job.tiling.n_bands)
+    signals = [dict(draw_signal(plain.space, np.random.default_rng(one), 1.0, job.tiling.band(one))) for one in bands]
+    for signal in signals:
+        signal["h0"] = float(np.sqrt(220 / signal_power(antenna, *np.array([[signal["cosi"]], [signal["psi"]]]))[0]))
     for name, search in (("signals-gaussian", plain), ("signals-disturbed", make_search(settings, True, True))):
         found = bwdask.open_results(_searched(settings, name, search.replace(injection=signals)), "candidates")
         alive = found.isel(candidate=found.veto == "")

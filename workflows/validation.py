@@ -11,7 +11,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.points import detector_antennas
-from bwdask.engines.injections import draw_signal
+from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import Job, prepare
 from workflows import full_analysis
 from workflows.paper import paper_search
@@ -28,7 +28,8 @@ def _analysis(settings: Settings) -> tuple[Job, np.ndarray]:
 def _recover(job: Job, band: int, h0: float, trial: int, threshold: float = -np.inf) -> tuple[float, bool]:
     """A random signal's sum2F, and whether a veto marks it, as if beside a disturbed band."""
     signal = draw_signal(job.search.space, np.random.default_rng(trial), h0, job.tiling.band(band))
-    found, sensitivities = recover(job, band, signal), np.einsum("sdii->s", detector_antennas(job.band_data(band)))
+    data = with_signal(job.band_data(band), signal)
+    found, sensitivities = recover(job, data, signal), np.einsum("sdii->s", detector_antennas(data))
     reasons = Scrutiny(job.dataset.detectors, threshold, True).reasons(found.values, sensitivities, found.cleaned)
     return found.entry[6], bool(reasons)
 

@@ -62,7 +62,9 @@ def critical_amplitudes(job: Job, band: int, bar: Bar, lines: list[Line], seed: 
     antennas, known = band_antennas(job, band), KnownLines(lines, job.dataset)
     randoms = (np.random.default_rng([seed, band, number]) for number in numbers)
     signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for random in randoms)
-    return [critical_amplitude(job, band, antennas, bar, known, signal) for signal in signals]
+    return [
+        np.inf if known(parameters_of(one)) else critical_amplitude(job, band, antennas, bar, one) for one in signals
+    ]
 
 
 def band_bar(job: Job, sifted: Sifted, band: int, loudest: float) -> Bar:

@@ -7,7 +7,7 @@ import pytest
 
 import bwdask
 from bwdask.candidates.detection import recover
-from bwdask.engines.injections import draw_signal
+from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import prepare
 from tests.disturbed import disturbed_sfts
 from tests.helpers import SIGNAL, command, file_search, make_fake_data, simulated, small_search
@@ -97,7 +97,8 @@ def test_a_loud_line_beside_the_band_passes_the_self_check_with_a_warning(tmp_pa
 
 def fresh_signals(search, h0, count):
     job = prepare(search)
-    return [recover(job, 0, draw_signal(search.space, np.random.default_rng(seed), h0)) for seed in range(count)]
+    signals = (draw_signal(search.space, np.random.default_rng(seed), h0) for seed in range(count))
+    return [recover(job, with_signal(job.band_data(0), signal), signal) for signal in signals]
 
 
 @pytest.mark.slow

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import bwdask
-from bwdask.candidates.detection import power_shares
 from bwdask.candidates.limits import band_antennas
+from bwdask.forecast.sensitivity import signal_power
 from bwdask.job import prepare
-from bwdask.search.sections import Injection
 from tests.helpers import DAY, SHARED, needs_shared
 from workflows import cleaning, o1
 from workflows.settings import Settings
@@ -23,9 +22,8 @@ def test_the_o1_hardware_injection_is_the_only_survivor(tmp_path, client):
     assert stages.freq[0, -1] == pytest.approx(o1.INJECTION.freq, abs=1e-6)
     assert stages.asini[0, -1] == pytest.approx(o1.ORBIT.asini, abs=5e-4)
     # What was injected into the detectors, from its published parameters.
-    signal = Injection(freq=1, asini=0, period=1, tasc=1e9, h0=1.1e-24, cosi=0.0739, psi=0.1705)
     job = prepare(o1.make_search(o1.INJECTION, SHARED / "o1", tmp_path / "injection-sfts"))
-    power = signal.h0**2 * power_shares(job, band_antennas(job, 0), signal)[1]
+    power = 1.1e-24**2 * signal_power(band_antennas(job, 0), np.array([0.0739]), np.array([0.1705])).sum()
     assert np.sqrt((found.sum2F[0].item() - 4 * found.sizes["segment"]) / power) == pytest.approx(1, abs=0.15)
 
 
