@@ -94,7 +94,7 @@ def _expected_peaks(power: NDArray, panel: Panel, expected: NDArray) -> NDArray:
 def _could_be_leakage(peaks: Peaks, residual: NDArray, bins: range, weights: NDArray) -> NDArray:
     """Which peaks must wait until something louder has been taken out."""
     distance, energy = np.abs(peaks.freq[:, None] - np.array(bins)), power_of(residual) @ weights - weights.size
-    return np.any((distance > 1) & (0.4 * energy > peaks.excess[:, None] * distance**2), axis=1)
+    return np.any(0.4 * energy > peaks.excess[:, None] * np.maximum(distance, 0.75) ** 2, axis=1)
 
 
 def _new_lines(
@@ -113,7 +113,9 @@ def _new_lines(
     doubtful = np.column_stack([peaks.freq, peaks.steady / peaks.excess])[~accepted]
     accepted &= ~_could_be_leakage(peaks, residual, bins, weights)
     # What a fit has left so far looks like lines beside it. They wait until there is nothing else to take.
-    apart = accepted & np.all(np.abs(peaks.freq[:, None] - lines.freq) > 3.5, axis=1)
+    nearest = np.abs(peaks.freq[:, None] - lines.freq).min(axis=1, initial=np.inf)
+    accepted &= nearest > 1 / stretch.length
+    apart = accepted & (nearest > 3.5)
     accepted = apart if apart.any() else accepted
     return lines.with_lines(peaks.freq[accepted], peaks.drift[accepted]), doubtful
 

@@ -52,26 +52,24 @@ def fine_power(panel: NDArray, bins: range, stretch: Stretch, weights: NDArray) 
 
 def find_peaks(power: NDArray, bins: range, stretch: Stretch) -> NDArray:
     """The frequencies, rising and at least a bin apart, at which `fine_power` stands out from noise and leakage."""
-    cells, rows = stretch.cells, np.arange(len(power))
-    scores, places = power.max(axis=1) / -np.log(_FALSE_ALARM), power.argmax(axis=1) + 0.0
+    cells, scores = stretch.cells, power.max(axis=1) / -np.log(_FALSE_ALARM)
     for pool in (pool for pool in _POOLS if 4 * pool <= cells):
-        sums = np.add.reduceat(power, np.arange(0, cells, pool), axis=1)
+        means = np.add.reduceat(power, np.arange(0, cells, pool), axis=1).max(axis=1) / pool
         # Gaps tie neighbouring cells together, which leaves fewer independent ones.
         independent = 1 + pool * stretch.live / cells
-        pooled = sums.max(axis=1) / pool * independent / gammainccinv(independent, _FALSE_ALARM)
-        places = np.where(pooled > scores, np.minimum((sums.argmax(axis=1) + 0.5) * pool, cells - 1), places)
-        scores = np.maximum(scores, pooled)
+        scores = np.maximum(scores, means * independent / gammainccinv(independent, _FALSE_ALARM))
     if scores.max() <= 1:
         return np.empty(0)
     # The noise need not be flat across the panel.
     floor = np.exp(np.log(power[:, :: 1 + cells // 64] + 1e-30).mean(axis=1) + np.euler_gamma)
-    loud = rows[scores > np.maximum(1, median_filter(floor, 25, mode="reflect"))]
-    # A line leaks into the same cell of every other bin, falling slowly.
-    around = np.clip(loud[:, None] + np.arange(-4, 5), 0, len(power) - 1)
-    column = power[around, places[loud, None].astype(int)]
+    loud = np.flatnonzero(scores > np.maximum(1, median_filter(floor, 25, mode="reflect")))
+    # A line leaks into about the same cell of every other bin, falling slowly.
+    places, around = power[loud].argmax(axis=1), np.clip(loud[:, None] + np.arange(-4, 5), 0, len(power) - 1)
+    column = power[around[..., None], np.clip(places[:, None, None] + np.arange(-2, 3), 0, cells - 1)].max(axis=-1)
     flanks = np.min((column[:, :3] + column[:, :5:-1]) / 2, axis=1)
-    loud = loud[(column[:, 4] >= column[:, 3:6].max(axis=1)) & (column[:, 4] > 4 * flanks)]
-    freq = bins.start + loud + places[loud] / cells
+    stands_out = (column[:, 4] >= column[:, 3:6].max(axis=1)) & (column[:, 4] > 4 * flanks)
+    loud = loud[stands_out]
+    freq = bins.start + loud + places[stands_out] / cells
     beaten = (np.abs(freq[:, None] - freq) < 1) & (scores[loud] > scores[loud, None])
     # The outside shapes stand for lines at the very edge.
     return freq[~beaten.any(axis=1) & (freq > bins.start + 1) & (freq < bins.stop - 2)]

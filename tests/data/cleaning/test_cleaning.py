@@ -12,9 +12,9 @@ from bwdask.engines.injections import with_signal
 from bwdask.job import prepare
 from bwdask.physics.windows import window_response
 from bwdask.search.sections import Injection
-from tests.disturbed import BINS, bins_seen, disturbed_sfts
+from tests.disturbed import BINS, UNIT, bins_seen, disturbed_sfts
 from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
-from workflows.artefacts import Line, line_forest, sft_bins
+from workflows.artefacts import Line, line_forest, locked_times, sft_bins, write_sfts
 
 FOREST = line_forest(99.2, 101, 0.05, np.random.default_rng(0))
 SMALL_ORBIT = {"asini": 0.001, "period": 7200}
@@ -77,6 +77,17 @@ def test_each_kind_of_line(tmp_path, noise, kind):
     usual = np.median(np.abs(left), axis=1) < 1.5
     assert usual.mean() > 0.99 and power(left[usual], axis=0).max() < 1.3
     assert np.mean(left[usual] * noise[usual].conj()).real > 0.95
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_lines_go_from_scraps_of_data_on_no_common_grid(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    locks = START + np.cumsum(random.uniform([2000, 1000], [9000, 14_000], (10, 2))).reshape(-1, 2)
+    times = locked_times(START, 2 * DAY, 240, random, locks)
+    for name, lines in (("quiet", []), ("lines", FOREST)):
+        data = UNIT * sft_bins(times - START, BINS, 240, seed, lines)
+        write_sfts(tmp_path / name / "H1.sft", "H1", times, BINS, 240, data)
+    assert power(bins_seen(cleaned(tmp_path / "lines")) - bins_seen(file_search(tmp_path / "quiet"))) < 0.1
 
 
 def test_a_line_whose_phase_wanders_loses_its_bin(tmp_path, noise):
