@@ -27,7 +27,7 @@ from bwdask.console import say, warn
 from bwdask.errors import InputError, require_count
 
 _SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
-# Open files in the driver: a job's sockets; both ends of a local worker's, and its listeners; the store's and the rest.
+# The driver's open files, with room to spare: it holds three for a job, and about ten for a local worker.
 _FILES_A_JOB, _FILES_A_LOCAL_WORKER, _SPARE_FILES = 5, 16, 200
 
 

@@ -136,6 +136,17 @@ def test_failing_tiles_are_set_aside_and_retried_by_the_next_run(tmp_path, clien
     assert_same_results(store, undisturbed)
 
 
+def broken_tile(job, number, engine):
+    raise ZeroDivisionError("a bug")
+
+
+def test_a_run_stops_when_every_tile_fails(tmp_path, client, monkeypatch):
+    monkeypatch.setattr("bwdask.pipeline.driver._MOST_FAILURES_IN_A_ROW", 3)
+    with pytest.raises(bwdask.RunError, match=r"3 tiles in a row failed.*a bug"):
+        run_search(tiled_search(), tmp_path / "out.zarr", "fast", Resources(client), Watch(), broken_tile)
+    assert bwdask.open_results(tmp_path / "out.zarr").n_tiles_failed == 3
+
+
 def test_a_full_disk(tmp_path, client, undisturbed):
     disk = tmp_path / "disk"
     disk.mkdir()
