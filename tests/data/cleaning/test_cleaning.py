@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.signal
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import bwdask
 from bwdask.data.cleaning.catalogue import removed_lines
@@ -174,3 +176,29 @@ def test_the_catalogue_has_each_line_once(forest):
     for line in (line for line in FOREST if line.amplitude > 1 and 99.6 < line.freq < 100.5):
         (entry,) = (one for one in found if one.freq_low - 4e-3 < line.freq < one.freq_high + 4e-3)
         assert entry.amplitude == pytest.approx(line.amplitude, rel=0.15) and entry.notch < 1e-3
+
+
+@settings(max_examples=6)
+@given(
+    st.integers(0, 99),
+    st.sampled_from([60, 240, 500]),
+    st.sampled_from([0, 0.001, 0.5]),
+    st.sampled_from([300, 3000, 30_000]),
+    st.booleans(),
+)
+def test_any_data_comes_out_no_louder_than_it_went_in(tmp_path_factory, seed, tsft, taper, lock, is_assumed):
+    random, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("any")
+    locks = START + np.cumsum(random.exponential(lock, 2000) + 2 * tsft).reshape(-1, 2)
+    times, reach = locked_times(START, 9 * DAY, tsft, random, locks)[:400], 20 if is_assumed else 90
+    bins = range(100 * tsft - reach, 100 * tsft + reach + 20)
+    lines = [Line(100 + random.uniform(-40, 40) / tsft, 10 ** random.uniform(0, 3), 1e-3) for _ in range(4)]
+    data = sft_bins(times - START, bins, tsft, seed, lines, 0.05, taper) * 1e-23 * np.sqrt(tsft / 2)
+    data[random.random(times.size) < 0.03] = 0
+    write_sfts(folder / "H1.sft", "H1", times, bins, tsft, data, taper)
+    search = file_search(
+        folder, assume=1e-23 if is_assumed else None, segments={"duration": "9 d"}, space={"asini": 0.5}
+    )
+    jobs = (prepare(search.replace(data={"clean": clean})) for clean in (False, True))
+    before, after = (job.band_data(0).read(job.dataset.segments[0]).data[0] / 1e-22 for job in jobs)
+    live = data.any(axis=1)[: len(before)]
+    assert np.isfinite(after).all() and np.median(power(after[live], 1)) <= np.median(power(before[live], 1))
