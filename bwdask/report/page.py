@@ -102,7 +102,8 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
             else:
                 content["outdated"].append("followup")
     if (limits := steps.get("limits")) is not None:
-        if found is not None and limits.attrs.get("known_lines", []) != found.attrs.get("known_lines", []):
+        vetoed = limits.attrs.get("known_lines", [])
+        if found is not None and found.attrs.get("known_lines", vetoed) != vetoed:
             content["outdated"].append("limits")
         content["limits"] = {
             "table": _table("limits", limits),
