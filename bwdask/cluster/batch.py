@@ -5,6 +5,7 @@ import shutil
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -79,8 +80,14 @@ class BatchJobs:
         if time.monotonic() < self._next_submission:
             return
         job = self._make_job(name=(name := f"bwdask-{next(self._numbers)}"))
-        try:
+
+        def submit() -> None:
             self._jobs[name] = queues.submit(self._kind, job.submit_command, script_of(job, self._config))
+
+        try:
+            # Ctrl-C strikes only the main thread, so this cannot leave a job whose number was never noted.
+            with ThreadPoolExecutor(1) as thread:
+                thread.submit(submit).result()
         except Refused as error:
             message = f"{self._kind} refused the job: {error}"
             if not self._any_submitted:

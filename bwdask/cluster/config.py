@@ -114,25 +114,24 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
     kind, given, settings = _section(path, text)
     jobqueue_cluster(kind)
     known = [*(key.replace("_", "-") for key in dask.config.get(f"jobqueue.{kind}")), *_OWN_KEYS]
-    options = {}
+    options: dict[str, Any] = {}
     for written, value in given.items():
         key = str(written).replace("_", "-")
         found = re.search(rf"^[ \t]*{re.escape(str(written))}\s*:", text, re.MULTILINE)
         place = f"{path}, line {len(text[: found.start()].splitlines()) + 1}" if found else str(path)
         if key not in known:
             raise InputError(f"{place}: unknown key {written!r} for {kind}. {suggest(key, known)}")
+        key = _RENAMED.get(key, key)
         if value is None:
             continue
-        if key in _RENAMED:
-            key = _RENAMED[key]
-            if not value or key.replace("-", "_") in options:
-                continue
         if key in ("cores", "processes") and str(value).isdecimal():
             value = int(value)
         try:
             _check_value(kind, key, value)
         except ValueError as error:
             raise InputError(f"{place}: found {written}: {value!r}, but {str(error).split(', but ')[-1]}.") from None
+        if key in _RENAMED.values():
+            value = options.get(key.replace("-", "_"), []) + value
         options["job_name" if key == "name" else key.replace("-", "_")] = value
     for key in (key for key in _REQUIRED[kind] if key not in options):
         raise InputError(f"{path}: jobqueue.{kind}.{key} is missing, and has no default.")

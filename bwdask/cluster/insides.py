@@ -22,7 +22,7 @@ def jobqueue_cluster(kind: str) -> Any:
 
 
 def job_maker(cluster: Any) -> Callable[..., Any]:
-    """A function from `name=` to a job of this cluster that is not submitted.
+    """A function from `name=` to a job of this cluster that is not submitted. Its script and commands are used.
 
     `scale` and `adapt` cannot release a chosen job, hide a refusal, and miss a job that dies before it connects.
     Only `new_spec` knows where the cluster has put the workers' TLS keys.

@@ -28,7 +28,7 @@ from bwdask.errors import InputError, require_count
 
 _SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
 # The driver's open files, with room to spare: it holds three for a job, and about ten for a local worker.
-_FILES_A_JOB, _FILES_A_LOCAL_WORKER, _SPARE_FILES = 5, 16, 200
+_FILES_A_JOB, _FILES_A_LOCAL_WORKER, _SPARE_FILES = 4, 12, 128
 
 
 @dataclass(frozen=True)

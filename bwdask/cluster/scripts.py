@@ -61,9 +61,8 @@ def _serialized(settings: dict[str, Any]) -> str:
 
 
 def _prologue(config: ClusterConfig) -> list[str]:
-    return (
-        config.options.get("job_script_prologue", dask.config.get(f"jobqueue.{config.kind}.job-script-prologue")) or []
-    )
+    default = dask.config.get(f"jobqueue.{config.kind}.job-script-prologue")
+    return config.options.get("job_script_prologue", default) or []
 
 
 def _check_skips(kind: str, options: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from itertools import islice
 from urllib.request import urlopen
@@ -16,7 +17,7 @@ import pytest
 import yaml
 
 import bwdask
-from bwdask.cluster import batch
+from bwdask.cluster import batch, queues
 from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
@@ -218,3 +219,17 @@ def test_a_waiting_run_gives_the_reason_and_a_dashboard_that_answers(tmp_path, k
         wait_for(lambda: "1 for the reason PartitionDown" in capfd.readouterr().err, 30)
     finally:
         handle.cancel()
+
+
+@pytest.mark.parametrize("kind", ["slurm"], indirect=True)
+def test_a_job_whose_submission_is_interrupted_is_removed(tmp_path, kind, monkeypatch):
+    def interrupted(*arguments, submit=queues.submit):
+        ticket = submit(*arguments)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+        time.sleep(0.2)
+        return ticket
+
+    monkeypatch.setattr(queues, "submit", interrupted)
+    with pytest.raises(KeyboardInterrupt), pool_of(tmp_path, kind, 1, queue="closed") as pool:
+        variable(pool, "HOME")
+    assert not jobs(kind)

@@ -12,7 +12,7 @@ with Resources(workers=12, dashboard_address="0").connect(pathlib.Path()) as con
 """
 
 
-@pytest.mark.parametrize(("hard_limit", "enough"), [(1024, True), (300, False)])
+@pytest.mark.parametrize(("hard_limit", "enough"), [(1024, True), (220, False)])
 def test_the_limit_of_open_files_is_raised_or_else_heeded(hard_limit, enough):
     done = subprocess.run([sys.executable, "-c", CODE, str(hard_limit)], capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
