@@ -18,5 +18,6 @@ if (($#)); then
     "${pytest[@]}" "$@"
 else
     bash .ci/slurm.sh "${pytest[@]}" -k 'not htcondor and not stopped_command' tests/cluster tests/monitor \
-        tests/pipeline/test_{faults,python}.py tests/store/test_{store,zarr}.py
+        tests/pipeline/test_{faults,python}.py tests/store/test_{store,zarr}.py \
+        tests/cli/test_commands.py::test_bad_input_exits_with_2
 fi
