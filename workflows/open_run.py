@@ -65,6 +65,11 @@ class OpenRun:
     def fetch(self, band: tuple[float, float], pulsars: Sequence[str], lines: Mapping) -> Path:
         """The folder of SFTs of `band` (Hz). Only a simulation has the `pulsars` and `lines` put in."""
         options, sfts = self.options, self.folder / "sfts"
+        # The simulated files have the real ones' names, so only this keeps the SFTs of one from standing for another.
+        origin = repr((pulsars, lines, options.observing, options.asd)) if options.simulate else "GWOSC"
+        if (note := self.folder / "origin.txt").exists() and note.read_text() != origin:
+            raise bwdask.InputError(f"{self.folder} holds the results for other strain. Choose another --output.")
+        note.write_text(origin)
         end = options.start + options.days * DAY if options.days else None
         server = LocalGwosc(options.run, self._simulation(band[1], pulsars, lines)) if options.simulate else None
         with server.standing_in() if server else nullcontext():

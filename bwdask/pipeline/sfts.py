@@ -62,14 +62,11 @@ def _advise(recipe: Recipe, sources: list[Source], segments: list[str], detector
     if high - low > 2 * margin:
         say(f"A Sco X-1 search needs a margin, and can cover {low + margin:g} to {high - margin:g} Hz.")
     else:
-        warn(
-            f"A search for Sco X-1 needs {margin:g} Hz on each side of its own band, which leaves nothing of this one."
-        )
-    if recipe.tsft > (longest := selection.longest_for_sco_x1(high - margin)):
-        warn(f"A search for Sco X-1 at the top of this band would refuse SFTs longer than {int(longest)} s.")
-    if high > gwosc.TOP_OF_4_KHZ and any(
-        one.contents.rate == 4096 or "4KHZ" in one.contents.channel for one in sources
-    ):
+        warn(f"A Sco X-1 search needs a margin of {margin:g} Hz on each side, which leaves nothing of this band.")
+    if recipe.tsft > (longest := selection.longest_for_sco_x1(max(low, high - margin))):
+        warn(f"A Sco X-1 search at the top of this band would refuse SFTs longer than {int(longest)} s.")
+    at_4_khz = any(one.contents.rate == 4096 or "4KHZ" in one.contents.channel for one in sources)
+    if at_4_khz and high > gwosc.TOP_OF_4_KHZ:
         warn(f"GWOSC's 4 kHz strain is not valid above {gwosc.TOP_OF_4_KHZ} Hz. Use its 16 kHz files.")
     named = selection.detectors_named(segments[0]) if len(segments) == 1 else []
     if named and (others := [name for name in detectors if name not in named]):
@@ -89,9 +86,7 @@ def _good_time(detector: str, sources: list[Source], allowed: segmentlist | None
     say("; ".join(parts) + ".")
     bare = [source.address for source in sources if not source.contents.flags and not source.is_remote]
     if bare and allowed is None:
-        warn(
-            f"{len(bare):,} file(s), such as {bare[0]}, have no data-quality flags, and count as good. See --segments."
-        )
+        warn(f"{len(bare):,} file(s), such as {bare[0]}, have no quality flags, so all counts as good. See --segments.")
     return good
 
 

@@ -120,9 +120,7 @@ def _make_stretch(workshop: Workshop, pieces: list[Piece], receipt: Receipt, pat
             append_sft(path, receipt.detector, time, tsft, recipe.first_bin, bins, recipe.taper)
             receipt.starts.append(time)
         else:
-            names = " or ".join(
-                piece.source.address for piece in pieces if time - piece.end < 0 < time + tsft - piece.start
-            )
+            names = " or ".join(one.source.address for one in pieces if one.start - tsft < time < one.end)
             raise InputError(f"{names} holds values far too large for strain after GPS {time}. Replace it.")
         time += tsft
         reached = max(reached, time)
@@ -139,10 +137,8 @@ def make_block(workshop: Workshop, block: Block) -> tuple[Receipt, str] | InputE
         if receipt.starts:
             with open(path, "ab") as file:
                 os.fsync(file.fileno())
-                receipt.file, receipt.size = (
-                    standard_name(block.detector, workshop.recipe.tsft, receipt.starts),
-                    file.tell(),
-                )
+                receipt.size = file.tell()
+            receipt.file = standard_name(block.detector, workshop.recipe.tsft, receipt.starts)
     except (InputError, RunError) as error:
         return error
     except OSError as error:

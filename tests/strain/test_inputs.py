@@ -86,7 +86,7 @@ def test_detectors_channels_and_segment_lists(tmp_path, make, capsys):
         with pytest.raises(InputError, match=message):
             make(frames, "refused", **{"channel": "CALIB_STRAIN"} | options)
     # Nothing was made, so nothing binds the folder to those settings.
-    assert len(starts(make(frames, "refused", channel="CALIB_STRAIN"))) == 6
+    assert len(starts(make(frames, "refused", channel="CALIB_STRAIN", band=np.array([10, 20]), tsft=2))) == 50
 
 
 def test_files_from_another_detector_or_time_are_named(tmp_path, make):
