@@ -82,7 +82,7 @@ def starter_text(folder: Path, destination: Path, like: Search | None) -> str:
         if low >= high:
             raise InputError(
                 f"The SFTs are too long for this orbit: found {source.tsft:g} s, but at most "
-                f"{int(longest_sft(low, orbit))} s is wanted at {low:.1f} Hz. Make shorter SFTs (see docs/data.md)."
+                f"{int(longest_sft(low, orbit))} s is wanted at {low:.1f} Hz. Make shorter SFTs (see docs/strain.md)."
             )
     tables = like.to_dict() if like else {"target": {"name": ""}, "space": {}}
     target = {key: _toml(tables["target"][key]) if key in tables["target"] else _BLANK for key in ("name", "ra", "dec")}

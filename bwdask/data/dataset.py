@@ -155,5 +155,5 @@ def sft_length_problem(search: Search, tsft: float) -> str | None:
     return (
         f"The SFTs are too long for this orbit: found {tsft:g} s, but at most {int(limit)} s is wanted at "
         f"{freq:g} Hz, asini = {orbit.asini:g} ls and period = {orbit.period:.6g} s. "
-        "Make shorter SFTs (see docs/data.md), or set data.simulate.tsft."
+        "Make shorter SFTs (see docs/strain.md), or set data.simulate.tsft."
     )
