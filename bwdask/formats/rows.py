@@ -73,6 +73,12 @@ def _numbers_and_words(text: str) -> tuple[int, int]:
     return sum(numeric), len(numeric) - sum(numeric)
 
 
+def _alike(row: Row, other: Row) -> bool:
+    """Whether both have the same numbers and labels after their first cell, with a fraction among the numbers."""
+    ours, theirs = ([bool(_STARTS_AS_NUMBER.match(cell)) for cell in one.cells[1:]] for one in (row, other))
+    return ours == theirs and any(re.match(r"\d+\.\d", cell) for cell in row.cells[1:])
+
+
 def _header_names(header: str, first_row: str) -> list[str]:
     """A name may hold spaces, so the header is split as the rows are."""
     separator = _separator(first_row)
@@ -113,7 +119,8 @@ def read_table(path: str | PathLike[str], columns: Sequence[str] = ()) -> tuple[
     for place, row in enumerate(rows):
         # A title may hold a number or two, but one with a row's worth of them is a damaged row.
         numbers, words = _numbers_and_words(" ".join(row.cells))
-        is_title = place < first and not (numbers >= max(1, width - 1) and numbers >= min(words, 3))
+        is_damaged = numbers >= max(1, width - 1) and (numbers >= min(words, 3) or _alike(row, rows[first]))
+        is_title = place < first and not is_damaged
         if not is_title and not _STARTS_AS_NUMBER.match(row.cells[0]):
             raise row.error(f"found {row.cells[0]!r}, but a number is wanted. Start a title or remark with #")
     names = _header_names(*contents[first - 1 : first + 1]) if first else []

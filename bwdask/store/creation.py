@@ -86,7 +86,7 @@ def _fill(folder: Path, job: Job, engine: str) -> None:
         "self_check": "pending",
     }
     with writing(folder) as target:
-        root = zarr.create_group(target, attributes=attrs)
+        root = zarr.create_group(target, attributes=attrs, zarr_format=3)
         for name in (*job.ranking.columns, "mean2F"):
             _add(root, name, {"rank": 0})
         _add_bands(root.create_group("bands"), job)

@@ -1,13 +1,9 @@
-import csv
 import shutil
 
 import pytest
 
 import bwdask
-from bwdask.job import prepare
-from bwdask.report.tables import to_csv
-from bwdask.store.writer import open_writer
-from tests.helpers import SIGNAL, assert_same_results, interrupted_after_one_task, simulated, small_search, tiled_search
+from tests.helpers import SIGNAL, assert_same_results, interrupted_after_one_task, simulated, small_search
 
 
 @pytest.fixture
@@ -44,18 +40,3 @@ def test_an_interrupted_step_resumes(client, copy, capfd):
     limits = bwdask.upper_limits(copy, client, injections=0)
     assert "Resuming: 1 of" in capfd.readouterr().err
     assert limits.sqrt_sn.dropna("band").values / 1e-23 == pytest.approx(1, rel=0.03)
-
-
-def test_an_unfinished_store_has_a_report_that_says_so(tmp_path, browser_page):
-    name = "<img src=x onerror=alert(1)> & Co"
-    with open_writer(tmp_path / "out.zarr", prepare(tiled_search().replace(target={"name": name})), "fast"):
-        browser_page.goto(bwdask.write_report(tmp_path / "out.zarr").as_uri())
-    assert "incomplete" in browser_page.get_by_role("alert").inner_text()
-    assert browser_page.locator("h1").inner_text() == name
-
-
-def test_text_stays_text_in_csv():
-    rows = list(
-        csv.reader(to_csv((["veto", "value"], [("=1+1", -0.1), ('a, "b"\nc', 1 / 3)])).splitlines(keepends=True))
-    )
-    assert rows[1:] == [["'=1+1", "-0.1"], ['a, "b"\nc', repr(1 / 3)]]

@@ -1,4 +1,5 @@
 import gzip
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -147,11 +148,23 @@ def test_ligo_line_list_matches_lalpulsar(file, run, epoch):
         '60.0,2,0,2,4,0.1,0.2,"mains, and harmonics"\n500,3,0,1,1,9,9,a band\n'
         "1.0,1,0.5,10,12,0.001,0.001,comb\n33.3,0,0,1,1,0.01,0.02,60 Hz beat\n"
     )
-    parser = LineFileParser()
-    parser.parse_identified_lines_csv(path, run)
-    lines = read_line_list(path, epoch)
+    parser, lines = LineFileParser(), read_line_list(path, epoch)
+    if "epoch" in inspect.signature(parser.parse_identified_lines_csv).parameters:
+        parser.parse_identified_lines_csv(path, run)
+    elif run == "O3":
+        # This older parser knows no type 3 either.
+        parser.parse_identified_lines_csv(file(path.read_text().replace("500,3,0,1,1,9,9,a band\n", "")))
+    else:
+        pytest.skip("this lalsuite is older than O4's convention")
     np.testing.assert_allclose([line[:2] for line in lines], np.c_[parser.lines_left_side, parser.lines_right_side])
     assert (lines[0].label, lines[-1].label) == ("mains, and harmonics", "60 Hz beat")
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#VALUE!", "tbd"])
+@pytest.mark.parametrize("header", ["", "low,high,label\n"])
+def test_a_damaged_first_line_with_a_label_is_no_title(file, header, cell):
+    with pytest.raises(InputError, match="but a number is wanted"):
+        read_line_list(file(f"{header}{cell},100.012,a fan\n100.25,100.26,a pump\n"))
 
 
 @needs_shared

@@ -78,7 +78,8 @@ def test_a_chunk_of_fill_values_is_kept_whatever_another_thread_sets(store, monk
     assert bwdask.open_results(store, "tiles").loudest.isnull().all()
 
 
-def test_a_group_has_format_3_whatever_the_users_default(store):
+def test_a_store_and_its_groups_have_format_3_whatever_the_users_default(tmp_path):
     with zarr.config.set({"default_zarr_format": 2}):
+        create_store(store := tmp_path / "new.zarr", prepare(small_search()), "fast")
         write_group(store, "extra", xr.Dataset({"x": ("i", [1.0])}))
         assert bwdask.open_results(store, "extra").x.item() == 1
