@@ -10,7 +10,7 @@ from bwdask.candidates.vetoes import Scrutiny
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
-from bwdask.engines.fast.points import detector_antennas
+from bwdask.engines.fast.points import segment_sensitivities
 from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import Job, prepare
 from workflows import full_analysis
@@ -29,7 +29,7 @@ def _recover(job: Job, band: int, h0: float, trial: int, threshold: float = -np.
     """A random signal's sum2F, and whether a veto marks it, as if beside a disturbed band."""
     signal = draw_signal(job.search.space, np.random.default_rng(trial), h0, job.tiling.band(band))
     data = with_signal(job.band_data(band), signal)
-    found, sensitivities = recover(job, data, signal), np.einsum("sdii->s", detector_antennas(data))
+    found, sensitivities = recover(job, data, signal), segment_sensitivities(data)
     reasons = Scrutiny(job.dataset.detectors, threshold, True).reasons(found.values, sensitivities, found.cleaned)
     return found.entry[6], bool(reasons)
 

@@ -15,8 +15,7 @@ from bwdask.candidates.statistics import describe, evaluate_all
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.launch import Client, Resources
 from bwdask.console import warn
-from bwdask.data.dataset import fastest_orbit
-from bwdask.data.loading import EARTH_SPEED
+from bwdask.data.dataset import doppler_reach
 from bwdask.errors import InputError
 from bwdask.formats.tables import Line, read_line_list
 from bwdask.job import Job
@@ -53,7 +52,7 @@ def noteworthy(found: xr.Dataset) -> NDArray:
 
 def lines_near(job: Job, lines: Sequence[Line], low: float, high: float) -> list[Line]:
     """The lines that a template from `low` to `high` Hz could touch."""
-    reach = 2 * high * (EARTH_SPEED + fastest_orbit(job.search.space).max_speed) + 1 / job.dataset.longest_span
+    reach = 2 * high * doppler_reach(job.search.space) + 1 / job.dataset.longest_span
     return [line for line in lines if line.high >= low - reach and line.low <= high + reach]
 
 
@@ -108,7 +107,7 @@ def find_candidates(
         listed = _read_lines(job, files)
         sifted = sift(step, noise, false_alarm, listed)
         entries, bands = sifted.outliers.entries[sifted.centres], sifted.outliers.bands[sifted.centres]
-        found = describe("candidate", job, noise, bands, entries, sifted.values)
+        found = describe("candidate", job, noise, bands, entries, evaluate_all(step, bands, entries))
         members = np.bincount(sifted.owners, minlength=len(entries))
         found.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=sifted.vetoes))
         hidden = hidden_ranges(job, sifted)

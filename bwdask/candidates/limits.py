@@ -73,13 +73,12 @@ def band_bar(job: Job, sifted: Sifted, band: int, loudest: float) -> Bar:
     There it must also be a candidate, and the peak of its slot.
     """
     outliers = sifted.outliers
-    here, scrutiny = outliers.bands == band, outliers.scrutinies[band]
-    if not (artefact := here & sifted.artefact[sifted.owners]).any():
+    here, scrutiny = slice(*np.searchsorted(outliers.bands, [band, band + 1])), outliers.scrutinies[band]
+    if not (artefact := sifted.artefact[sifted.owners[here]]).any():
         return Bar(loudest, 0.0, [], scrutiny)
-    slots, rank = job.slots(band), outliers.entries[here & ~artefact, -1].max(initial=outliers.floors[band])
-    return Bar(
-        float(rank), scrutiny.threshold, slots.heights(outliers.entries[here & outliers.peaks]).tolist(), scrutiny
-    )
+    entries = outliers.entries[here]
+    rank, peaks = entries[~artefact, -1].max(initial=outliers.floors[band]), entries[outliers.peaks[here]]
+    return Bar(float(rank), scrutiny.threshold, job.slots(band).heights(peaks).tolist(), scrutiny)
 
 
 def _quantile_and_error(values: list[float], confidence: float) -> tuple[float, float]:

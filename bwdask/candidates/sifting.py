@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from bwdask.candidates.clustering import cluster, signal_images
 from bwdask.candidates.noise import NoiseModel
-from bwdask.candidates.statistics import evaluate, in_batches
+from bwdask.candidates.statistics import in_batches
 from bwdask.candidates.step import Step
 from bwdask.candidates.vetoes import Cleaned, DopplerBands, KnownLines, Scrutiny, when_cleaned
-from bwdask.data.dataset import fastest_orbit
-from bwdask.data.loading import EARTH_SPEED
+from bwdask.data.dataset import doppler_reach
+from bwdask.engines.fast.points import segment_sensitivities, segment_values
 from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.band_toplists import read_band_toplists
@@ -24,7 +24,7 @@ _BANDS_AT_ONCE = 500
 
 @dataclass(frozen=True)
 class Outliers:
-    """The stored `entries` that reach their band's threshold on sum2F, their `bands`, and which are `peaks`.
+    """The stored `entries` that reach their band's threshold on sum2F, their `bands`, rising, and which are `peaks`.
 
     The rest is for each band. `floors` is -inf or, in a store of format 1, the rank below which outliers were lost.
     """
@@ -38,14 +38,13 @@ class Outliers:
 
 @dataclass(frozen=True)
 class Sifted:
-    """The candidates, loudest first: each one's place among the outliers, 2F by segment, and veto.
+    """The candidates, loudest first: each one's place among the outliers, and its veto.
 
     `artefact` marks those that the data itself speaks against. `owners` has each outlier's candidate.
     """
 
     outliers: Outliers
     centres: NDArray
-    values: NDArray
     vetoes: list[str]
     artefact: NDArray
     owners: NDArray
@@ -73,17 +72,23 @@ def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers
     )
 
 
-def examine(job: Job, band: int, templates: NDArray) -> list[tuple]:
-    """For each template: its 2F by segment, each segment's sensitivity, and what cleaning would do to it."""
-    measured, lenient = evaluate(job, band, templates), Scrutiny(job.dataset.detectors, -np.inf, False)
-    passing = np.array([not lenient.reasons(*one, Cleaned()) for one in measured])
-    return list(zip(measured, when_cleaned(job.band_data(band), templates, passing), strict=True))
+def examine(job: Job, band: int, templates: NDArray, scrutiny: Scrutiny) -> list[tuple[list[str], str]]:
+    """For each template: why it is an artefact's, if it is, and the line behind that, if one is known."""
+    data, verdicts = job.band_data(band), []
+    values, sensitivities = segment_values(data, templates), segment_sensitivities(data)
+    passing = np.array([not scrutiny._replace(wary=False).reasons(own, sensitivities, Cleaned()) for own in values])
+    for own, cleaned in zip(values, when_cleaned(data, templates, passing), strict=True):
+        reasons = scrutiny.reasons(own, sensitivities, cleaned)
+        if any(reason.startswith(name) and name in cleaned.cause for reason in reasons for name in scrutiny.detectors):
+            reasons.append(f"it is near {cleaned.cause}")
+        verdicts.append((reasons, cleaned.cause if cleaned.cause in "".join(reasons) else ""))
+    return verdicts
 
 
 def scrutinies(job: Job, noise: NoiseModel, threshold: NDArray) -> list[Scrutiny]:
     """One for each band."""
     edges, disturbed = job.tiling.band_edges, np.append(0, np.cumsum(noise.disturbed))
-    reach = 2 * edges[1:] * (EARTH_SPEED + fastest_orbit(job.search.space).max_speed)
+    reach = 2 * edges[1:] * doppler_reach(job.search.space)
     first, stop = np.searchsorted(edges[1:], edges[:-1] - reach), np.searchsorted(edges[:-1], edges[1:] + reach)
     wary = disturbed[stop] > disturbed[first]
     return [Scrutiny(job.dataset.detectors, *one) for one in zip(threshold.tolist(), wary.tolist(), strict=True)]
@@ -94,20 +99,15 @@ class _Judge:
 
     def __init__(self, step: Step, outliers: Outliers) -> None:
         self._step, self._outliers = step, outliers
-        self.values: dict[int, NDArray] = {}
         self.reasons: dict[int, list[str]] = {}
         self.causes: dict[int, str] = {}
 
     def artefacts(self, places: NDArray) -> NDArray:
         """Which of these outliers the data speaks against."""
         outliers, new = self._outliers, [place for place in places.tolist() if place not in self.reasons]
-        results = in_batches(self._step, examine, outliers.bands[new], outliers.entries[new])
-        for place, ((values, sensitivities), (sum2f, cause)) in zip(new, results, strict=True):
-            self.values[place], scrutiny = np.array(values), outliers.scrutinies[outliers.bands[place]]
-            reasons = scrutiny.reasons(self.values[place], np.array(sensitivities), Cleaned(sum2f, cause))
-            if any(reason.startswith(name) and name in cause for reason in reasons for name in scrutiny.detectors):
-                reasons.append(f"it is near {cause}")
-            self.reasons[place], self.causes[place] = reasons, cause if cause in "".join(reasons) else ""
+        verdicts = in_batches(self._step, examine, outliers.bands[new], outliers.entries[new], outliers.scrutinies)
+        for place, verdict in zip(new, verdicts, strict=True):
+            self.reasons[place], self.causes[place] = verdict
         return np.array([bool(self.reasons[place]) for place in places.tolist()], bool)
 
 
@@ -151,6 +151,4 @@ def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line
     numbers, known = np.empty(len(entries), int), KnownLines(lines, job.dataset)
     numbers[centres] = np.arange(centres.size)
     vetoes = ["; ".join(filter(None, [known(entries[place]), *judge.reasons[place]])) for place in centres.tolist()]
-    shape = (centres.size, job.ranking.n_segments, 1 + len(job.dataset.detectors))
-    values = np.reshape([judge.values[place] for place in centres.tolist()], shape)
-    return Sifted(outliers, centres, values, vetoes, judge.artefacts(centres), numbers[leaders[owners]])
+    return Sifted(outliers, centres, vetoes, judge.artefacts(centres), numbers[leaders[owners]])

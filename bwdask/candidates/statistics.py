@@ -1,6 +1,6 @@
 """What Weave offers for toplist entries: 2F by segment and detector, and the statistics made from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
 
@@ -12,7 +12,7 @@ from bwdask.candidates.noise import NoiseModel, measure_noise
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
-from bwdask.engines.fast.points import detector_antennas, segment_values
+from bwdask.engines.fast.points import segment_values
 from bwdask.errors import require_count
 from bwdask.job import Job
 from bwdask.search.sections import PARAMETERS
@@ -25,21 +25,19 @@ NUMBER_COUNT_THRESHOLD = 5.2
 _TEMPLATES_A_TASK = 100
 
 
-def evaluate(job: Job, band: int, templates: NDArray) -> list[tuple[NDArray, NDArray]]:
-    """For each template, its `segment_values`, and each segment's sensitivity in its band."""
-    data = job.band_data(band)
-    sensitivities = np.einsum("sdii->s", detector_antennas(data))
-    return [(values, sensitivities) for values in segment_values(data, templates)]
+def evaluate(job: Job, band: int, templates: NDArray) -> NDArray:
+    return segment_values(job.band_data(band), templates)
 
 
-def in_batches(step: Step, function: Callable[..., list], bands: NDArray, templates: NDArray) -> list:
-    """What `function(job, band, templates)` gives for each template, through Dask."""
+def in_batches(step: Step, function: Callable, bands: NDArray, templates: NDArray, *by_band: Sequence) -> list:
+    """What `function(job, band, templates, ...)` gives for each template, through Dask. The rest is the band's own."""
     groups = []
     results: dict[int, Any] = {}
     for band in np.unique(bands).tolist():
         rows = np.flatnonzero(bands == band)
         parts = np.array_split(rows, -(-rows.size // _TEMPLATES_A_TASK))
-        groups.append([Task(tuple(part.tolist()), function, (band, templates[part, :SUM2F])) for part in parts])
+        own = [values[band] for values in by_band]
+        groups.append([Task(tuple(part.tolist()), function, (band, templates[part, :SUM2F], *own)) for part in parts])
     for key, result in step.compute(groups, "batches of templates").items():
         results |= dict(zip(key, result, strict=True))
     return [results[row] for row in range(len(templates))]
@@ -47,7 +45,7 @@ def in_batches(step: Step, function: Callable[..., list], bands: NDArray, templa
 
 def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> NDArray:
     """`segment_values` through Dask: shape (templates, segments, 1 + detectors)."""
-    values, data = [values for values, _ in in_batches(step, evaluate, bands, templates)], step.job.dataset
+    values, data = in_batches(step, evaluate, bands, templates), step.job.dataset
     return np.reshape(values, (-1, len(data.segments), 1 + len(data.detectors)))
 
 

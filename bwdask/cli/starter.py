@@ -7,8 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from bwdask.data.dataset import MIN_WING, fastest_orbit, longest_sft
-from bwdask.data.loading import EARTH_SPEED
+from bwdask.data.dataset import EARTH_SPEED, MIN_WING, fastest_orbit, longest_sft
 from bwdask.data.sft_index import index_sfts
 from bwdask.errors import InputError
 from bwdask.formats.tables import NANOSECONDS

@@ -21,6 +21,7 @@ from bwdask.search.sections import Space
 # A band cut w bins from a signal loses about 1 / (pi^2 w) of its power.
 MIN_WING, FULL_WING = 8, 48
 ALL_BINS = range(1, 2**31)
+EARTH_SPEED = 1.06e-4
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,11 @@ class DataSet:
 def fastest_orbit(space: Space) -> Orbit:
     """The orbit of a search with the widest Doppler band."""
     return Orbit(space.interval("asini").high, space.interval("period").low, 0.0, space.max_eccentricity)
+
+
+def doppler_reach(space: Space) -> float:
+    """The most that a signal's frequency is shifted, as a share of it."""
+    return EARTH_SPEED + fastest_orbit(space).max_speed
 
 
 def slowest_orbit(space: Space) -> Orbit:

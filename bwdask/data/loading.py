@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bwdask.data.cleaning.cleaner import Cleaner
 from bwdask.data.cleaning.known import read_known_lines
-from bwdask.data.dataset import ALL_BINS, MIN_WING, DataSet, Segment, fastest_orbit, sft_length_problem, slowest_orbit
+from bwdask.data.dataset import ALL_BINS, MIN_WING, DataSet, Segment, doppler_reach, sft_length_problem, slowest_orbit
 from bwdask.data.geometry import Track, follow, is_well_conditioned
 from bwdask.data.overlap import can_join, joined_times, overlapping, thinned
 from bwdask.data.recording import Recording
@@ -23,7 +23,6 @@ from bwdask.search.model import Search
 from bwdask.search.sections import Segments, Space
 
 MAX_SEGMENTS = 20_000
-EARTH_SPEED = 1.06e-4
 # Hz beyond the Doppler band that are indexed: room for the wings, and for follow-ups that stray over the edge.
 _INDEX_MARGIN = 1.5
 
@@ -93,7 +92,7 @@ def _open_source(search: Search) -> SftFiles | SimulatedNoise:
     if search.data.simulate:
         return simulate_noise(search.data.simulate)
     low, high = search.space.interval("freq")
-    reach = high * (EARTH_SPEED + fastest_orbit(search.space).max_speed) + _INDEX_MARGIN
+    reach = high * doppler_reach(search.space) + _INDEX_MARGIN
     source = index_sfts(search.data.sfts, low - reach, high + reach, search.data.window)
     if problem := sft_length_problem(search, source.tsft):
         raise InputError(problem)

@@ -43,3 +43,8 @@ def detector_antennas(band: BandData) -> NDArray:
         for one in series_cache.get(band, number):
             row[data.detectors.index(one.track.detector)] = one.antenna
     return matrices * window_efficiency(data.taper)
+
+
+def segment_sensitivities(band: BandData) -> NDArray:
+    """Each segment's share of a steady signal's power, in no particular unit."""
+    return np.einsum("sdii->s", detector_antennas(band))
