@@ -1,10 +1,10 @@
 """A search's cleaned data. Panels depend on the data alone, never on bands or segments, so all who read it agree."""
 
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,9 @@ BLOCK_BINS, MARGIN_BINS = 256, 32
 _WANDER = 3e-3
 _NEIGHBOURS = 2
 _STEADY = 0.6
-_REMEMBERED_PANELS = 10_000
+_MOST_DECISIONS = 20_000
+# A worker gets a new copy of the cleaner with each batch of tasks, so its decisions are kept here, by its token.
+_decisions: dict[tuple, Removal] = {}
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,7 @@ class Cleaner:
     known: dict[str, NDArray]
     assumed: dict[str, float]
     available: range
-    _first_looks: dict[tuple, Removal] = field(default_factory=dict, init=False)
-    _removals: dict[tuple, Removal] = field(default_factory=dict, init=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_first_looks": {}, "_removals": {}}
+    _token: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)
 
     @property
     def tsft(self) -> float:
@@ -89,11 +87,19 @@ class Cleaner:
         known, bins = self.known[detector] * self.tsft, self._panel_bins(block)
         return known[(known[:, 1] > bins.start) & (known[:, 0] < bins.stop - 1)] + [-0.05, 0.05]
 
+    def _remembered(self, decide: Callable[[], Removal], *key: object) -> Removal:
+        if (key := (self._token, *key)) not in _decisions:
+            _decisions[key] = decide()
+            if len(_decisions) > _MOST_DECISIONS:
+                del _decisions[next(iter(_decisions))]
+        return _decisions[key]
+
+    def _examine(self, detector: str, number: int, block: int, *vouched: NDArray) -> Removal:
+        panel = self._panel(self.stretch(detector, number), block, self.injections)
+        return examine(panel, self.orbit, np.vstack([self._listed(detector, block), *vouched]))
+
     def _first_look(self, detector: str, number: int, block: int) -> Removal:
-        if (key := (detector, number, block)) not in self._first_looks:
-            panel = self._panel(self.stretch(detector, number), block, self.injections)
-            _remember(self._first_looks, key, examine(panel, self.orbit, self._listed(detector, block)))
-        return self._first_looks[key]
+        return self._remembered(lambda: self._examine(detector, number, block), "first", detector, number, block)
 
     def _neighbours(self, detector: str, number: int) -> Iterator[int]:
         """The nearest stretches on each side that are long enough to judge a line."""
@@ -119,13 +125,14 @@ class Cleaner:
 
     def removal(self, detector: str, number: int, block: int) -> Removal:
         """What is taken out of one panel."""
-        if (key := (detector, number, block)) not in self._removals:
-            found = self._first_look(*key)
-            if found.doubtful.size and (vouched := self._vouched_for(*key, found.doubtful)).size:
-                panel = self._panel(self.stretch(detector, number), block, self.injections)
-                found = examine(panel, self.orbit, np.vstack([self._listed(detector, block), vouched]))
-            _remember(self._removals, key, found)
-        return self._removals[key]
+
+        def decide() -> Removal:
+            found = self._first_look(detector, number, block)
+            if found.doubtful.size and (vouched := self._vouched_for(detector, number, block, found.doubtful)).size:
+                return self._examine(detector, number, block, vouched)
+            return found
+
+        return self._remembered(decide, "final", detector, number, block)
 
     def clean(self, data: NDArray, track: Track, bins: range, injections: tuple[Injection, ...]) -> NDArray:
         """Clean `data`, shape (the track's SFTs, bins), in place, and return which of the SFTs are nearly empty.
@@ -160,9 +167,3 @@ def _shared(one: range, other: range) -> range:
 
 def _signs(bins: range, size: float) -> NDArray:
     return np.where(np.array(bins) % 2, -size, size).astype(np.float32)
-
-
-def _remember(memory: dict[tuple, Removal], key: tuple, removal: Removal) -> None:
-    if len(memory) >= _REMEMBERED_PANELS:
-        del memory[next(iter(memory))]
-    memory[key] = removal
