@@ -98,7 +98,7 @@ def recover_injection(data: Path, folder: Path, client: Client | None = None) ->
 
 
 def limit_crab(
-    data: Path, folder: Path, client: Client | None = None, injections: int = 200, last: float = np.inf
+    data: Path, folder: Path, client: Client | None = None, injections: int = 100, last: float = np.inf
 ) -> Path:
     """Search the noise beside the Crab, and set a 90% limit in it. Returns the store."""
     bwdask.run(make_search(CRAB, data, folder / "crab-sfts", last), store := folder / "crab.zarr", client)
