@@ -64,6 +64,26 @@ def limits(settings: Settings) -> tuple[float, float]:
     return ratio, found
 
 
+def robust_limits(settings: Settings) -> None:
+    """Limits where L1 has three times H1's noise, and the share of fresh signals that then outrank the loudest."""
+    base, trials = paper_search("P3", 4 if settings.quick else 16, 1, 0.2), 20 if settings.quick else 150
+    simulate = base.to_dict()["data"]["simulate"] | {"tsft": 480, "sqrt_sn": {"H1": 1e-23, "L1": 3e-23}}
+    space = {"freq": [100, 100.05], "asini": [1.8, 2.2], "period": 68023.86, "tasc": [1178556100, 1178556500]}
+    search = base.replace(data={"simulate": simulate}, space=space, toplist={"rank_by": "log10BSGL"})
+    loudest = bwdask.run(search, store := settings.folder / "robust.zarr", settings.client).log10BSGL[0].item()
+    band = bwdask.upper_limits(store, settings.client, confidence=0.9, injections=trials).isel(band=0)
+    with pool_on(Connection(settings.client), prepare(search)) as pool:
+        ranks = dict(pool.map([Task(i, _rank, (band.h0.item(), 1000 + i))] for i in range(trials))).values()
+    found = np.mean([rank > loudest for rank in ranks])
+    rows = [[trials, *(f"{band[name].item():.3g}" for name in ("h0", "h0_error", "h0_analytic")), f"{found:.1%}"]]
+    settings.table("robust-limits", ["Injections", "h0 at 90%", "Error", "Analytic", "Fresh signals found"], rows)
+
+
+def _rank(job: Job, h0: float, trial: int) -> float:
+    signal = draw_signal(job.search.space, np.random.default_rng(trial), h0)
+    return recover(job, with_signal(job.band_data(0), signal), signal).entry[-1]
+
+
 def false_alarms(settings: Settings) -> float:
     """In pure noise, each band's loudest value should have a uniformly distributed false-alarm probability."""
     base = paper_search("P3", 10, 1, 0.1)
@@ -126,4 +146,4 @@ def forecasts(settings: Settings) -> list[float]:
 
 
 if __name__ == "__main__":
-    run_parts("validation", {part.__name__: part for part in (vetoes, limits, false_alarms, forecasts)})
+    run_parts("validation", {part.__name__: part for part in (vetoes, limits, robust_limits, false_alarms, forecasts)})

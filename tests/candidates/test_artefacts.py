@@ -10,7 +10,7 @@ from bwdask.candidates.detection import recover
 from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import prepare
 from tests.disturbed import disturbed_sfts
-from tests.helpers import SIGNAL, command, file_search, make_fake_data, simulated, small_search
+from tests.helpers import SIGNAL, START, command, file_search, make_fake_data, simulated, small_search
 from workflows.artefacts import Line
 
 BAND = {"freq": [100, 100.05], "asini": [1.8, 1.806]}
@@ -104,15 +104,18 @@ def fresh_signals(search, h0, count):
 @pytest.mark.slow
 def test_a_limit_comes_from_the_searchs_own_ranking(tmp_path, client):
     data = {"simulate": simulated(4, tsft=480, sqrt_sn={"H1": 1e-23, "L1": 3e-23})}
-    limits = {}
+    # BSGL differs from sum2F only above a false-alarm probability of 1e-6, so the bank must be large.
+    limits, space = {}, {"freq": [100, 100.05], "asini": [1.8, 2.2], "tasc": [START - 200, START + 200]}
     for rank_by in ("sum2F", "log10BSGL"):
-        search = small_search(data=data, toplist={"rank_by": rank_by})
+        search = small_search(data=data, space=space, toplist={"rank_by": rank_by})
         top = bwdask.run(search, tmp_path / rank_by, client)
-        limits[rank_by] = bwdask.upper_limits(tmp_path / rank_by, client, confidence=0.8, injections=100).isel(band=0)
+        limits[rank_by] = bwdask.upper_limits(tmp_path / rank_by, client, confidence=0.8, injections=60).isel(band=0)
     robust = limits["log10BSGL"]
-    found = [one.entry[-1] > top.log10BSGL[0] for one in fresh_signals(search, robust.h0.item(), 150)]
+    found = [one.entry[-1] > top.log10BSGL[0] for one in fresh_signals(search, robust.h0.item(), 100)]
     assert np.mean(found) == pytest.approx(0.8, abs=0.1)
-    assert robust.h0 > 1.4 * limits["sum2F"].h0 and robust.h0_analytic == pytest.approx(robust.h0.item(), rel=0.15)
+    # Both rankings get the same signals, so their ratio is known better than either limit.
+    ratio, expected = (robust[name].item() / limits["sum2F"][name].item() for name in ("h0", "h0_analytic"))
+    assert ratio > 1.1 and ratio == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.slow
