@@ -16,8 +16,9 @@ from bwdask.toplist.ranking import SUM2F
 
 # Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own.
 _PEAK_WANDER = 0.3
-# An injection stands for a signal with up to this many times its power.
-_TRUSTED_RATIO = 2.5
+# An injection stands for a signal with this many times its power. log10BSGL is a small difference of two noisy
+# sums, so a longer reach would make its limits too good.
+_TRUSTED_RATIOS = {"sum2F": (0.0, 2.5), "log10BSGL": (0.8, 1.25)}
 _MOST_INJECTIONS = 6
 _POWERS = np.geomspace(1e-2, 1e9, 60)
 
@@ -104,15 +105,20 @@ def critical_amplitude(job: Job, band: int, antennas: NDArray, bar: Bar, signal:
     """The h0 from which a signal is found in a band's real data; infinite if it never is.
 
     It is injected with the power that should just do. What it falls short by, or has to spare, corrects that,
-    and if it needs much more, it is injected again.
+    and if that is too much to trust, it is injected again.
     """
     trial, near_lines = Trial(job, band, antennas, bar, signal), bar.scrutiny.wary or bool(bar.slots)
-    power = trial.first_guess()
+    least, most = _TRUSTED_RATIOS[job.ranking.statistic]
+    power, too_little, enough = trial.first_guess(), 0.0, np.inf
     for _ in range(_MOST_INJECTIONS):
         if power == np.inf:
             break
         found = recover(job, with_signal(job.band_data(band), trial.signal(power)), signal, near_lines)
-        if (needed := trial.needed(found, power)) <= _TRUSTED_RATIO * power:
+        needed = trial.needed(found, power)
+        too_little, enough = (too_little, power) if needed <= power else (power, enough)
+        if not too_little < needed < enough and 0 < too_little * enough < np.inf:
+            needed = float(np.sqrt(too_little * enough))
+        if least * power <= needed <= most * power:
             return trial.amplitude(needed)
-        power = needed
-    return np.inf
+        power = max(needed, power / 3)
+    return trial.amplitude(enough)

@@ -106,7 +106,7 @@ def test_a_run_says_what_it_left_out_and_where_a_line_swamps_the_noise(tmp_path,
         data[[7, 90]] = 0
         return times, data
 
-    folder = disturbed_sfts(tmp_path / "sfts", [Line(100.1521, 1000)], days=1, change=gated)
+    folder = disturbed_sfts(tmp_path / "sfts", [Line(100.1521, 1000)], change=gated)
     bwdask.run(file_search(folder, space=EXACT), tmp_path / "out.zarr", client)
     empty, leaky = bwdask.open_results(tmp_path / "out.zarr", "provenance").notes[-2:]
     assert empty.startswith("2 H1 SFT(s) are empty") and leaky.startswith("Loud lines in H1 leak above the noise")
