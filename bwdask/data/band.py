@@ -87,7 +87,7 @@ class BandData:
         data, empty = recording.read(recorded, held, self.search.injection)
         if self.search.data.clean:
             empty |= dataset.cleaner.clean(data, recorded, held, self.search.injection)
-        if dataset.median_window and not data.all():
+        if dataset.median_window and not data.view(np.float32).all():
             self._require_noise(recorded, held, (data == 0) & ~empty[:, None])
         if dataset.joined:
             data = join(data, held, recorded.times, track.times, dataset.tsft, dataset.source.taper)

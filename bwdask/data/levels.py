@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-_NEIGHBOURS = 41
+_NEIGHBOURS, _GLANCED_BINS = 41, 96
 # An SFT is nearly empty below this share of its neighbours' power or, in a long run of them, of the detector's.
 _EMPTY_SHARE, _LONG_RUN_SHARE = 0.4, 1e-3
 # An SFT this much louder than the rest has a millionth of their weight.
@@ -39,8 +39,14 @@ def sft_levels(data: NDArray, taper: float) -> NDArray:
     return np.where(data.any(axis=1), levels * unit**2, 0)
 
 
-def find_empty(levels: NDArray, typical: float) -> NDArray:
+def find_empty(data: NDArray, taper: float, typical: float) -> NDArray:
     """Which SFTs, in order of time, hold far less noise than those around them and than the detector's `typical`."""
+    # Most data has none, and a few of its bins show that at a fifth of the cost.
+    glance = data[:, :: max(1, data.shape[1] // _GLANCED_BINS)] * np.float32(1 / np.sqrt(typical or 1))
+    rough = np.exp(np.log(glance.real**2 + glance.imag**2 + np.float32(1e-9)).mean(axis=1) + np.euler_gamma)
+    if np.all(rough > np.maximum(0.1, 0.55 * usual_power(rough))):
+        return np.zeros(len(data), bool)
+    levels = sft_levels(data, taper)
     empty = levels < _LONG_RUN_SHARE * typical
     if not empty.all():
         empty[~empty] = levels[~empty] < _EMPTY_SHARE * np.minimum(typical, usual_power(levels[~empty]))

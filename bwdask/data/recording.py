@@ -39,7 +39,7 @@ class Recording:
         if isinstance(source, SftFiles):
             self._check(source, track, bins, data)
             if not self.assumed:
-                empty = find_empty(sft_levels(data, source.taper), self.typical_level(track.detector, bins))
+                empty = find_empty(data, source.taper, self.typical_level(track.detector, bins))
         for signal in injections:
             add_signal(data, bins, track, signal, source.tsft, source.taper, self.epoch)
         return data, empty
