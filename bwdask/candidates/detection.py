@@ -56,9 +56,8 @@ class Trial:
     def __init__(self, job: Job, band: int, antennas: NDArray, bar: Bar, signal: Injection) -> None:
         self._job, self._slots, self._bar, self._signal = job, job.slots(band), bar, signal
         own = signal_power(antennas, np.array([signal.cosi]), np.array([signal.psi]))[..., 0]
-        solo = [[name in segment.solo for name in job.dataset.detectors] for segment in job.dataset.segments]
         self._unit, self._sensitivities = own.sum(), np.einsum("sdii->s", antennas)
-        self._shares = np.column_stack([own.sum(axis=1), np.where(solo, own, np.nan)]) / self._unit
+        self._shares = np.column_stack([own.sum(axis=1), np.where(job.dataset.solo, own, np.nan)]) / self._unit
 
     def amplitude(self, power: float) -> float:
         return float(np.sqrt(power / self._unit))

@@ -50,8 +50,9 @@ def analytic_limit(
         return [sqrt_sn, vetoed, np.nan]
     here = Sensitivity(flat.n_segments, antennas.sum(axis=(0, 1)) * sqrt_sn**2, flat.losses)
     if job.ranking.detectors:
-        solo = np.array([[name in one.solo for name in job.dataset.detectors] for one in job.dataset.segments])
-        depth = bsgl_depth(antennas * sqrt_sn**2, solo, flat.losses, confidence / (1 - vetoed), loudest, scale)
+        depth = bsgl_depth(
+            antennas * sqrt_sn**2, job.dataset.solo, flat.losses, confidence / (1 - vetoed), loudest, scale
+        )
     else:
         depth = here.depth(confidence / (1 - vetoed), loudest / scale)
     return [sqrt_sn, vetoed, sqrt_sn / depth]

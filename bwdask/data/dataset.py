@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwdask.data.cleaning.cleaner import Cleaner
 from bwdask.data.geometry import Track
@@ -90,6 +91,11 @@ class DataSet:
     @cached_property
     def detectors(self) -> tuple[str, ...]:
         return tuple(sorted({track.detector for segment in self.segments for track in segment.tracks}))
+
+    @cached_property
+    def solo(self) -> NDArray:
+        """Shape (segments, detectors): where a detector has an F-statistic of its own."""
+        return np.array([[name in segment.solo for name in self.detectors] for segment in self.segments])
 
     @cached_property
     def longest_span(self) -> float:
