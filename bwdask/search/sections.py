@@ -1,11 +1,13 @@
 """The tables of a search file. docs/search-file.md describes each key."""
 
 import math
+import zlib
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from bwdask.formats import units
+from bwdask.physics.spin import Spin
 from bwdask.search.fields import (
     Detector,
     Duration,
@@ -32,6 +34,8 @@ MAX_TOPLIST = 1_000_000
 MAX_BAND_TOPLIST = 10_000
 MAX_ECCENTRICITY = 0.15
 MAX_ORBITAL_SPEED = 0.02
+# Hz/s. Up to this, the frequency is as good as constant within an SFT.
+MAX_FDOT = 1e-8
 
 
 def _check_orbit(asini: float, period: float, eccentricity: float) -> None:
@@ -140,10 +144,14 @@ class Space(Section):
     kappa: Range = 0.0
     eta: Range = 0.0
     n_sigma: Annotated[Number, within(0.01, 100)] | None = None
+    fdot: Range | None = None
+    ref_time: Time | None = None
 
     def interval(self, name: str) -> Interval:
         """The extent of a parameter, however it was given."""
         value = getattr(self, name)
+        if value is None:
+            return Interval(0.0, 0.0)
         if isinstance(value, Gaussian):
             reach = value.sigma * (self.n_sigma or 0)
             return Interval(value.mean - reach, value.mean + reach)
@@ -174,6 +182,8 @@ class Space(Section):
         for name in ("freq", "asini", "period"):
             if self.interval(name).low <= 0:
                 raise ValueError(f"{name} reaches {self.interval(name).low:g}, but values above 0 are wanted")
+        if (fastest := max(self.interval("fdot"), key=abs)) and abs(fastest) > MAX_FDOT:
+            raise ValueError(f"fdot reaches {fastest:g} Hz/s, but at most {MAX_FDOT:g} of either sign is wanted")
         _check_orbit(self.interval("asini").high, self.interval("period").low, self.max_eccentricity)
         if self.width("tasc") > 1.01 * self.interval("period").high:
             raise ValueError(
@@ -181,6 +191,11 @@ class Space(Section):
                 f"but at most one period ({self.interval('period').high:g} s) is wanted"
             )
         return self
+
+
+class Wandering(Section):
+    max_fdot: Annotated[Positive, within(0, MAX_FDOT)]
+    block: Duration | None = None
 
 
 class Bank(Section):
@@ -207,6 +222,17 @@ class Injection(Section):
     phi0: Number = 0.0
     kappa: Number = 0.0
     eta: Number = 0.0
+    fdot: Annotated[Number, within(-MAX_FDOT, MAX_FDOT)] | None = None
+    max_fdot: Annotated[Number, within(0, MAX_FDOT)] | None = None
+    ref_time: Time | None = None
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.fdot or self.max_fdot)
+
+    def spin(self, reach: float) -> Spin:
+        """The frequency's path for `reach` s on each side of `ref_time`. The signs of the torque follow from `freq`."""
+        return Spin.wandering(self.fdot or 0, self.max_fdot or 0, zlib.crc32(self.freq.hex().encode()), reach)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -220,6 +246,7 @@ TABLES: dict[str, type[Section]] = {
     "data.simulate": Simulate,
     "segments": Segments,
     "space": Space,
+    "wandering": Wandering,
     "bank": Bank,
     "toplist": Toplist,
     "injection": Injection,
@@ -232,5 +259,6 @@ class Tables(Section):
     segments: Segments
     space: Space
     bank: Bank
+    wandering: Wandering | None = None
     toplist: Toplist = Toplist()
     injection: tuple[Injection, ...] = ()
