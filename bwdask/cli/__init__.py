@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 
 import bwdask
-from bwdask.cli import planning, results, searching, strain
+from bwdask.cli import planning, results, searching, starting, strain
 from bwdask.errors import InputError, RunError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=strain.SftsCommand)(strain.sfts)
 for command in (
-    *(planning.init, planning.plan, planning.calibrate, planning.optimise, planning.mismatch),
+    *(starting.init, planning.plan, planning.calibrate, planning.optimise, planning.mismatch),
     *(searching.run, searching.status, searching.top),
     *(results.statistics, results.candidates, results.followup, results.limits, results.report, results.export),
 ):
