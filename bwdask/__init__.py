@@ -64,7 +64,10 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("bwdask")
     if name not in _HOMES:
         raise AttributeError(f"module 'bwdask' has no attribute {name!r}")
-    return getattr(import_module(f"bwdask.{_HOMES[name]}"), name)
+    from bwdask.formats.values import with_plain_arguments
+
+    found = getattr(import_module(f"bwdask.{_HOMES[name]}"), name)
+    return globals().setdefault(name, found if isinstance(found, type) else with_plain_arguments(found))
 
 
 def __dir__() -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 import bwdask
-from bwdask.formats.units import DAY, gps_time
+from bwdask.formats.times import barycentric_time
+from bwdask.formats.units import DAY
 from bwdask.job import prepare
 from workflows.open_run import OpenRun, open_run, parser_of
 
@@ -35,8 +36,7 @@ class Pulsar:
     @property
     def truth(self) -> dict[str, float]:
         """In a search's terms. The ascending node comes `om` before periapsis, since the orbit is circular."""
-        # LAL's barycentric times are TDB less 51.184 s, as its GPS times are TT less that.
-        tasc = gps_time(f"{self.t0}MJD") - self.om / 360 * PB * DAY
+        tasc = barycentric_time(f"{self.t0} MJD TDB") - self.om / 360 * PB * DAY
         return {"freq": 2 * self.f0, "asini": A1, "period": PB * DAY, "tasc": tasc}
 
     @property

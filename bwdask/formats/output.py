@@ -3,12 +3,13 @@
 from os import PathLike
 
 from bwdask.errors import InputError
+from bwdask.formats.paths import expanded
 
 
 def write_new_file(path: str | PathLike[str], text: str) -> None:
     """Write text to a file that does not exist yet."""
     try:
-        with open(path, "x", encoding="utf-8") as file:
+        with open(expanded(path), "x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None

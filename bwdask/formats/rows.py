@@ -2,19 +2,24 @@
 
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
 from bwdask.errors import InputError
 from bwdask.formats import units
+from bwdask.formats.headers import Layout, header_names
 from bwdask.formats.text import COMMENT, read_lines
 
 _STARTS_AS_NUMBER = re.compile(r"[-+−]?\.?\d|(?i:nan|[-+]?inf)$")
 _DATE_AND_TIME = re.compile(r"(\d{4}-\d\d-\d\d) +(\d\d:\d\d)")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _INDEX = re.compile(r"|index|idx|id|no\.?|row|seg|segment|unnamed: 0")
+_MJD = re.compile(r"(?i)(\d) +(MJD|JD|BJD)\b|(\d|JD) +(UTC|TAI|TT|TDB)\b")
+# Columns that can say which rows count.
+_SELECTOR = re.compile(r"flag|active|valid|good|bad|science|veto|quality|stat(e|us)|^(ok|use|keep|ifo|det|detector)$")
+_NO = ("0", "0.0", "false", "no", "n", "bad", "off")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 
 
@@ -53,12 +58,13 @@ def _separator(line: str) -> str:
     return first[2] if first else ""
 
 
-def _cells(line: str) -> list[str]:
-    separator = _separator(line)
-    if separator in (",", ";"):
+def _cells(line: str, by_tabs: bool = False) -> list[str]:
+    """Tabs count as spaces, unless the row is known to be split `by_tabs` alone."""
+    separator = "\t" if by_tabs else _separator(line)
+    if separator in (",", ";") or by_tabs:
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
     else:
-        cells = [cell.strip('"') for cell in line.split()]
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
     while cells and not cells[-1]:
         cells.pop()
     if separator != ",":
@@ -79,39 +85,93 @@ def _alike(row: Row, other: Row) -> bool:
     return ours == theirs and any(re.match(r"\d+\.\d", cell) for cell in row.cells[1:])
 
 
-def _header_names(header: str, first_row: str) -> list[str]:
-    """A name may hold spaces, so the header is split as the rows are."""
-    separator = _separator(first_row)
-    names = next(csv.reader([header], delimiter=separator, skipinitialspace=True)) if separator else header.split()
-    return [name.strip(' "').lower() for name in names]
-
-
-def _by_header(names: list[str], rows: list[Row], columns: Sequence[str]) -> list[Row]:
-    """The rows without an index column, and in the order of `columns` if the header names just those."""
+def _without_index(names: list[str], rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """For a header that fits no layout: the columns stay in their order."""
     if any(len(row.cells) != len(names) for row in rows):
-        return rows
-    order = list(range(len(names)))[1 if len(names) > 1 and _INDEX.fullmatch(names[0]) else 0 :]
-    named = [[place for place in order if re.search(pattern, names[place])] for pattern in columns[: len(order)]]
-    if all(len(places) == 1 for places in named) and sorted(places[0] for places in named) == order:
-        order = [places[0] for places in named]
-    elif len(order) < len(names) and not all(row.starts_with_index for row in rows):
-        return rows
-    return [replace(row, cells=tuple(row.cells[place] for place in order), order=tuple(order)) for row in rows]
+        return rows, []
+    skip = len(names) > 1 and bool(_INDEX.fullmatch(names[0])) and all(row.starts_with_index for row in rows)
+    order = tuple(range(skip, len(names)))
+    return [replace(row, cells=row.cells[skip:], order=order) for row in rows], names[skip:]
 
 
-def read_table(path: str | PathLike[str], columns: Sequence[str] = ()) -> tuple[list[Row], list[str]]:
-    """Read a table whose rows start with a number or a date. Lines of words above it are titles.
+def _check_selectors(names: list[str], rows: list[Row], order: tuple[int, ...]) -> None:
+    for place, name in enumerate(names):
+        if place in order or not _SELECTOR.search(name):
+            continue
+        values = ["".join(row.cells[place : place + 1]).lower() for row in rows]
+        for row, value in zip(rows, values, strict=True):
+            if value != values[0] or (value in _NO) != bool(re.search("bad|veto", name)):
+                raise row.error(
+                    f"found {name} = {value!r}, so not every row may be meant. Keep those that are, and drop the column"
+                )
 
-    `columns` are patterns for the names that a header may give the columns, in the order wanted.
-    Returns the rows, and the header's lower-case name for each of their cells; no names if there is no header.
+
+def _picked(names: list[str], rows: list[Row], order: tuple[int, ...]) -> list[Row]:
+    """The cells of a layout. A last column of text may spill over, as a label with spaces does."""
+    picked, last = [], len(names) - 1
+    for row in rows:
+        cells = row.cells
+        if len(cells) > len(names):
+            if _STARTS_AS_NUMBER.match(cells[last]) and all(map(_STARTS_AS_NUMBER.match, cells[last:])):
+                raise row.error(f"found {len(cells)} column(s), but the header names {len(names)}")
+            cells = (*cells[:last], " ".join(cells[last:]))
+        cells += ("",) * (len(names) - len(cells))
+        picked.append(replace(row, cells=tuple(cells[place] for place in order), order=order))
+    return picked
+
+
+def _named_table(
+    lines: list[tuple[int, str]], rows: dict[int, tuple[str, Row]], layouts: tuple[Layout, ...]
+) -> tuple[list[Row], list[str]] | None:
+    """The table under the header, which may be a comment, if that names the columns of a layout."""
+    start = next((n for n, (_, row) in rows.items() if any(map(_is_value, row.cells)) and _is_row(row)), None)
+    if start is None:
+        return None
+    body = [entry for number, entry in rows.items() if number >= start]
+    separator = "\t" if "\t" in body[0][0] and not _separator(body[0][0]).strip() else _separator(body[0][0])
+    for number, line in reversed([(number, line) for number, line in lines if number < start][-3:]):
+        names = header_names(line.lstrip("#%/* ").removesuffix("*/"), separator)
+        tabs = separator == "\t" and "\t" in line and all(text.count("\t") < len(names) for text, _ in body)
+        table = [replace(row, cells=tuple(_cells(text, True))) if tabs else row for text, row in body]
+        # Where a name or a remark may be several words, only an equal count shows that each has its cell.
+        width = len(table[0].cells)
+        is_header = len(names) == width or (number in rows and (tabs or separator in (",", ";")))
+        for layout in layouts if is_header and not any(map(_is_value, names)) else ():
+            if (order := layout.order(names)) and max(order[: layout.required]) < width:
+                _check_selectors(names, table, order)
+                order = tuple(place for place in order if any(place < len(row.cells) for row in table))
+                return _picked(names, table, order), [names[place] for place in order]
+        if number in rows:
+            break
+    return None
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_STARTS_AS_NUMBER.match(cell)) and " " not in cell
+
+
+def _is_row(row: Row) -> bool:
+    """Unlike a title, which may hold a year."""
+    return _is_value(row.cells[0]) or any(re.match(r"\d{9}|\d*\.\d|\d+e-\d", cell) for cell in row.cells)
+
+
+def read_table(path: str | PathLike[str], *layouts: Layout) -> tuple[list[Row], list[str]]:
+    """Read a table. Lines of words above it are titles.
+
+    If a header names the columns of one of the `layouts`, the rows hold just those, in its order. Otherwise they
+    must start with a number or a date. Returns the rows, and the header's lower-case name for each cell, if any.
     """
-    rows, contents = [], []
-    for number, line in read_lines(path):
+    lines, numbered = read_lines(path, comments=True), {}
+    for number, line in lines:
         content, *comment = COMMENT.split(line, maxsplit=1)
         content = _DATE_AND_TIME.sub(r"\1T\2", content)
+        content = _MJD.sub(r"\1\2\3\4", _MJD.sub(r"\1\2\3\4", content))
         if cells := tuple(_cells(content)):
-            contents.append(content)
-            rows.append(Row(f"{path}, line {number}", cells, "".join(comment).removesuffix("*/").strip()))
+            remark = "".join(comment).removesuffix("*/").strip()
+            numbered[number] = content, Row(f"{path}, line {number}", cells, remark)
+    if named := _named_table(lines, numbered, layouts):
+        return named
+    contents, rows = [content for content, _ in numbered.values()], [row for _, row in numbered.values()]
     first = next((place for place, row in enumerate(rows) if _STARTS_AS_NUMBER.match(row.cells[0])), None)
     if first is None:
         raise InputError(f"{path} holds no rows that start with a number.")
@@ -123,6 +183,4 @@ def read_table(path: str | PathLike[str], columns: Sequence[str] = ()) -> tuple[
         is_title = place < first and not is_damaged
         if not is_title and not _STARTS_AS_NUMBER.match(row.cells[0]):
             raise row.error(f"found {row.cells[0]!r}, but a number is wanted. Start a title or remark with #")
-    names = _header_names(*contents[first - 1 : first + 1]) if first else []
-    rows = _by_header(names, rows[first:], columns)
-    return rows, [names[place] for place in rows[0].order]
+    return _without_index(header_names(contents[first - 1], _separator(contents[first])) if first else [], rows[first:])

@@ -1,12 +1,11 @@
-"""From the globs, folders and list files that a user names to the SFT files themselves."""
+"""From the globs, folders, lists and caches that a user names to the SFT files themselves."""
 
-import glob
 import os
 import struct
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 from bwdask.errors import InputError
+from bwdask.formats.paths import files_below, files_of_entry, listed_entry, matching, patterns_in
 from bwdask.formats.text import read_lines
 
 _VERSION_BYTES = {struct.pack(f"{order}d", version) for order in "<>" for version in (1, 2, 3)}
@@ -24,20 +23,15 @@ def _is_sft(path: str) -> bool:
     return start[:8] in _VERSION_BYTES or b"\0\0\0\0" in start
 
 
-def _matches(pattern: str) -> list[str]:
-    return [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
-
-
 def _in_folder(folder: str) -> list[str]:
-    files = (path for path in Path(folder).rglob("*") if not path.is_dir() and not path.name.startswith("."))
-    return sorted(path for path in map(str, files) if path.lower().endswith(".sft"))
+    return files_below(folder, (".sft",))
 
 
 def _in_list(path: str) -> Iterator[str]:
     listed = False
     for number, line in read_lines(path):
-        entry = line.strip(",; \t").strip('"').removeprefix("file://localhost").removeprefix("file://")
-        found = _matches(os.path.join(glob.escape(os.path.dirname(path)), os.path.expanduser(entry)))
+        entry = listed_entry(line, f"{path}, line {number}")
+        found = files_of_entry(entry, path)
         is_title = not listed and "/" not in entry and "." not in entry
         if not found and not is_title:
             raise InputError(f"{path}, line {number}: no SFT file matches {entry!r}.")
@@ -49,17 +43,17 @@ def _in_list(path: str) -> Iterator[str]:
 def find_sft_files(patterns: Iterable[str]) -> list[str]:
     """The sorted real paths of every file that the patterns name, each once."""
     files: set[str] = set()
-    for pattern in patterns:
+    for pattern in (one for given in patterns for one in patterns_in(given) or [given]):
         found: list[str] = []
-        for match in _matches(pattern):
+        for match in matching(pattern):
             if os.path.isdir(match):
                 found += _in_folder(match)
             else:
                 found += [match] if _is_sft(match) else _in_list(match)
         if not found:
             raise InputError(
-                f"No SFT files match {pattern!r}. Give a glob, a folder that holds *.sft files, or a list of paths; "
-                "relative paths start from the search file's folder."
+                f"No SFT files match {pattern!r}. Give a glob, a folder that holds *.sft files, a list of paths "
+                "or a LAL cache; relative paths start from the search file's folder."
             )
         files.update(map(os.path.realpath, found))
     return sorted(files)

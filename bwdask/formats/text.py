@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 
 from bwdask.errors import InputError
+from bwdask.formats.paths import expanded
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,7 +38,7 @@ def read_text(path: str | PathLike[str], exact: bool = False) -> str:
     they are refused unless they are in a comment.
     """
     try:
-        raw = Path(path).read_bytes()
+        raw = Path(expanded(path)).read_bytes()
         raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
@@ -51,7 +52,8 @@ def read_text(path: str | PathLike[str], exact: bool = False) -> str:
     return text
 
 
-def read_lines(path: str | PathLike[str]) -> list[tuple[int, str]]:
-    """The number and trimmed text of each line that is neither blank nor a comment."""
+def read_lines(path: str | PathLike[str], comments: bool = False) -> list[tuple[int, str]]:
+    """The number and trimmed text of each line that is not blank, and no comment unless those are wanted."""
     numbered = enumerate((line.strip() for line in read_text(path).split("\n")), 1)
-    return [(number, line) for number, line in numbered if line.strip(',;"\t ') and not COMMENT.match(line)]
+    filled = ((number, line) for number, line in numbered if line.strip(',;"\t '))
+    return [(number, line) for number, line in filled if comments or not COMMENT.match(line)]

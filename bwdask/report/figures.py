@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bwdask.errors import InputError
+from bwdask.formats.paths import expanded
 
 
 def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Figure, list[Axes]]:
@@ -16,6 +17,6 @@ def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Fi
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     try:
-        figure.savefig(path, dpi=100)
+        figure.savefig(expanded(path), dpi=100)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot write the plot {path}: {getattr(error, 'strerror', None) or error}.") from None

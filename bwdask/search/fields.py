@@ -1,14 +1,14 @@
 """The kinds of value that a search file holds, as pydantic types."""
 
-import glob
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationInfo
 
-from bwdask.formats import units
+from bwdask.formats import times, units
+from bwdask.formats.paths import expanded, matching, patterns_in
 
 
 class Section(BaseModel):
@@ -61,7 +61,7 @@ def _range_of(parse: Callable[[Any], float], gaussian: bool = False) -> PlainVal
             if set(value) != {"mean", "sigma"}:
                 raise ValueError(f"found the keys {', '.join(value)}, but mean and sigma are wanted")
             return Gaussian(mean=parse(value["mean"]), sigma=_positive(units.duration(value["sigma"])))
-        if isinstance(value, str | dict) or not hasattr(value, "__len__"):
+        if isinstance(value, str | dict) or getattr(value, "isscalar", False) or not hasattr(value, "__len__"):
             return parse(value)
         if len(value) != 2:
             raise ValueError(f"found {len(value)} values, but [low, high] or a single number is wanted")
@@ -80,7 +80,7 @@ def _noise_level(value: Any) -> float | dict[str, float]:
 
 
 def _amplitude_density(value: Any) -> float:
-    level = units.number(value)
+    level = units.quantity(value, "Hz(-1/2)", "a finite number, in 1/sqrt(Hz),")
     if level < 0:
         raise ValueError(f"found {level:g}, but a noise level of at least 0 is wanted")
     if 0 < level < 1e-32:
@@ -96,32 +96,49 @@ def _taper(value: Any) -> float:
     raise ValueError(f'found {value!r}, but "rectangular", "hann" or a Tukey parameter from 0 to 1 is wanted')
 
 
-def _located(value: Any, info: ValidationInfo, escape: Callable[[str], str] = str) -> str:
+def _folder(value: Any, info: ValidationInfo) -> str:
+    """Where a relative path starts."""
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"found {value!r}, but a path is wanted")
-    folder = (info.context or {}).get("folder") or os.getcwd()
-    return os.path.join(escape(str(folder)), os.path.expanduser(value))
+    return str((info.context or {}).get("folder") or os.getcwd())
 
 
-def _all_located(value: Any, info: ValidationInfo, escape: Callable[[str], str] = str) -> tuple[str, ...]:
-    listed = value if isinstance(value, list | tuple) else [value]
-    return tuple(_located(path, info, escape) for path in listed)
+def _located(value: Any, info: ValidationInfo) -> str:
+    return expanded(value, _folder(value, info))
+
+
+def _patterns(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    """One path or many, in any iterable, such as that of `Path.glob`."""
+    listed = value if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
+    return tuple(pattern for one in listed for pattern in patterns_in(one, _folder(one, info)))
+
+
+def _files(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    return tuple(path for pattern in _patterns(value, info) for path in matching(pattern) or [pattern])
 
 
 Number = Annotated[float, BeforeValidator(units.number)]
-Positive = Annotated[Number, AfterValidator(_positive)]
+ABOVE_ZERO = AfterValidator(_positive)
+Frequency = Annotated[float, BeforeValidator(units.frequency)]
+FrequencyRate = Annotated[float, BeforeValidator(units.frequency_rate)]
+LightSeconds = Annotated[float, BeforeValidator(units.light_seconds)]
+Angle = Annotated[float, BeforeValidator(units.radians)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Duration = Annotated[float, BeforeValidator(units.duration), AfterValidator(_positive)]
-Time = Annotated[float, BeforeValidator(units.gps_time)]
+Duration = Annotated[float, BeforeValidator(units.duration), ABOVE_ZERO]
+Time = Annotated[float, BeforeValidator(lambda value: times.gps_time(value))]
+BarycentricTime = Annotated[float, BeforeValidator(times.barycentric_time)]
 Detector = Annotated[str, BeforeValidator(units.detector)]
 NoiseLevel = Annotated[Any, PlainValidator(_noise_level)]
 Window = Annotated[float, BeforeValidator(_taper)]
-FilePath = Annotated[str, BeforeValidator(lambda value, info: _located(value, info))]
-FilePaths = Annotated[tuple[str, ...], BeforeValidator(lambda value, info: _all_located(value, info))]
-Patterns = Annotated[tuple[str, ...], BeforeValidator(lambda value, info: _all_located(value, info, glob.escape))]
+FilePath = Annotated[str, BeforeValidator(_located)]
+FilePaths = Annotated[tuple[str, ...], BeforeValidator(_files)]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns)]
 Range = Annotated[Any, _range_of(units.number)]
+FrequencyRange = Annotated[Any, _range_of(units.frequency)]
+RateRange = Annotated[Any, _range_of(units.frequency_rate)]
+LengthRange = Annotated[Any, _range_of(units.light_seconds)]
 PeriodRange = Annotated[Any, _range_of(units.duration, gaussian=True)]
-TimeRange = Annotated[Any, _range_of(units.gps_time, gaussian=True)]
+TimeRange = Annotated[Any, _range_of(times.barycentric_time, gaussian=True)]
 
 
 def level_of(noise: float | dict[str, float], detector: str) -> float:

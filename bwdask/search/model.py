@@ -10,7 +10,9 @@ from pydantic import BaseModel, ValidationError
 
 from bwdask.errors import InputError
 from bwdask.formats.output import write_new_file
+from bwdask.formats.paths import expanded
 from bwdask.formats.text import read_text
+from bwdask.formats.values import plain
 from bwdask.search.messages import explain
 from bwdask.search.sections import Tables
 
@@ -19,11 +21,12 @@ class Search(Tables):
     """What the user asks for. The public `bwdask.Search` adds the plan."""
 
     def __init__(self, **tables: Any) -> None:
-        super().__init__(**dict(_validated(tables)))
+        super().__init__(**dict(_validated(plain(tables))))
 
     @classmethod
     def from_file(cls, path: str | PathLike[str]) -> Self:
         """Read a search file. Relative paths in it start from the file's folder."""
+        path = expanded(path)
         text = read_text(path, exact=True)
         try:
             tables = tomllib.loads(text)
@@ -44,7 +47,7 @@ class Search(Tables):
     def replace(self, **tables: Any) -> Self:
         """A copy with some keys changed: ``search.replace(bank={"max_mismatch": 0.1})``. None removes a key."""
         merged = self.to_dict()
-        for name, change in tables.items():
+        for name, change in plain(tables).items():
             merged[name] = _plain(merged.get(name, {}) | change) if isinstance(change, dict) else change
         return type(self)(**merged)
 

@@ -9,18 +9,26 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 from bwdask.formats import units
 from bwdask.physics.spin import Spin
 from bwdask.search.fields import (
+    ABOVE_ZERO,
+    Angle,
+    BarycentricTime,
     Detector,
     Duration,
     FilePath,
     FilePaths,
+    Frequency,
+    FrequencyRange,
+    FrequencyRate,
     Gaussian,
     Interval,
+    LengthRange,
+    LightSeconds,
     NoiseLevel,
     Number,
     Patterns,
     PeriodRange,
-    Positive,
     Range,
+    RateRange,
     Section,
     Time,
     TimeRange,
@@ -51,14 +59,24 @@ def _check_orbit(asini: float, period: float, eccentricity: float) -> None:
         )
 
 
+def _names(value: Any) -> Any:
+    """LAL's "H1,L1" is a list too."""
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
 class Target(Section):
     name: str = ""
     ra: Annotated[float, BeforeValidator(units.right_ascension)]
     dec: Annotated[float, BeforeValidator(units.declination)]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _from_position(cls, value: Any) -> Any:
+        return {"ra": value, "dec": value} if units.is_sky_position(value) else value
+
 
 class Simulate(Section):
-    detectors: tuple[Detector, ...]
+    detectors: Annotated[tuple[Detector, ...], BeforeValidator(_names)]
     start: Time
     duration: Duration
     tsft: Annotated[Duration, within(1, 7200)]
@@ -137,15 +155,15 @@ class Segments(Section):
 
 
 class Space(Section):
-    freq: Range
-    asini: Range
+    freq: FrequencyRange
+    asini: LengthRange
     period: PeriodRange
     tasc: TimeRange
     kappa: Range = 0.0
     eta: Range = 0.0
     n_sigma: Annotated[Number, within(0.01, 100)] | None = None
-    fdot: Range | None = None
-    ref_time: Time | None = None
+    fdot: RateRange | None = None
+    ref_time: BarycentricTime | None = None
 
     def interval(self, name: str) -> Interval:
         """The extent of a parameter, however it was given."""
@@ -194,7 +212,7 @@ class Space(Section):
 
 
 class Wandering(Section):
-    max_fdot: Annotated[Positive, within(0, MAX_FDOT)]
+    max_fdot: Annotated[FrequencyRate, ABOVE_ZERO, within(0, MAX_FDOT)]
     block: Duration | None = None
 
 
@@ -207,24 +225,24 @@ class Bank(Section):
 class Toplist(Section):
     size: Annotated[Whole, within(1, MAX_TOPLIST)] = 1000
     rank_by: Literal["sum2F", "log10BSGL"] = "sum2F"
-    band_width: Annotated[Number, within(1e-7, 0.5)] | None = None
+    band_width: Annotated[Frequency, within(1e-7, 0.5)] | None = None
     band_size: Annotated[Whole, within(1, MAX_BAND_TOPLIST)] = 1000
 
 
 class Injection(Section):
-    freq: Positive
-    asini: Annotated[Number, within(0, math.inf)]
+    freq: Annotated[Frequency, ABOVE_ZERO]
+    asini: Annotated[LightSeconds, within(0, math.inf)]
     period: Duration
-    tasc: Time
+    tasc: BarycentricTime
     h0: Annotated[Number, within(0, math.inf)]
     cosi: Annotated[Number, within(-1, 1)]
-    psi: Number = 0.0
-    phi0: Number = 0.0
+    psi: Angle = 0.0
+    phi0: Angle = 0.0
     kappa: Number = 0.0
     eta: Number = 0.0
-    fdot: Annotated[Number, within(-MAX_FDOT, MAX_FDOT)] | None = None
-    max_fdot: Annotated[Number, within(0, MAX_FDOT)] | None = None
-    ref_time: Time | None = None
+    fdot: Annotated[FrequencyRate, within(-MAX_FDOT, MAX_FDOT)] | None = None
+    max_fdot: Annotated[FrequencyRate, within(0, MAX_FDOT)] | None = None
+    ref_time: BarycentricTime | None = None
 
     @property
     def is_steady(self) -> bool:

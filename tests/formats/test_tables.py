@@ -1,5 +1,6 @@
 import gzip
 import inspect
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +48,18 @@ FORMS = {
     "dates": "2019-04-01T15:00:00, 2019-04-01 16:15:31\n1238170954, 1238172929\n",
     "columns in another order": "GPS end,GPS start\n1238170549,1238166018\n1238172929,1238170954\n",
     "an index column": ",start,end\n0,1238166018,1238170549\n1,1238170954,1238172929\n",
+    "extra columns": "ifo,end,note,start,flag\nH1,1238170549,a lock,1238166018,1\nH1,1238172929,,1238170954,1\n",
+    "a header in a comment": "# O3\n# gps_end gps_start\n1238170549 1238166018\n1238172929 1238170954\n",
+    "dates beside GPS": "start_utc,start_gps,end_utc,end_gps\nMon,1238166018,,1238170549\nMon,1238170954,,1238172929",
+    "a time scale": "58574.625 MJD UTC, 2019-04-01 16:16:08 TAI\n1238170954, 1238172929\n",
+    "a time scale in the header": "start (TAI),end (TAI)\n2019-04-01 15:00:37,1238170549\n1238170954,1238172929\n",
+    "an empty segment": CLEAN + "1238166020 1238166020\n",
+    "GWOSC's JSON": json.dumps({"dataset": "O3a", "id": "H1_DATA", "start": 1, "end": 2, "segments": SPANS}),
+    "GWOSC's newer JSON": json.dumps({"next": None, "results": [{"start": a, "stop": b} for a, b in SPANS]}, indent=1),
+    "a JSON list": json.dumps(SPANS),
+    "names of two words": "start time end time duration\n1238166018 1238170549 4531\n1238170954 1238172929 1975",
+    "tabs and remarks": "a note\tGPS start\tGPS end\nfirst lock\t1238166018\t1238170549\nnext\t1238170954\t1238172929",
+    "an empty column": "start,end,duration\n" + CLEAN.replace(" ", ","),
     "unsorted": "".join(reversed(CLEAN.splitlines(keepends=True))),
 }
 
@@ -75,7 +88,7 @@ def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_pa
         (read_segments, "1238166018 1238170549 99", "duration 99"),
         (read_segments, CLEAN + "oops 1238173000", "line 3: found 'oops'"),
         (read_segments, "l238166018 1238170549\n" + CLEAN, "line 1"),
-        (read_segments, "start,end\nn/a,1238166000\n" + CLEAN, "line 2: found 'n/a'"),
+        (read_segments, "start,end\nn/a,1238166000\n" + CLEAN, "line 2: .*found 'n/a'"),
         (read_segments, "#VALUE!,1238166000\n" + CLEAN, "line 1"),
         (read_asd, "about 10,1e-23\n20,1e-23", "line 1"),
         (read_segments, "# nothing\n", "no rows"),
@@ -86,7 +99,16 @@ def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_pa
         (read_asd, "1,000;1e-23\n2,000;1e-23", "line 1: column 1"),
         (read_asd, "freq_kHz asd\n0.1 1e-23\n0.2 1e-23", "line 2: .*frequency in Hz"),
         (read_segments, "end,start\n1238170549,58574.6", "line 2: column 2: .*MJD"),
-        (read_segments, "start,end,flag\n1238166018,1238170549,0", "line 2: found the duration 0"),
+        (read_segments, "start,end,flag\n1238166018,1238170549,0", "line 2: found flag = '0'"),
+        (
+            read_segments,
+            "ifo start end\nH1 1238166018 1238170549\nL1 1238170954 1238172929",
+            "line 3: found ifo = 'l1'",
+        ),
+        (read_segments, '{"segments": [[1238166018, 12381', "damaged"),
+        (read_segments, '{"next": "?page=2", "results": [{"start": 1, "stop": 2}]}', "one page"),
+        (read_asd, "freq,H1 ASD,L1 ASD\n10,1e-23,2e-23", "line 2: found 3 column"),
+        (read_line_list, "low,high\n59,61\n70,n/a", "line 3: column 2"),
         (read_segments, "1238166018 1238170549 4531 0", "line 1: found 4531 and 0 after"),
         (read_segments, "1238166018 1238179549 4531 18", "line 1: found 4531 and 18 after"),
         (read_segments, "1238166018 1238170549 4531\n1238170954 1238172929 19", "line 2: found the duration 19"),
@@ -94,7 +116,7 @@ def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_pa
         (read_segments, "start end duration\n1238166018 1238170549 18", "line 2: found the duration 18"),
         (read_segments, "0 1238166018 1238170549 18", "line 1: found the duration 18"),
         (read_segments, "1238166018 1238170549 1238170954 1238172929", "line 1: column 2: .*nanoseconds"),
-        (read_line_list, "frequency,SNR\n60,100", "line 2: found the column 'snr'"),
+        (read_line_list, "frequency,width\n60,100", "line 2: found the column 'width'"),
         (read_line_list, "60 0.1", "low and high"),
         (read_line_list, "60 61\n70\n", "line 2"),
     ],
@@ -132,7 +154,20 @@ def test_a_header_says_which_column_is_which(file):
     assert np.column_stack(read_asd(file("ASD (1/sqrt(Hz));Frequency (Hz)\n1e-23;10"))).tolist() == [[10, 1e-23]]
     assert read_line_list(file("f_high,f_low\n61,59")) == [(59, 61, "")]
     assert read_line_list(file("index,frequency\n1,60\n2,120")) == [(60, 60, ""), (120, 120, "")]
+    assert read_line_list(file("SNR,name,frequency\n100,60 Hz,60.0\n3,,70")) == [(60, 60, "60 Hz"), (70, 70, "")]
+    curve = file("# PSD  ASD [1/sqrt(Hz)]  Frequency [Hz]  ASD_err\n1e-46 1e-23 10 1e-25")
+    assert np.column_stack(read_asd(curve)).tolist() == [[10, 1e-23]]
+    comb = file("left,right,type,first,last,offset,frequency,found on\n0.1,0.2,1,1,2,0.5,10,Monday")
+    assert read_line_list(comb) == [(10.4, 10.7, ""), (20.4, 20.7, "")]
     assert read_timestamps(file(",gps\n0,1238166018")).tolist() == [1238166018 * 10**9]
+
+
+@pytest.mark.parametrize("blank", ["0", "inf", "NaN", "", "-1", "1e-300"])
+def test_a_noise_curve_need_only_be_sound_where_it_is_used(file, blank):
+    path = file(f"0,{blank}\n10,{blank}\n20,3e-23\n90,2e-23\n110,1e-23\n500,{blank}\n900,1e-23\n")
+    assert np.column_stack(read_asd(path, (99, 101))).tolist() == [[90, 2e-23], [110, 1e-23]]
+    with pytest.raises(InputError, match="line 6: found"):
+        read_asd(path, (99, 120))
 
 
 def test_timestamps_keep_their_nanoseconds(file):
@@ -163,7 +198,7 @@ def test_ligo_line_list_matches_lalpulsar(file, run, epoch):
 @pytest.mark.parametrize("cell", ["n/a", "#VALUE!", "tbd"])
 @pytest.mark.parametrize("header", ["", "low,high,label\n"])
 def test_a_damaged_first_line_with_a_label_is_no_title(file, header, cell):
-    with pytest.raises(InputError, match="but a number is wanted"):
+    with pytest.raises(InputError, match="number is wanted"):
         read_line_list(file(f"{header}{cell},100.012,a fan\n100.25,100.26,a pump\n"))
 
 

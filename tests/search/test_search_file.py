@@ -57,7 +57,7 @@ def test_ordinary_forms_give_the_same_search(tmp_path, content):
         ('"L1"', '"L2"', "unknown detector 'L2'"),
         ("cosi = 0.5", "cosi = 2", "line 37: injection.cosi"),
         ("[[injection]]", "[injection]", "double brackets"),
-        ('duration = "1 d"', 'duration = "1 fortnight"', "line 17: segments.duration"),
+        ('duration = "1 d"', 'duration = "1 month"', "line 17: segments.duration"),
         ("[bank]", "[bank", "not valid TOML"),
     ],
 )
