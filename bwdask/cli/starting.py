@@ -6,16 +6,26 @@ from typing import Annotated
 import typer
 
 import bwdask
+from bwdask.errors import InputError
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(help="A folder of SFT files.")],
+    folder: Annotated[str, typer.Argument(metavar="FOLDER", help="A folder of SFT files; or a glob, list or cache.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path("search.toml"),
     like: Annotated[Path | None, typer.Option(help="A search file to take the target and orbit from.")] = None,
+    par: Annotated[Path | None, typer.Option(help="A TEMPO par file to take the target, band and orbit from.")] = None,
 ) -> None:
     """Write a commented search file for a folder of SFTs."""
-    from bwdask.cli.starter import starter_text
+    from bwdask.cli.starter import make_starter
+    from bwdask.console import say, warn
     from bwdask.formats.output import write_new_file
 
-    write_new_file(output, starter_text(folder, output, bwdask.Search.from_file(like) if like else None))
-    print(f"Wrote {output}. {'Check it' if like else 'Replace each FILL IN'}, then run: bwdask plan {output}")
+    if like and par:
+        raise InputError("Found both --like and --par, but each gives the target and orbit. Choose one.")
+    starter = make_starter(folder, output, bwdask.Search.from_file(like) if like else None, par)
+    write_new_file(output, starter.text)
+    for note in starter.notes:
+        say(f"Note: {note}")
+    for warning in starter.warnings:
+        warn(warning)
+    print(f"Wrote {output}. {'Check it' if like or par else 'Replace each FILL IN'}, then run: bwdask plan {output}")

@@ -6,22 +6,7 @@ import sys
 import pytest
 
 import bwdask
-from bwdask.cli import main
 from tests.helpers import ROOT, SIGNAL, command, make_fake_data, small_search
-
-
-@pytest.fixture
-def call(monkeypatch, capfd, tmp_path):
-    """The command in this process: its exit status, standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["bwdask", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code or 0, *capfd.readouterr()
-
-    return run
 
 
 def test_from_a_folder_of_sfts_to_a_toplist(tmp_path, call):

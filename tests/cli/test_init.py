@@ -1,0 +1,90 @@
+import lalpulsar
+import numpy as np
+import pytest
+
+import bwdask
+from bwdask.job import prepare
+from tests.ephemeris.pars import ORBITS, PAR, SKY, SPIN
+from tests.helpers import (
+    DAY,
+    SHARED,
+    SIGNAL,
+    file_search,
+    lal_program,
+    make_fake_data,
+    needs_shared,
+    small_search,
+    tally_of,
+)
+
+PUBLIC = [pytest.param(f"O{run}-PULSAR{number}.par", marks=needs_shared) for run in (3, 4) for number in (16, 17)]
+
+
+def as_lal_reads(path):
+    """Makefakedata's source, with no code of ours between it and the par file."""
+    par = lalpulsar.ReadTEMPOParFile(str(path))
+
+    def value(*names):
+        given = [name for name in names if lalpulsar.PulsarCheckParam(par, name)]
+        return lalpulsar.PulsarGetREAL8Param(par, given[0]) if given else 0.0
+
+    freq, fdot = 2 * lalpulsar.PulsarGetREAL8VectorParam(par, "F").data[:2]
+    argp = value("OM") or np.arctan2(value("EPS1"), value("EPS2"))
+    source = {"Alpha": value("RAJ", "RA"), "Delta": value("DECJ", "DEC"), "Freq": freq, "f1dot": fdot}
+    source |= {"refTime": f"{value('PEPOCH'):.6f}", "h0": 1e-24, "cosi": 0.7, "orbitArgp": argp}
+    source |= {"orbitasini": value("A1"), "orbitPeriod": value("PB")}
+    source["orbitEcc"] = value("ECC") or np.hypot(value("EPS1"), value("EPS2"))
+    source["orbitTp"] = f"{value('T0') or value('TASC') + argp / (2 * np.pi) * value('PB'):.6f}"
+    return source
+
+
+@pytest.mark.parametrize("kind", ["ELL1", "DD", *PUBLIC])
+def test_lals_signal_is_recovered_through_its_par_file(tmp_path, call, kind):
+    par = SHARED / "par" / kind
+    if kind in ORBITS:
+        (par := tmp_path / "star.par").write_text(f"{SKY}{SPIN}UNITS TDB\n{ORBITS[kind]}")
+    source = as_lal_reads(par)
+    injection = "{" + ";".join(f"{key}={value}" for key, value in source.items()) + "}"
+    make_fake_data(tmp_path / "sfts", days=2, fmin=int(source["Freq"]) - 1, Band=3, injectionSources=injection)
+    status, _, said = call("init", "sfts", "--par", par)
+    assert status == 0 and "Warning" not in said
+    job = prepare(bwdask.Search.from_file("search.toml"))
+    best = dict(zip(job.ranking.columns, tally_of(job).toplist[0], strict=True))
+    assert best["freq"] == pytest.approx(source["Freq"], abs=1e-5)
+    known = {name: source[name] for name in ("Alpha", "Delta", "Freq", "h0", "cosi")}
+    predicted = lal_program("lalpulsar_PredictFstat", DataFiles="sfts/*.sft", psi=0, assumeSqrtSX=1e-23, **known)
+    # The bank may lose 10%, and so may SFTs near the longest allowed, with the noise.
+    assert best["sum2F"] > 0.8 * float(predicted.split()[-1]) > 300
+
+
+def test_init_says_what_it_cannot_do(tmp_path, call):
+    make_fake_data(tmp_path / "sfts", duration=DAY // 4)
+    for change, status, message in (
+        (("UNITS TDB", "GLEP_1 58000"), 0, "GLEP_1"),
+        (("F0 50.0", "F0 70.0"), 2, "twice the spin, 140.012 Hz"),
+        (("A1 1.803", "A1 30"), 2, "too long for this orbit"),
+        (("EPS1 2e-4", "EPS1 0.6"), 2, "beyond what bwdask can search"),
+    ):
+        (tmp_path / "star.par").write_text(PAR.replace(*change))
+        found = call("init", "sfts", "--par", "star.par", "-o", f"{status}.toml")
+        assert found[0] == status and message in found[2]
+    text = (tmp_path / "0.toml").read_text()
+    assert "GLEP_1" in text and "no UNITS" in text and not (tmp_path / "2.toml").exists()
+
+
+@pytest.mark.parametrize(("band", "assume"), [(0.54, None), (0.2, 1e-23)])
+def test_init_takes_any_band_that_a_run_does(tmp_path, call, band, assume):
+    make_fake_data(tmp_path / "sfts", duration=DAY // 2, fmin=100.02 - band / 2, Band=band)
+    prepare(file_search("sfts", assume=assume))
+    small_search().to_file("like.toml")
+    assert call("init", "sfts", "-o", "blank.toml")[0] == call("init", "sfts", "--like", "like.toml")[0] == 0
+    search = prepare(bwdask.Search.from_file("search.toml")).search
+    assert search.space.freq.low <= 100.01 and search.space.freq.high >= 100.015
+    level = search.data.assume_sqrt_sn
+    assert level == pytest.approx(dict.fromkeys(("H1", "L1"), assume), rel=0.1, abs=0) if assume else level is None
+
+
+def test_init_assumes_a_level_for_sfts_with_no_noise(tmp_path, call):
+    make_fake_data(tmp_path / "sfts", SIGNAL, duration=DAY // 4, noise=0)
+    assert "no noise" in call("init", "sfts")[2]
+    assert "\nassume_sqrt_sn = 1e-23" in (tmp_path / "search.toml").read_text()
