@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from bwdask.formats.values import plain
 from bwdask.search import model
 
 if TYPE_CHECKING:
@@ -27,4 +28,4 @@ class Search(model.Search):
         # Every worker unpickles a search, and should not wait for the forecasts to load.
         from bwdask.forecast.plan import make_plan
 
-        return make_plan(self, asd, mismatch, false_alarm, star)
+        return make_plan(self, plain(asd), mismatch, plain(false_alarm), plain(star))

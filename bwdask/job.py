@@ -1,6 +1,7 @@
 """A search made ready to run: its data indexed and its bank laid out. Plain data, sent once to each worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,10 +9,13 @@ from bwdask.bank.metric import Coverage, cover
 from bwdask.bank.region import make_region
 from bwdask.bank.tiling import Tiling, make_tiling
 from bwdask.bank.trials import Trials
+from bwdask.bank.wandering import check_tracking, refuse_fdot_range
 from bwdask.data.band import BandData
 from bwdask.data.dataset import DataSet
+from bwdask.data.drift import drift_range, require_band_held, with_reference_time
 from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import SftFiles
+from bwdask.search.fields import Interval
 from bwdask.search.model import Search
 from bwdask.toplist.ranking import Ranking, make_ranking
 from bwdask.toplist.slots import FREQ_SLOTS, MOST_ASINI_SLOTS, Slots
@@ -42,14 +46,24 @@ class Job:
         n_asini = int(np.clip(round(self.band_toplist_size / FREQ_SLOTS), 1, MOST_ASINI_SLOTS))
         return Slots(self.tiling.band(band), self.search.space.interval("asini"), n_asini)
 
+    @cached_property
+    def trials(self) -> Trials:
+        return Trials.of(self.tiling)
+
     def least_peak(self, band: int) -> float:
         """The sum2F from which a band keeps peaks: well below any threshold for candidates."""
         cells = int(self.tiling.cells[band])
         n_templates = cells * self.tiling.cell(band, cells // 2).count()
-        return float(Trials.of(self.tiling).loudest(np.array(n_templates / _NOISE_PEAKS)))
+        return float(self.trials.loudest(np.array(n_templates / _NOISE_PEAKS)))
+
+    def reached(self, freq: Interval) -> Interval:
+        """The frequencies (Hz) that templates from this range pass through, as they drift and wander."""
+        (down, up), paths = drift_range(self.search.space, self.dataset), self.ranking.paths
+        wander = paths.slack + paths.cone * paths.grid_step(self.search.space.interval("period").low) if paths else 0
+        return Interval(freq.low + down - wander, freq.high + up + wander)
 
     def band_data(self, band: int) -> BandData:
-        return BandData(self.search, self.dataset, *self.tiling.band(band))
+        return BandData(self.search, self.dataset, *self.reached(self.tiling.band(band)))
 
 
 def coverage_of(dataset: DataSet, period: float) -> Coverage:
@@ -61,7 +75,15 @@ def coverage_of(dataset: DataSet, period: float) -> Coverage:
 def prepare(search: Search, dataset: DataSet | None = None) -> Job:
     """Check a search against its data, and lay out its tiles. Pass `dataset` to reuse one for the same segments."""
     dataset = dataset or load_dataset(search)
+    search = with_reference_time(search, dataset)
+    refuse_fdot_range(search)
+    if not all(signal.is_steady for signal in search.injection) and dataset.cleaner.injections != search.injection:
+        dataset = replace(dataset, cleaner=replace(dataset.cleaner, injections=search.injection))
     coverage = coverage_of(dataset, search.space.interval("period").low)
-    region = make_region(search.space, search.bank, coverage, dataset.longest_span)
+    region = make_region(search.space, search.bank, coverage, dataset.longest_span, search.wandering)
+    if region.paths and (notes := [note for note in check_tracking(region.paths) if note not in dataset.notes]):
+        dataset = replace(dataset, notes=(*dataset.notes, *notes))
     tiling = make_tiling(region, search.toplist.band_width)
-    return Job(search, dataset, tiling, make_ranking(search.toplist.rank_by, len(dataset.segments), dataset.detectors))
+    job = Job(search, dataset, tiling, make_ranking(search, len(dataset.segments), dataset.detectors, region.paths))
+    require_band_held(search.space, dataset, job.reached(search.space.interval("freq")))
+    return job

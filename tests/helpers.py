@@ -79,7 +79,7 @@ def all_templates(sheets):
         sheet.templates(np.repeat(np.arange(len(sheet)), sheet.n_bins), np.concatenate([*map(np.arange, sheet.n_bins)]))
         for sheet in sheets
     ]
-    return np.concatenate([np.empty((0, 6)), *parts])
+    return np.concatenate([np.empty((0, 7)), *parts])
 
 
 def assert_same_results(store, reference):

@@ -66,7 +66,7 @@ def make_search(settings: Settings, is_disturbed: bool, clean: bool) -> bwdask.S
 def _amplitudes(job: Job, band: int, bar: Bar, batch: int) -> list[float]:
     """The h0 that each of some random signals needs. They are weak and far apart, so they go in the data together."""
     antennas, random = band_antennas(job, band), np.random.default_rng([band, batch])
-    signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for _ in range(TOGETHER))
+    signals = (draw_signal(job.search, random, 1.0, job.tiling.band(band)) for _ in range(TOGETHER))
     trials = [Trial(job, band, antennas, bar, signal) for signal in signals]
     powers = [trial.first_guess() for trial in trials]
     data = reduce(with_signal, map(Trial.signal, trials, powers), job.band_data(band))
@@ -121,7 +121,7 @@ def whole_searches(settings: Settings) -> list[float]:
     plain, powers = make_search(settings, False, False), []
     job = prepare(plain)
     antenna, bands = band_antennas(job, 0).sum(axis=(0, 1)), range(job.tiling.n_bands)
-    signals = [dict(draw_signal(plain.space, np.random.default_rng(one), 1.0, job.tiling.band(one))) for one in bands]
+    signals = [dict(draw_signal(plain, np.random.default_rng(one), 1.0, job.tiling.band(one))) for one in bands]
     for signal in signals:
         signal["h0"] = float(np.sqrt(220 / signal_power(antenna, *np.array([[signal["cosi"]], [signal["psi"]]]))[0]))
     for name, search in (("signals-gaussian", plain), ("signals-disturbed", make_search(settings, True, True))):
@@ -142,7 +142,7 @@ def loud_signals(settings: Settings) -> float:
     for name, is_disturbed in (("Gaussian", False), ("Disturbed", True)):
         plain, search = make_search(settings, False, False), make_search(settings, is_disturbed, True)
         for number, h0 in enumerate([3e-24] if settings.quick else [3e-25, 1e-24, 3e-24, 1e-23, 1e-22]):
-            signal = draw_signal(plain.space, np.random.default_rng(number), h0)
+            signal = draw_signal(plain, np.random.default_rng(number), h0)
             jobs = [prepare(one.replace(injection=[dict(signal)])) for one in (plain, search)]
             bands = [job.band_data(job.tiling.band_at(signal.freq)) for job in jobs]
             before, after = (segment_values(band, parameters_of(signal)[None])[..., 0].sum() for band in bands)

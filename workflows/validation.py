@@ -13,6 +13,7 @@ from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.points import segment_sensitivities
 from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import Job, prepare
+from bwdask.toplist.ranking import SUM2F
 from workflows import full_analysis
 from workflows.paper import paper_search
 from workflows.settings import Settings, run_parts
@@ -27,11 +28,11 @@ def _analysis(settings: Settings) -> tuple[Job, np.ndarray]:
 
 def _recover(job: Job, band: int, h0: float, trial: int, threshold: float = -np.inf) -> tuple[float, bool]:
     """A random signal's sum2F, and whether a veto marks it, as if beside a disturbed band."""
-    signal = draw_signal(job.search.space, np.random.default_rng(trial), h0, job.tiling.band(band))
+    signal = draw_signal(job.search, np.random.default_rng(trial), h0, job.tiling.band(band))
     data = with_signal(job.band_data(band), signal)
     found, sensitivities = recover(job, data, signal), segment_sensitivities(data)
     reasons = Scrutiny(job.dataset.detectors, threshold, True).reasons(found.values, sensitivities, found.cleaned)
-    return found.entry[6], bool(reasons)
+    return found.entry[SUM2F], bool(reasons)
 
 
 def vetoes(settings: Settings) -> tuple[int, int]:
@@ -80,7 +81,7 @@ def robust_limits(settings: Settings) -> None:
 
 
 def _rank(job: Job, h0: float, trial: int) -> float:
-    signal = draw_signal(job.search.space, np.random.default_rng(trial), h0)
+    signal = draw_signal(job.search, np.random.default_rng(trial), h0)
     return recover(job, with_signal(job.band_data(0), signal), signal).entry[-1]
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.lattice import Lattice, generator, thickness
-from bwdask.bank.metric import ASINI, ETA, FREQ, KAPPA, PERIOD, TASC, envelope
+from bwdask.bank.metric import ASINI, ETA, FDOT, FREQ, KAPPA, N_AXES, PERIOD, TASC, envelope
+from bwdask.bank.paths import Paths
 from bwdask.bank.region import Region
 from bwdask.bank.sheet import Sheet
 from bwdask.search.fields import Interval
@@ -60,13 +61,13 @@ class Cell:
 
     def __init__(self, region: Region, freq: Interval, asini: Interval) -> None:
         self.region, self.freq, self.asini = region, freq, asini
-        budget = region.settings.max_mismatch
+        budget = region.budget
         # A padding template lies beyond the cell, so the way to it passes through a larger asini.
         beyond = np.sqrt(budget / 2) / (2 * np.pi * freq.high) if ASINI in region.axes else 0
         self.scales = region.scales(freq.high, asini.high + beyond)
         self._metric = metric = self._largest_metric()
         self.axes, corners, spent = _resolve(metric, self._corners(), region.axes, _UNRESOLVED_SHARE * budget)
-        self.basis = np.zeros((6, 6))
+        self.basis = np.zeros((N_AXES, N_AXES))
         inner = np.ix_(self.axes, self.axes)
         self.basis[inner] = generator(region.settings.lattice, metric[inner], budget - spent)
         lattice = Lattice(region.settings.lattice, self.basis[:, self.axes])
@@ -75,59 +76,68 @@ class Cell:
             along, reach = corners @ directions.T, lattice.reach(directions)
             return along.min(axis=0) - reach, along.max(axis=0) + reach
 
-        self.low, self.high = padded(np.eye(6))
-        self._side_directions = np.eye(6)[TASC] - np.outer(region.slopes, np.eye(6)[PERIOD])
+        self.low, self.high = padded(np.eye(N_AXES))
+        self._side_directions = np.eye(N_AXES)[TASC] - np.outer(region.slopes, np.eye(N_AXES)[PERIOD])
         self._sides = padded(self._side_directions)
         self.origin = self._origin()
         self.shape = self._shape()
+        self._window = Interval(-np.inf, np.inf)
 
     def _shape(self) -> tuple[int, ...]:
-        """The most layers in period, kappa and eta, and the strips in each."""
-        counts = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in range(6)]
+        """The most layers in fdot, period, kappa and eta, and the strips in each."""
+        counts = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in range(N_AXES)]
         low, high = self._tasc_range((self.low[PERIOD] + self.high[PERIOD]) / 2)
         rows = counts[ASINI] * self._most_steps(TASC, high - low)
         strips = max(ceil((high - low) / SHEET_HEIGHT), ceil(rows / _SHEET_ROWS)) if TASC in self.axes else 1
         return (*counts[:ASINI], max(1, strips))
 
-    def near(self, template: NDArray, mismatch: float) -> Self:
-        """The same lattice, cut down to the box about all points within `mismatch` of a template's parameters."""
-        freq, asini, period, tasc, kappa, eta = template[:6]
+    def near(self, template: NDArray, mismatch: float, leeway: float = 0.0) -> Self:
+        """The same lattice, cut down to the box about all points within `mismatch` of a template's parameters.
+
+        Its frequency may be out by `leeway` Hz as well.
+        """
+        freq, asini, period, tasc, kappa, eta, fdot = template[:N_AXES]
         centre, omega = self.region.space.centre, 2 * np.pi / period
         offsets = [omega - self.region.omega, kappa - centre("kappa"), eta - centre("eta"), asini - sum(self.asini) / 2]
-        point = np.array([*offsets, omega * (centre("tasc") - tasc), freq - sum(self.freq) / 2]) * self.scales
+        offsets = [fdot - centre("fdot"), *offsets, omega * (centre("tasc") - tasc), freq - sum(self.freq) / 2]
+        point = np.array(offsets) * self.scales
         point = _project(self._metric, point[None], self.axes)[0][0]
-        inverse = np.zeros((6, 6))
+        inverse = np.zeros((N_AXES, N_AXES))
         inverse[np.ix_(self.axes, self.axes)] = np.linalg.inv(self._metric[np.ix_(self.axes, self.axes)])
 
         def narrowed(directions: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
             reach = np.sqrt(mismatch * np.einsum("ni,ij,nj->n", directions, inverse, directions))
+            reach += leeway * directions[:, FREQ]
             return np.maximum(low, directions @ point - reach), np.minimum(high, directions @ point + reach)
 
         cell = copy(self)
-        cell.low, cell.high = narrowed(np.eye(6), self.low, self.high)
+        cell.low, cell.high = narrowed(np.eye(N_AXES), self.low, self.high)
         cell._sides = narrowed(self._side_directions, *self._sides)
         cell.shape = cell._shape()
+        if self.region.paths:
+            leeway += np.sqrt(mismatch / self.region.metric[FREQ, FREQ])
+            cell._window = Interval(freq - leeway, freq + leeway)
         return cell
 
     def _largest_metric(self) -> NDArray:
         """The metric at the cell's top, raised where cross terms make it larger elsewhere in the cell."""
         inner = np.ix_(self.region.axes, self.region.axes)
         shrunk = [self.region.scales(freq, asini) / self.scales for freq, asini in product(self.freq, self.asini)]
-        metric = np.zeros((6, 6))
-        metric[inner] = envelope([(self.region.metric * np.outer(by, by))[inner] for by in [np.ones(6), *shrunk]])
+        metric = np.zeros((N_AXES, N_AXES))
+        metric[inner] = envelope([(self.region.metric * np.outer(by, by))[inner] for by in [np.ones(N_AXES), *shrunk]])
         return metric
 
     def _corners(self) -> NDArray:
-        widths = self.region.widths(np.ptp(self.freq), np.ptp(self.asini))[[KAPPA, ETA, ASINI, FREQ]]
+        widths = self.region.widths(np.ptp(self.freq), np.ptp(self.asini))[[FDOT, KAPPA, ETA, ASINI, FREQ]]
         combined = product(self.region.outline, *({-width / 2, width / 2} for width in widths))
-        return np.array([(turn[0], p, q, x, turn[1], f) for turn, p, q, x, f in combined]) * self.scales
+        return np.array([(d, turn[0], p, q, x, turn[1], f) for turn, d, p, q, x, f in combined]) * self.scales
 
     def _origin(self) -> NDArray:
         """On the cell's centre, or half a layer off it if that takes fewer layers."""
         if not self.axes:
-            return np.zeros(6)
+            return np.zeros(N_AXES)
         axis = self.axes[0]
-        options = (np.zeros(6), self.basis[:, axis] / 2)
+        options = (np.zeros(N_AXES), self.basis[:, axis] / 2)
         return min(options, key=lambda origin: np.subtract(*self._steps(axis, origin[axis])[::-1]))
 
     def _most_steps(self, axis: int, width: float) -> int:
@@ -160,8 +170,9 @@ class Cell:
         stretch = weights @ np.prod(region.scales(freq[:, None], asini)[..., self.axes], axis=-1) @ weights / 4
         density = np.sqrt(np.linalg.det(region.metric[np.ix_(self.axes, self.axes)]))
         n = len(self.axes)
-        lattice = thickness(region.settings.lattice, n) * region.settings.max_mismatch ** (-n / 2)
-        return float(lattice * density * stretch * volume)
+        lattice = thickness(region.settings.lattice, n) * region.budget ** (-n / 2)
+        bins = max(1, np.ptp(self.freq) / region.paths.dfreq) if region.paths else 1
+        return float(lattice * density * stretch * volume * bins)
 
     def count(self) -> float:
         """The number of templates, padding included: exact for a small cell, and from the padded volume otherwise."""
@@ -177,6 +188,8 @@ class Cell:
         if TASC in self.axes:
             heights = [max(0, high - low) for low, high in map(self._tasc_range, layers)]
             steps[TASC] = np.mean(heights) / self.basis[TASC, TASC]
+        if self.region.paths:
+            steps[FREQ] = self._grid(self.region.paths, self.region.space.centre("period"))[2]
         if self.n_sheets <= _COUNTED_SHEETS and steps[:FREQ].prod() <= _COUNTED_ROWS:
             return sum(sheet.n_templates for sheet in self.sheets())
         return float(steps.prod())
@@ -209,6 +222,10 @@ class Cell:
         space, offset = self.region.space, point / self.scales
         period = space.centre("period") / (1 + offset[PERIOD] / self.region.omega)
         dfreq = self.basis[FREQ, FREQ] or 1 / (4 * self.region.span)
+        lowest, n_bins = sum(self.freq) / 2 + freq + first_bin * dfreq, stop_bin - first_bin
+        if self.region.paths:
+            dfreq, start, count = self._grid(self.region.paths, period)
+            lowest, n_bins = np.full(freq.size, start), np.full(freq.size, count)
         return Sheet(
             period=float(period),
             kappa=float(space.centre("kappa") + offset[KAPPA]),
@@ -216,9 +233,20 @@ class Cell:
             dfreq=float(dfreq),
             asini=sum(self.asini) / 2 + asini,
             tasc=space.centre("tasc") - phase * period / (2 * np.pi),
-            freq=sum(self.freq) / 2 + freq + first_bin * dfreq,
-            n_bins=stop_bin - first_bin,
+            freq=lowest,
+            n_bins=n_bins,
+            fdot=float(space.centre("fdot") + offset[FDOT]),
         )
+
+    def _grid(self, paths: Paths, period: float) -> tuple[float, float, int]:
+        """The step, start and length of a tracked layer's frequencies. The outer bands reach as far as a path can."""
+        whole, step = self.region.space.interval("freq"), paths.grid_step(period)
+        low = self.freq.low - paths.slack * (self.freq.low <= whole.low)
+        high = self.freq.high + paths.slack * (self.freq.high >= whole.high)
+        count = max(1, ceil((high - low) / step))
+        start = (low + high - (count - 1) * step) / 2
+        first, stop = np.clip(np.ceil((np.array(self._window) - start) / step), 0, count).astype(int).tolist()
+        return step, start + first * step, stop - first
 
 
 def _with_positive_asini(sheet: Sheet) -> Iterator[Sheet]:

@@ -4,7 +4,7 @@ Its coordinates are the paper's flat ones, times K = 2 pi f so that the metric i
 
     period: K a dOmega    kappa: K a dkappa    eta: K a deta    asini: K da    tasc: K a dphase    freq: df
 
-where `dphase` = -Omega dtasc is an offset in orbital phase, and `a` is a fixed scale.
+where `dphase` = -Omega dtasc is an offset in orbital phase, and `a` is a fixed scale. `fdot` is in Hz/s.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,9 +18,12 @@ from numpy.typing import NDArray
 from bwdask.physics.orbit import Orbit, unit_delay
 from bwdask.search.sections import Space
 
-# Outermost first: a layer of the lattice has one period and one eccentricity, and a row runs along frequency.
-AXES = ("period", "kappa", "eta", "asini", "tasc", "freq")
-PERIOD, KAPPA, ETA, ASINI, TASC, FREQ = range(6)
+# Outermost first: a layer of the lattice has one fdot, period and eccentricity, and a row runs along frequency.
+AXES = ("fdot", "period", "kappa", "eta", "asini", "tasc", "freq")
+N_AXES = len(AXES)
+FDOT, PERIOD, KAPPA, ETA, ASINI, TASC, FREQ = range(N_AXES)
+# The axes whose metric grows with asini.
+ORBITAL_AXES = frozenset({PERIOD, KAPPA, ETA, TASC})
 _RIDGE = 1e-6
 _SAMPLE_BUDGET = 4e6
 
@@ -37,6 +40,13 @@ class Coverage:
     def pivot(self) -> float:
         """The mean time of the data, about which period and orbital phase are least correlated."""
         return float(np.average(self.times, weights=self.weights))
+
+    def moments(self) -> tuple[NDArray, NDArray]:
+        """Each segment's mean GPS time, and the length (s) of the unbroken data that has the same variance."""
+        sizes, amounts = np.diff(self.starts, append=self.times.size), np.add.reduceat(self.weights, self.starts)
+        means = np.add.reduceat(self.times * self.weights, self.starts) / amounts
+        squares = np.add.reduceat((self.times - np.repeat(means, sizes)) ** 2 * self.weights, self.starts)
+        return means, np.sqrt(12 * squares / amounts)
 
 
 def cover(segments: Iterable[NDArray], tsft: float, period: float) -> Coverage:
@@ -57,13 +67,17 @@ def cover(segments: Iterable[NDArray], tsft: float, period: float) -> Coverage:
     return Coverage(np.concatenate(times), np.concatenate(weights), starts)
 
 
-def segment_metrics(coverage: Coverage, orbit: Orbit) -> NDArray:
-    """Each segment's coherent metric at an orbit, shape (segments, 6, 6), with `tasc` the phase at the pivot."""
+def segment_metrics(coverage: Coverage, orbit: Orbit, ref_time: float | None = None) -> NDArray:
+    """Each segment's coherent metric at an orbit, shape (segments, 7, 7), with `tasc` the phase at the pivot.
+
+    The frequency holds at GPS `ref_time`, by default the pivot.
+    """
     phase, step = orbit.omega * (coverage.times - orbit.tasc), 1e-6
     shape, slope = unit_delay(phase, orbit.kappa, orbit.eta, 0.0)
     elapsed = coverage.times - coverage.pivot
     derivatives = np.array(
         [
+            np.pi * (coverage.times - (ref_time or coverage.pivot)) ** 2,
             -slope * elapsed,
             (shape - unit_delay(phase, orbit.kappa + step, orbit.eta, 0.0)[0]) / step,
             (shape - unit_delay(phase, orbit.kappa, orbit.eta + step, 0.0)[0]) / step,
@@ -110,7 +124,7 @@ def _sample_orbits(space: Space, coverage: Coverage) -> list[Orbit]:
 
 def shear(lever: float) -> NDArray:
     """The change of coordinates from the phase at an epoch `lever` seconds before the pivot to that at the pivot."""
-    matrix = np.eye(6)
+    matrix = np.eye(N_AXES)
     matrix[TASC, PERIOD] = lever
     return matrix
 
@@ -125,7 +139,7 @@ def region_metric(space: Space, coverage: Coverage, axes: Sequence[int]) -> NDAr
     change = shear(coverage.pivot - space.centre("tasc"))[:, axes]
     samples = []
     for orbit in _sample_orbits(space, coverage):
-        metrics = segment_metrics(coverage, orbit)
+        metrics = segment_metrics(coverage, orbit, space.ref_time)
         for mean in (metrics.mean(axis=0), np.average(metrics, axis=0, weights=amounts)):
             samples.append(change.T @ (mean + _RIDGE * np.diag(np.diag(mean))) @ change)
     return envelope(samples)

@@ -6,18 +6,19 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.metric import ASINI, AXES, FREQ, Coverage, region_metric
-from bwdask.search.sections import Bank, Space
+from bwdask.bank.metric import ASINI, AXES, FDOT, FREQ, N_AXES, Coverage, envelope, region_metric
+from bwdask.bank.paths import FREQUENCY_SHARE, Paths
+from bwdask.search.sections import Bank, Space, Wandering
 
 _ELLIPSE_SIDES = 48
 
 
 @dataclass(frozen=True)
 class Region:
-    """`axes` are the searched ones, and `metric` is 6 x 6 with zeros for the others.
+    """`axes` are those that the lattice may span, and `metric` is 7 x 7 with zeros for the others.
 
     `lever` is the time (s) from the epoch of `tasc` to the middle of the data. `span` is the longest
-    segment's (s).
+    segment's (s). With `paths`, frequency has a grid of its own: it is in the metric, but not in `axes`.
     """
 
     space: Space
@@ -27,6 +28,12 @@ class Region:
     lever: float
     span: float
     n_segments: int
+    paths: Paths | None = None
+
+    @property
+    def budget(self) -> float:
+        """The mismatch that the lattice may cause."""
+        return self.settings.max_mismatch * (1 - FREQUENCY_SHARE if self.paths else 1)
 
     @property
     def omega(self) -> float:
@@ -53,24 +60,26 @@ class Region:
         return np.concatenate([sides[:, 1] / sides[:, 0], [0.0, -self.lever]])
 
     def widths(self, freq: NDArray | float, asini: NDArray | float) -> NDArray:
-        """The extents in Omega, kappa, eta, asini, orbital phase and frequency, given two of them; shape (..., 6)."""
+        """The extents in fdot, Omega, kappa, eta, asini, orbital phase and frequency, given two; shape (..., 7)."""
         width = self.space.width
         omega, phase = np.ptp(self.outline[:, 0]), self.omega * width("tasc")
-        return np.stack(np.broadcast_arrays(omega, width("kappa"), width("eta"), asini, phase, freq), axis=-1)
+        extents = (width("fdot"), omega, width("kappa"), width("eta"), asini, phase, freq)
+        return np.stack(np.broadcast_arrays(*extents), axis=-1)
 
     def scales(self, freq: NDArray | float, asini: NDArray | float) -> NDArray:
-        """Metric coordinates per unit of Omega, kappa, eta, asini, orbital phase and frequency; shape (..., 6)."""
+        """Metric coordinates per unit of fdot, Omega, kappa, eta, asini, orbital phase and frequency; (..., 7)."""
         wavenumber, depth = np.broadcast_arrays(2 * np.pi * freq, 2 * np.pi * freq * asini)
-        scales = np.repeat(depth[..., None], 6, axis=-1)
-        scales[..., ASINI], scales[..., FREQ] = wavenumber, 1
+        scales = np.repeat(depth[..., None], N_AXES, axis=-1)
+        scales[..., ASINI], scales[..., [FDOT, FREQ]] = wavenumber, 1
         return scales
 
     def mismatch(self, template: NDArray, others: NDArray) -> NDArray:
-        """The metric mismatch between a template and others, each as freq, asini, period, tasc, kappa, eta."""
-        freq, asini, period, tasc, kappa, eta = np.asarray(others)[..., :6].T
+        """The metric mismatch between a template and others, each with the columns of `TEMPLATE`."""
+        freq, asini, period, tasc, kappa, eta, fdot = np.asarray(others)[..., :N_AXES].T
         centre, own_omega, omega = self.space.centre("tasc"), 2 * np.pi / template[2], 2 * np.pi / period
         phase = omega * (centre - tasc) - own_omega * (centre - template[3])
         steps = [
+            fdot - template[6],
             omega - own_omega,
             kappa - template[4],
             eta - template[5],
@@ -82,9 +91,25 @@ class Region:
         return np.einsum("...i,ij,...j", offsets, self.metric, offsets)
 
 
-def make_region(space: Space, settings: Bank, coverage: Coverage, span: float) -> Region:
-    """Compute the metric for a search's region and data."""
-    axes = tuple(axis for axis, name in enumerate(AXES) if space.width(name) > 0)
-    metric = np.zeros((6, 6))
-    metric[np.ix_(axes, axes)] = region_metric(space, coverage, list(axes))
-    return Region(space, settings, axes, metric, coverage.pivot - space.centre("tasc"), span, len(coverage.starts))
+def _frequency_apart(metric: NDArray) -> NDArray:
+    """A bound on a metric in which the last axis, frequency, is independent of the rest."""
+    flip = np.append(np.ones(len(metric) - 1), -1)
+    mirror = np.outer(flip, flip)
+    return envelope([metric, metric * mirror]) * (mirror > 0)
+
+
+def make_region(
+    space: Space, settings: Bank, coverage: Coverage, span: float, wandering: Wandering | None = None
+) -> Region:
+    """Compute the metric for a search's region and data. A tracked search needs `space.ref_time`."""
+    axes = [axis for axis, name in enumerate(AXES) if space.width(name) > 0 or (wandering and axis == FREQ)]
+    metric, paths = np.zeros((N_AXES, N_AXES)), None
+    inner = region_metric(space, coverage, axes)
+    metric[np.ix_(axes, axes)] = _frequency_apart(inner) if wandering else inner
+    if wandering:
+        axes.remove(FREQ)
+        (times, spans), periods = coverage.moments(), space.interval("period")
+        step = 2 * np.sqrt(FREQUENCY_SHARE * settings.max_mismatch / metric[FREQ, FREQ])
+        paths = Paths.of(wandering.max_fdot, wandering.block, times - space.ref_time, spans, float(step), periods)
+    lever = coverage.pivot - space.centre("tasc")
+    return Region(space, settings, tuple(axes), metric, lever, span, len(coverage.starts), paths)

@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.physics.orbit import Orbit
+from bwdask.search.sections import PARAMETERS
+
+# A template's columns. The frequency holds at the search's reference time.
+TEMPLATE = (*PARAMETERS, "fdot")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows of templates that share a period and an eccentricity, in order of `asini`.
+    """Rows of templates that share a period, an eccentricity and `fdot`, in order of `asini`.
 
     Row i has the orbit (`asini[i]`, `tasc[i]`) and the frequencies `freq[i] + dfreq * range(n_bins[i])`.
     """
@@ -24,6 +28,7 @@ class Sheet:
     tasc: NDArray
     freq: NDArray
     n_bins: NDArray
+    fdot: float = 0.0
 
     def __len__(self) -> int:
         return self.asini.size
@@ -46,7 +51,7 @@ class Sheet:
         return Orbit(float(self.asini[row]), self.period, float(self.tasc[row]), self.kappa, self.eta)
 
     def templates(self, rows: NDArray, bins: NDArray) -> NDArray:
-        """Shape (templates, 6), with the columns freq, asini, period, tasc, kappa, eta."""
+        """Shape (templates, 7), with the columns of `TEMPLATE`."""
         freq = self.freq[rows] + bins * self.dfreq
-        columns = (freq, self.asini[rows], self.period, self.tasc[rows], self.kappa, self.eta)
+        columns = (freq, self.asini[rows], self.period, self.tasc[rows], self.kappa, self.eta, self.fdot)
         return np.column_stack(np.broadcast_arrays(*columns))

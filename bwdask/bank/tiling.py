@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bwdask.bank.cell import SHEET_HEIGHT, Cell
 from bwdask.bank.lattice import generator
-from bwdask.bank.metric import ASINI, FREQ, TASC
+from bwdask.bank.metric import ASINI, FREQ, N_AXES, ORBITAL_AXES, TASC
 from bwdask.bank.region import Region
 from bwdask.bank.sheet import Sheet
 from bwdask.errors import InputError
@@ -29,6 +29,8 @@ _BAND_RESOLUTIONS = 50_000
 # and at last most of an hour, to keep the paper's largest spaces within MAX_TILES.
 _TOTAL_WORK = (3.2e10, 2e12, 3e16, 3e17, 3e18, 1e19)
 _TILE_WORK = (5e8, 3e10, 3e10, 3e11, 3e11, 1e12)
+# In a tracked search, resampling the data for a layer costs about as much as this many orbits.
+_ANCHOR_ORBITS = 50
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class Tiling:
         """Each tile's nominal share of the whole search's cost."""
         bands, low, high = self.extents(numbers)
         whole = self.region.space.interval("asini")
-        power = 1 + len(set(self.typical_axes) - {ASINI, FREQ})
+        power = 1 + len(ORBITAL_AXES.intersection(self.typical_axes))
         within = (high**power - low**power) / (whole.high**power - whole.low**power) if np.ptp(whole) else 1.0
         return self.work[bands] / self._total_work * within / np.maximum(1, self.tiles[bands] // self.cells[bands])
 
@@ -154,15 +156,17 @@ def _cell_sizes(region: Region, edges: NDArray, cells: NDArray) -> tuple[NDArray
     space, axes = region.space, list(region.axes)
     widths = region.widths(np.diff(edges), space.width("asini") / cells)
     widths = widths * region.scales(edges[1:], space.centre("asini"))
-    steps = np.full(6, np.inf)
-    steps[axes] = np.diag(
-        generator(region.settings.lattice, region.metric[np.ix_(axes, axes)], region.settings.max_mismatch)
-    )
+    steps = np.full(N_AXES, np.inf)
+    steps[axes] = np.diag(generator(region.settings.lattice, region.metric[np.ix_(axes, axes)], region.budget))
+    if region.paths:
+        steps[FREQ] = region.paths.dfreq
     counts = 1 + widths / steps
     templates, layers = counts.prod(axis=1), counts[:, :ASINI].prod(axis=1)
     across = widths[:, [ASINI, TASC]]
     each_frequency = 8 * (across + 4).prod(axis=1) + 200 * region.n_segments * (1 + across / 60).prod(axis=1)
     work = templates + layers * (500 + widths[:, FREQ] * region.span) * each_frequency
+    if region.paths:
+        work = (templates + _ANCHOR_ORBITS * layers * counts[:, FREQ]) * region.n_segments
     sheets = np.floor(counts[:, :ASINI]).prod(axis=1) * np.maximum(1, widths[:, TASC] // SHEET_HEIGHT)
     return templates, work, sheets
 
@@ -171,7 +175,7 @@ def make_tiling(region: Region, band_width: float | None = None) -> Tiling:
     """Lay out the bands and tiles, without listing the tiles."""
     edges = _band_edges(region, band_width)
     # Wide cells are over-covered at their low end, and narrow ones pay for padding: this width balances the two.
-    scaled_axes = max(0.25, len(set(region.axes) - {ASINI, FREQ}))
+    scaled_axes = max(0.25, len(ORBITAL_AXES.intersection(region.axes)))
     roots = np.ptp(np.sqrt(region.space.interval("asini")))
     cells = np.maximum(1, np.ceil(roots * np.sqrt(scaled_axes * 2 * np.pi * edges[1:]) / 1.25))
     templates, work, sheets = _cell_sizes(region, edges, cells)

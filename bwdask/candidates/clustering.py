@@ -18,13 +18,19 @@ def _orbital_distance(region: Region, span: float, centre: NDArray, others: NDAr
     times = region.space.centre("tasc") + region.lever + span * _TIMES
 
     def phasors(templates: NDArray) -> tuple[NDArray, NDArray]:
-        _, asini, period, tasc, kappa, eta = templates[:, :SUM2F].T[..., None]
+        _, asini, period, tasc, kappa, eta, _ = templates[:, :SUM2F].T[..., None]
         turn = np.exp(2j * np.pi * (times - tasc) / period)
         return asini * turn, asini * (kappa - 1j * eta) * turn**2
 
     # The second harmonic has half the amplitude and twice the frequency, so it spreads power just as far.
     differences = [np.abs(theirs - ours) for theirs, ours in zip(phasors(others), phasors(centre[None]), strict=True)]
     return 2 * np.pi * centre[0] * (differences[0] + differences[1])
+
+
+def _straying(region: Region, span: float, fdot: NDArray | float) -> NDArray:
+    """How far apart (Hz) two templates' frequencies can be, and still meet, given the difference in their fdot."""
+    from_middle = abs(region.space.centre("tasc") + region.lever - (region.space.ref_time or 0))
+    return np.abs(fdot) * (from_middle + span / 2) + (2 * region.paths.cone * region.paths.dfreq if region.paths else 0)
 
 
 def _shares(region: Region, span: float, centre: NDArray, others: NDArray, images: NDArray) -> NDArray:
@@ -36,7 +42,7 @@ def _shares(region: Region, span: float, centre: NDArray, others: NDArray, image
     """
     distance = _orbital_distance(region, span, centre, others)
     widest = distance.max(axis=1)
-    reach = (widest + 3 * np.cbrt(widest) + 2) / centre[2]
+    reach = (widest + 3 * np.cbrt(widest) + 2) / centre[2] + _straying(region, span, others[:, 6] - centre[6])
     beyond = np.maximum(np.abs(others[:, 0] - centre[0] - images[:, :1]) - reach, 0) * region.span
     # Past the last sideband, gaps and the segments' ends still leak power, falling as 1 / distance^2.
     nearby = np.minimum(1, _SIDEBAND_SHARE / np.maximum(distance, 0.1) ** (2 / 3)).mean(axis=1)
@@ -56,7 +62,7 @@ def signal_images(tsft: float, taper: float) -> NDArray:
 def cluster(region: Region, span: float, images: NDArray, entries: NDArray, noise_level: NDArray) -> NDArray:
     """For each entry, the index of its cluster's loudest: the first signal that, with help from noise, explains it.
 
-    `span` is the data's (s), and `noise_level` the sum2F that noise alone seldom exceeds in each entry's band.
+    `span` is the data's (s), and `noise_level` the score that noise alone seldom exceeds in each entry's band.
     """
     by_frequency = np.argsort(entries[:, 0], kind="stable")
     frequencies, owners = entries[by_frequency, 0], np.full(len(entries), -1)
@@ -66,6 +72,7 @@ def cluster(region: Region, span: float, images: NDArray, entries: NDArray, nois
             continue
         centre = entries[index]
         window = 3 * speed * centre[0] + (40 + 4 * np.sqrt(centre[SUM2F])) / min(region.span, centre[2]) + images[-1, 0]
+        window += _straying(region, span, 2 * region.space.width("fdot"))
         near = by_frequency[slice(*np.searchsorted(frequencies, [centre[0] - window, centre[0] + window]))]
         near = near[owners[near] < 0]
         power = np.maximum(0, centre[SUM2F] - 4 * region.n_segments) * _shares(

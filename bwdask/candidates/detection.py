@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from bwdask.candidates.vetoes import Cleaned, Scrutiny, when_cleaned
 from bwdask.data.band import BandData
-from bwdask.engines.fast.points import segment_values
 from bwdask.engines.injections import loudest_near, parameters_of, with_signal
+from bwdask.engines.values import evaluate
 from bwdask.forecast.sensitivity import signal_power
 from bwdask.job import Job
 from bwdask.search.sections import Injection
@@ -17,8 +17,8 @@ from bwdask.toplist.ranking import SUM2F
 # Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own.
 _PEAK_WANDER = 0.3
 # An injection stands for a signal with this many times its power. log10BSGL is a small difference of two noisy
-# sums, so a longer reach would make its limits too good.
-_TRUSTED_RATIOS = {"sum2F": (0.0, 2.5), "log10BSGL": (0.8, 1.25)}
+# sums, so a longer reach would make its limits too good. track2F grows more slowly than the power of a weak signal.
+_TRUSTED_RATIOS = {"sum2F": (0.0, 2.5), "log10BSGL": (0.8, 1.25), "track2F": (0.8, 1.25)}
 _MOST_INJECTIONS = 6
 _POWERS = np.geomspace(1e-2, 1e9, 60)
 
@@ -46,8 +46,8 @@ class Recovery(NamedTuple):
 def recover(job: Job, data: BandData, signal: Injection, near_lines: bool = False) -> Recovery:
     """Find a signal in data that holds it, among the search's templates. Only `near_lines` can cleaning veto it."""
     entry = loudest_near(job, data, signal, job.search.bank.max_mismatch + _PEAK_WANDER, job.ranking)
-    cleaned = when_cleaned(data, entry[None], np.ones(1, bool))[0] if near_lines else Cleaned()
-    return Recovery(entry, segment_values(data, entry[None])[0], cleaned)
+    cleaned = when_cleaned(data, job.ranking.paths, entry[None], np.ones(1, bool))[0] if near_lines else Cleaned()
+    return Recovery(entry, evaluate(data, job.ranking.paths, entry[None])[0].levelled, cleaned)
 
 
 class Trial:

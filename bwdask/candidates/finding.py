@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bwdask.bank.metric import AXES
+from bwdask.bank.sheet import TEMPLATE
 from bwdask.candidates.hiding import hidden_ranges, hiding_remark
 from bwdask.candidates.noise import measure_noise
 from bwdask.candidates.sifting import sift
@@ -19,7 +20,7 @@ from bwdask.data.dataset import doppler_reach
 from bwdask.errors import InputError
 from bwdask.formats.tables import Line, read_line_list
 from bwdask.job import Job
-from bwdask.search.sections import PARAMETERS
+from bwdask.search.fields import Interval
 from bwdask.store.reading import StorePath, group_attrs, has_group
 from bwdask.store.schema import declared
 from bwdask.toplist.ranking import SUM2F
@@ -30,13 +31,20 @@ LEADING = 5
 _SLICE = np.linspace(-3, 3, 41)
 
 
+def _sliced(job: Job) -> list[str]:
+    """A tracked frequency has no slice: its paths take up an offset."""
+    return [name for name in TEMPLATE if AXES.index(name) in job.tiling.region.axes]
+
+
 def _slices(job: Job, template: NDArray) -> tuple[NDArray, NDArray]:
-    """Offsets along each searched parameter, and the templates there. The period turns about the middle of the data."""
+    """Offsets along each searched parameter, and the templates there. Period and fdot turn about the data's middle."""
     region, offsets, templates = job.tiling.region, [], []
-    for name in (name for name in PARAMETERS if AXES.index(name) in region.axes):
-        direction = np.eye(SUM2F)[PARAMETERS.index(name)]
+    for name in _sliced(job):
+        direction = np.eye(SUM2F)[TEMPLATE.index(name)]
         if name == "period" and region.space.width("tasc"):
-            direction[PARAMETERS.index("tasc")] = -region.lever / template[2]
+            direction[TEMPLATE.index("tasc")] = -region.lever / template[2]
+        if name == "fdot" and region.space.width("freq"):
+            direction[0] = (region.space.ref_time or 0) - region.space.centre("tasc") - region.lever
         probe = 1e-3 * max(region.space.width(name), 1e-3 if name == "tasc" else 0)
         unit = probe / np.sqrt(region.mismatch(template, template + probe * direction))
         # A parameter that the data hardly resolves is shown over its searched range.
@@ -53,6 +61,7 @@ def noteworthy(found: xr.Dataset) -> NDArray:
 def lines_near(job: Job, lines: Sequence[Line], low: float, high: float) -> list[Line]:
     """The lines that a template from `low` to `high` Hz could touch."""
     reach = 2 * high * doppler_reach(job.search.space) + 1 / job.dataset.longest_span
+    low, high = job.reached(Interval(low, high))
     return [line for line in lines if line.high >= low - reach and line.low <= high + reach]
 
 
@@ -74,13 +83,13 @@ def lines_vetoed(step: Step) -> list[Line]:
 
 def _add_slices(step: Step, found: xr.Dataset, entries: NDArray) -> None:
     job, bands = step.job, found["band"].values
-    names = [name for name in PARAMETERS if AXES.index(name) in job.tiling.region.axes]
+    names = _sliced(job)
     leading = noteworthy(found)[:LEADING]
     offsets, sums = (np.full((leading.size, len(names), _SLICE.size), np.nan) for _ in range(2))
     if offsets.size:
         offsets[:], templates = map(np.array, zip(*(_slices(job, entries[i, :SUM2F]) for i in leading), strict=True))
         values = evaluate_all(step, np.repeat(bands[leading], templates.shape[1]), templates.reshape(-1, SUM2F))
-        sums[:] = values[..., 0].sum(axis=1).reshape(sums.shape)
+        sums[:] = values.scores[:, 0].reshape(sums.shape)
     found.update(declared(("leading", "parameter", "step"), slice_offset=offsets, slice_sum2F=sums))
     found.attrs |= {"leading": leading.tolist(), "slice_parameters": names}
 

@@ -20,6 +20,8 @@ from bwdask.errors import InputError, require_count
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.forecast.robust_depth import bsgl_depth
 from bwdask.forecast.sensitivity import Sensitivity
+from bwdask.forecast.tracked_depth import TrackedSensitivity
+from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
@@ -43,13 +45,17 @@ def analytic_limit(
     antennas, flat, vetoed = band_antennas(job, band), sensitivity_of(job), 0.0
     sqrt_sn = float(np.sqrt(np.trace(flat.antenna) / np.einsum("sdii->", antennas)))
     if lines:
-        known, random = KnownLines(lines, job.dataset), np.random.default_rng(0)
-        signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS))
+        known, random = KnownLines(lines, job), np.random.default_rng(0)
+        signals = (draw_signal(job.search, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS))
         vetoed = float(np.mean([bool(known(parameters_of(signal))) for signal in signals]))
     if confidence >= 0.995 * (1 - vetoed):
         return [sqrt_sn, vetoed, np.nan]
     here = Sensitivity(flat.n_segments, antennas.sum(axis=(0, 1)) * sqrt_sn**2, flat.losses)
-    if job.ranking.detectors:
+    if isinstance(flat, TrackedSensitivity):
+        shares = np.einsum("sdii->sd", antennas)
+        tracked = flat.in_noise(here.antenna, shares * job.dataset.solo, shares.sum(axis=1), job.ranking, scale)
+        depth = tracked.depth(confidence / (1 - vetoed), loudest)
+    elif job.ranking.detectors:
         depth = bsgl_depth(
             antennas * sqrt_sn**2, job.dataset.solo, flat.losses, confidence / (1 - vetoed), loudest, scale
         )
@@ -60,9 +66,9 @@ def analytic_limit(
 
 def critical_amplitudes(job: Job, band: int, bar: Bar, lines: list[Line], seed: int, numbers: list[int]) -> list[float]:
     """For each of some random signals, the h0 from which it is found in a band's real data."""
-    antennas, known = band_antennas(job, band), KnownLines(lines, job.dataset)
+    antennas, known = band_antennas(job, band), KnownLines(lines, job)
     randoms = (np.random.default_rng([seed, band, number]) for number in numbers)
-    signals = (draw_signal(job.search.space, random, 1.0, job.tiling.band(band)) for random in randoms)
+    signals = (draw_signal(job.search, random, 1.0, job.tiling.band(band)) for random in randoms)
     return [
         np.inf if known(parameters_of(one)) else critical_amplitude(job, band, antennas, bar, one) for one in signals
     ]
@@ -130,7 +136,8 @@ def upper_limits(
 
     `h0_analytic` is a quick estimate from the noise of a band that is not disturbed. `h0` comes from `injections`
     signals in the real data of `every` so-many-th band, which must pass the search's ranking and vetoes; 0
-    injections skips it. `excluded` says why a band has neither.
+    injections skips it. `excluded` says why a band has neither. The limits are for signals that wander at the
+    attribute `max_fdot` (Hz/s); without [wandering] that is 0, and they are 5% weaker at `tolerated_fdot`.
     """
     if not 0.5 <= confidence <= 0.99:
         raise InputError(f"Found confidence = {confidence}, but a fraction from 0.5 to 0.99, such as 0.95, is wanted.")
@@ -166,6 +173,8 @@ def upper_limits(
             "confidence": confidence,
             "injections": injections,
             "seed": seed,
+            "max_fdot": job.search.wandering.max_fdot if job.search.wandering else 0.0,
+            "tolerated_fdot": job.search.wandering.max_fdot if job.search.wandering else tolerated_fdot(job.dataset),
             "known_lines": [list(line) for line in listed],
         }
         return step.save(xr.Dataset(declared("band", **values), attrs=attrs))

@@ -12,7 +12,8 @@ from bwdask.candidates.statistics import in_batches
 from bwdask.candidates.step import Step
 from bwdask.candidates.vetoes import Cleaned, DopplerBands, KnownLines, Scrutiny, when_cleaned
 from bwdask.data.dataset import doppler_reach
-from bwdask.engines.fast.points import segment_sensitivities, segment_values
+from bwdask.engines.fast.points import segment_sensitivities
+from bwdask.engines.values import evaluate
 from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.band_toplists import read_band_toplists
@@ -57,8 +58,8 @@ def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers
     entries, bands, peaks = [job.ranking.empty()], [np.empty(0, int)], [np.empty(0, bool)]
     floors = np.full(threshold.size, -np.inf)
     for some in (loud[first : first + _BANDS_AT_ONCE] for first in range(0, loud.size, _BANDS_AT_ONCE)):
-        toplists = read_band_toplists(step.path, job.ranking.columns, some)
-        kept = read_band_toplists(step.path, job.ranking.columns, some, "peaks") if has_peaks else toplists
+        toplists = list(read_band_toplists(step.path, job.ranking, some))
+        kept = read_band_toplists(step.path, job.ranking, some, "peaks") if has_peaks else toplists
         for band, toplist, stored in zip(some, toplists, kept, strict=True):
             if not has_peaks and len(toplist) == job.band_toplist_size and toplist[-1, SUM2F] >= threshold[band]:
                 floors[band] = toplist[-1, -1]
@@ -75,9 +76,10 @@ def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers
 def examine(job: Job, band: int, templates: NDArray, scrutiny: Scrutiny) -> list[tuple[list[str], str]]:
     """For each template: why it is an artefact's, if it is, and the line behind that, if one is known."""
     data, verdicts = job.band_data(band), []
-    values, sensitivities = segment_values(data, templates), segment_sensitivities(data)
+    values = [one.levelled for one in evaluate(data, job.ranking.paths, templates)]
+    sensitivities = segment_sensitivities(data)
     passing = np.array([not scrutiny._replace(wary=False).reasons(own, sensitivities, Cleaned()) for own in values])
-    for own, cleaned in zip(values, when_cleaned(data, templates, passing), strict=True):
+    for own, cleaned in zip(values, when_cleaned(data, job.ranking.paths, templates, passing), strict=True):
         reasons = scrutiny.reasons(own, sensitivities, cleaned)
         if any(reason.startswith(name) and name in cleaned.cause for reason in reasons for name in scrutiny.detectors):
             reasons.append(f"it is near {cleaned.cause}")
@@ -113,7 +115,7 @@ class _Judge:
 
 def _one_for_each_artefact(job: Job, entries: NDArray, vetoed: NDArray, causes: dict[int, str]) -> NDArray:
     """For each vetoed outlier, the loudest that has the same cause, or none known, and can see the same frequencies."""
-    doppler, leaders = DopplerBands(job.dataset), np.full(vetoed.size, -1)
+    doppler, leaders = DopplerBands(job.dataset, job.search.space.ref_time), np.full(vetoed.size, -1)
     low, high = np.reshape([doppler(entry) for entry in entries[vetoed]], (-1, 2)).T
     named = np.array([causes[place] for place in vetoed.tolist()], object)
     for i in np.lexsort((entries[vetoed, 0], -entries[vetoed, SUM2F])):
@@ -148,7 +150,7 @@ def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line
     leaders[vetoed] = _one_for_each_artefact(job, entries, vetoed, judge.causes)
     centres = np.unique(leaders[owners])
     centres = centres[np.lexsort((entries[centres, 0], -entries[centres, SUM2F]))]
-    numbers, known = np.empty(len(entries), int), KnownLines(lines, job.dataset)
+    numbers, known = np.empty(len(entries), int), KnownLines(lines, job)
     numbers[centres] = np.arange(centres.size)
     vetoes = ["; ".join(filter(None, [known(entries[place]), *judge.reasons[place]])) for place in centres.tolist()]
     return Sifted(outliers, centres, vetoes, judge.artefacts(centres), numbers[leaders[owners]])

@@ -12,10 +12,9 @@ from bwdask.candidates.noise import NoiseModel, measure_noise
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
-from bwdask.engines.fast.points import segment_values
+from bwdask.engines.values import Evaluation, evaluate
 from bwdask.errors import require_count
 from bwdask.job import Job
-from bwdask.search.sections import PARAMETERS
 from bwdask.store.band_toplists import bands_of
 from bwdask.store.reading import StorePath, read_group
 from bwdask.store.schema import declared
@@ -25,8 +24,8 @@ NUMBER_COUNT_THRESHOLD = 5.2
 _TEMPLATES_A_TASK = 100
 
 
-def evaluate(job: Job, band: int, templates: NDArray) -> NDArray:
-    return segment_values(job.band_data(band), templates)
+def evaluate_in_band(job: Job, band: int, templates: NDArray) -> list[Evaluation]:
+    return evaluate(job.band_data(band), job.ranking.paths, templates)
 
 
 def in_batches(step: Step, function: Callable, bands: NDArray, templates: NDArray, *by_band: Sequence) -> list:
@@ -43,10 +42,12 @@ def in_batches(step: Step, function: Callable, bands: NDArray, templates: NDArra
     return [results[row] for row in range(len(templates))]
 
 
-def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> NDArray:
-    """`segment_values` through Dask: shape (templates, segments, 1 + detectors)."""
-    values, data = in_batches(step, evaluate, bands, templates), step.job.dataset
-    return np.reshape(values, (-1, len(data.segments), 1 + len(data.detectors)))
+def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> Evaluation:
+    """`evaluate` through Dask, with a first dimension for the templates."""
+    results, data = in_batches(step, evaluate_in_band, bands, templates), step.job.dataset
+    segments, channels = len(data.segments), 1 + len(data.detectors)
+    shapes = ((segments, channels), (channels,), (segments,))
+    return Evaluation(*(np.reshape([one[part] for one in results], (-1, *shapes[part])) for part in range(3)))
 
 
 def _transient_odds(values: NDArray) -> dict[str, list[float]]:
@@ -66,16 +67,21 @@ def _transient_odds(values: NDArray) -> dict[str, list[float]]:
 
 
 def describe(
-    dimension: str, job: Job, noise: NoiseModel, bands: NDArray, entries: NDArray, values: NDArray
+    dimension: str, job: Job, noise: NoiseModel, bands: NDArray, entries: NDArray, evaluation: Evaluation
 ) -> xr.Dataset:
-    """Toplist entries with every statistic, given their `segment_values`."""
-    detectors, sum2f = job.dataset.detectors, entries[:, SUM2F]
+    """Toplist entries with every statistic, given their evaluation. In a tracked search, 2F is along the best path."""
+    detectors, score, values, named = (
+        job.dataset.detectors,
+        entries[:, SUM2F],
+        evaluation.values,
+        job.ranking.named(entries),
+    )
     own_sums, filled = np.nansum(values[..., 1:], axis=1), np.nan_to_num(values)
-    scalars = dict(zip((*PARAMETERS, "sum2F"), entries.T, strict=False)) | {
-        "mean2F": sum2f / job.ranking.n_segments,
+    scalars = {name: named[name] for name in (*job.ranking.parameters, job.ranking.score, "sum2F")} | {
+        "mean2F": named["sum2F"] / job.ranking.n_segments,
         "band": bands,
-        "false_alarm": noise.false_alarm(sum2f, bands, whole_search=True),
-        "band_false_alarm": noise.false_alarm(sum2f, bands),
+        "false_alarm": noise.false_alarm(score, bands, whole_search=True),
+        "band_false_alarm": noise.false_alarm(score, bands),
         "max2F": filled[..., 0].max(axis=1),
         "number_count": np.sum(filled[..., 0] > NUMBER_COUNT_THRESHOLD, axis=1),
     }
@@ -83,8 +89,12 @@ def describe(
     for place, detector in enumerate(detectors, 1):
         scalars |= {f"sum2F_{detector}": own_sums[:, place - 1], f"max2F_{detector}": filled[..., place].max(axis=1)}
         by_segment[f"twoF_{detector}"] = values[..., place]
+    if job.ranking.paths:
+        scalars |= {f"track2F_{name}": evaluation.scores[:, place] for place, name in enumerate(detectors, 1)}
+        by_segment["track"] = evaluation.track
     if len(detectors) > 1:
-        scalars |= {"log10BSGL": log10_bsgl(sum2f, own_sums, job.ranking.n_segments)} | _transient_odds(values)
+        scalars["log10BSGL"] = log10_bsgl(score, evaluation.scores[:, 1:], job.ranking.n_segments)
+        scalars |= _transient_odds(values)
     return xr.Dataset(declared(dimension, **scalars) | declared((dimension, "segment"), **by_segment))
 
 
@@ -100,7 +110,7 @@ def toplist_statistics(
     require_count("n", n)
     with open_step(store, "statistics", Resources(client, cluster, workers)) as step:
         job, toplist = step.job, read_group(step.path)
-        entries = np.column_stack([toplist[name].values[:n] for name in job.ranking.columns])
+        entries = job.ranking.stack(lambda name: toplist[name].values[:n])
         bands = bands_of(step.path, job, entries)
         values = evaluate_all(step, bands, entries)
         return step.save(describe("rank", job, measure_noise(step.path), bands, entries, values))

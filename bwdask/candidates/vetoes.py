@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chndtr
 
+from bwdask.bank.paths import Paths
 from bwdask.data.band import BandData
 from bwdask.data.cleaning.catalogue import RemovedLine, removed_lines
 from bwdask.data.dataset import DataSet
-from bwdask.engines.fast.points import segment_values
+from bwdask.data.drift import data_span
+from bwdask.engines.values import evaluate
 from bwdask.formats.tables import Line
+from bwdask.job import Job
 from bwdask.physics.orbit import Orbit
 
 # Without its loudest few segments, a candidate must keep this much of its power for the data that is left.
@@ -23,22 +26,23 @@ _BURST_CHANCE = 0.05
 
 
 class DopplerBands:
-    """The detector frequencies that a template passes through, from the Earth's motion and its own orbit."""
+    """The detector frequencies that a template passes through, from the Earth's motion, its orbit and its fdot."""
 
-    def __init__(self, dataset: DataSet) -> None:
+    def __init__(self, dataset: DataSet, ref_time: float | None) -> None:
+        self._since = np.array(data_span(dataset)) - (ref_time or 0)
         rates = np.array([segment.doppler_band(1, 1, 0) for segment in dataset.segments])
         self._rates = rates.min(), rates.max()
 
     def __call__(self, template: NDArray) -> tuple[float, float]:
-        speed = Orbit.of(template).max_speed
-        return template[0] * self._rates[0] / (1 + speed), template[0] * self._rates[1] / (1 - speed)
+        speed, freq = Orbit.of(template).max_speed, template[0] + template[6] * self._since
+        return freq.min() * self._rates[0] / (1 + speed), freq.max() * self._rates[1] / (1 - speed)
 
 
 class KnownLines:
     """Vetoes a template whose Doppler band touches a listed line."""
 
-    def __init__(self, lines: Sequence[Line], dataset: DataSet) -> None:
-        self._lines, self._doppler = lines, DopplerBands(dataset)
+    def __init__(self, lines: Sequence[Line], job: Job) -> None:
+        self._lines, self._doppler = lines, DopplerBands(job.dataset, job.search.space.ref_time)
         self._low, self._high = np.reshape([line[:2] for line in lines], (-1, 2)).T
 
     def __call__(self, template: NDArray) -> str | None:
@@ -69,7 +73,7 @@ def _blame(lines: list[RemovedLine], low: float, high: float) -> str:
     return f"the {line.detector} line at {(line.freq_low + line.freq_high) / 2:.4f} Hz"
 
 
-def when_cleaned(band: BandData, templates: NDArray, wanted: NDArray) -> list[Cleaned]:
+def when_cleaned(band: BandData, paths: Paths | None, templates: NDArray, wanted: NDArray) -> list[Cleaned]:
     """What cleaning would do to templates of a search that does not clean. Only those `wanted` get a sum2F."""
     data, cleaner = band.dataset, band.dataset.cleaner
     blocks = cleaner.blocks(band.held_bins(data.segments[0]))
@@ -79,9 +83,9 @@ def when_cleaned(band: BandData, templates: NDArray, wanted: NDArray) -> list[Cl
     if band.search.data.clean or not any(cleaner.removal(*panel) for panel in panels):
         return [Cleaned()] * len(templates)
     lines = [line for name in data.detectors for block in blocks for line in removed_lines(cleaner, name, block)]
-    sums, doppler = np.full(len(templates), np.nan), DopplerBands(data)
+    sums, doppler = np.full(len(templates), np.nan), DopplerBands(data, band.search.space.ref_time)
     if wanted.any():
-        sums[wanted] = segment_values(band.cleaned, templates[wanted])[..., 0].sum(axis=1)
+        sums[wanted] = [one.scores[0] for one in evaluate(band.cleaned, paths, templates[wanted])]
     return [Cleaned(float(total), _blame(lines, *doppler(one))) for total, one in zip(sums, templates, strict=True)]
 
 

@@ -1,14 +1,18 @@
 """Commands for before a search."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import bwdask
 from bwdask.cli.options import Cluster, Plot, SearchFile, Seed, Workers
 from bwdask.errors import InputError
+
+if TYPE_CHECKING:
+    from bwdask.search.model import Search
 
 
 def plan(
@@ -48,16 +52,45 @@ def calibrate(cluster: Cluster = None) -> None:
 def optimise(
     search: SearchFile,
     core_hours: Annotated[float, typer.Option(help="The budget.")],
-    max_segment: Annotated[str, typer.Option(help='The longest segment that spin wandering allows, such as "10 d".')],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The search file to write.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The search file to write; with --bands, a folder.")],
+    max_segment: Annotated[
+        str | None,
+        typer.Option(help='The longest segment, such as "10 d". Needed unless the search states its wandering.'),
+    ] = None,
+    bands: Annotated[
+        str | None,
+        typer.Option(metavar="WIDTH", help="Give each band of this many Hz a search and a setup of its own."),
+    ] = None,
 ) -> None:
-    """Choose the segments and mismatch that reach deepest for a budget."""
+    """Choose the segments, mismatch and tracking that reach deepest for a budget."""
+    from bwdask.forecast.optimiser import share_out
+
     if output.exists():
         raise InputError(f"{output} exists already, and was left as it is. Choose another name.")
-    best = bwdask.optimise(bwdask.Search.from_file(search), core_hours, max_segment)
-    best.to_file(output)
-    print(f"Wrote {output}: segments of {best.segments.duration:.0f} s, max_mismatch {best.bank.max_mismatch}.")
-    print(best.plan())
+    given = bwdask.Search.from_file(search)
+    if bands is None and not given.wandering:
+        best = bwdask.optimise(given, core_hours, max_segment)
+        best.to_file(output)
+        print(f"Wrote {output}: {_setup(best)}.")
+        print(best.plan())
+        return
+    parts = share_out(given, core_hours, bands, max_segment)
+    # If it cannot be made, writing the first file says why.
+    with suppress(OSError):
+        if bands is not None:
+            output.mkdir(parents=True)
+    for number, part in enumerate(parts):
+        low, high = part.search.space.interval("freq")
+        path = output if bands is None else output / f"{number:0{len(str(len(parts) - 1))}d}_{low:g}-{high:g}Hz.toml"
+        part.search.to_file(path)
+        print(f"Wrote {path}: {_setup(part.search)}; depth {part.depth:.1f} in {part.core_hours:.3g} core-hours.")
+    if given.wandering:
+        print(f"Each depth is at 90%, for signals that wander at {given.wandering.max_fdot:g} Hz/s.")
+
+
+def _setup(search: "Search") -> str:
+    tracked = ", tracked" if search.wandering else ""
+    return f"segments of {search.segments.duration:.0f} s, max_mismatch {search.bank.max_mismatch}{tracked}"
 
 
 def mismatch(

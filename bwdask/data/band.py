@@ -12,6 +12,7 @@ from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_o
 from bwdask.data.geometry import Track
 from bwdask.data.levels import leave_out, sft_levels
 from bwdask.data.overlap import join, overlapping
+from bwdask.physics.spin import Drift
 from bwdask.search.model import Search
 
 
@@ -54,6 +55,12 @@ class BandData:
     @cached_property
     def speed(self) -> float:
         return fastest_orbit(self.search.space).max_speed
+
+    def drift(self, fdot: float) -> Drift:
+        """A template's `fdot`, from the search's reference time."""
+        ref_time = self.search.space.ref_time
+        assert ref_time is not None or not fdot, "a prepared search has a reference time"
+        return Drift(float(fdot), ref_time or 0.0)
 
     @cached_property
     def cleaned(self) -> "BandData":

@@ -57,13 +57,23 @@ def _deposit(spectra: NDArray, first_bins: NDArray, scale: NDArray, twist: NDArr
 def add_signal(
     data: NDArray, bins: range, track: Track, signal: Injection, tsft: float, taper: float, epoch: int
 ) -> None:
-    """Add a signal to SFT bins of shape (SFTs, bins), in place. Its phase is `phi0` at its `tasc`."""
+    """Add a signal to SFT bins of shape (SFTs, bins), in place.
+
+    Its phase is `phi0` at its `tasc`, plus what a changing frequency has added since its `ref_time`.
+    """
     orbit = orbit_of(signal)
-    reach = signal.freq * tsft * (orbit.max_speed + 2e-4) + _BINS
+    assert signal.is_steady or signal.ref_time is not None, "a prepared search has a reference time"
+    lead = epoch - (signal.ref_time or epoch)
+    furthest = float(np.abs(track.arrival[[0, -1]] + lead).max()) + tsft + 2 * signal.asini
+    drift = (abs(signal.fdot or 0) + (signal.max_fdot or 0)) * furthest
+    reach = (signal.freq * (orbit.max_speed + 2e-4) + drift) * tsft + _BINS
     if not bins.start - reach < signal.freq * tsft < bins.stop + reach:
         return
     emission = orbit.emission_time(track.arrival[:, None] + tsft * track.rate[:, None] * _NODES, epoch)[0]
     cycles = signal.freq * (emission - track.arrival[:, None]) @ _TO_POLYNOMIAL.T
+    if not signal.is_steady:
+        gained = signal.spin(furthest).cycles(emission + lead)
+        cycles += (gained - np.floor(gained[:, :1])) @ _TO_POLYNOMIAL.T
     cycles[:, 0] += (signal.freq * track.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
     first_bins = np.round(cycles[:, 1]).astype(np.int64) - _BINS // 2
     # Heterodyne to the first bin, whose phase is counted from the start of the SFT.

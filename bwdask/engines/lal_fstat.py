@@ -13,17 +13,20 @@ from bwdask.data.geometry import ephemeris
 from bwdask.formats.sft import write_unchecked
 from bwdask.physics.lalsuite import lal, lalpulsar
 from bwdask.physics.orbit import Orbit
+from bwdask.physics.spin import STEADY, Drift
 from bwdask.search.fields import level_of
 
 # LAL reads the running median's wings even where the noise level is assumed.
 _UNUSED_WING = 64
 
 
-def doppler_parameters(ra: float, dec: float, freq: float, orbit: Orbit, near: float) -> lalpulsar.PulsarDopplerParams:
-    """A template in LAL's terms, with its time of periapsis moved to within an orbit of GPS `near`."""
+def doppler_parameters(
+    ra: float, dec: float, freq: float, orbit: Orbit, near: float, drift: Drift = STEADY
+) -> lalpulsar.PulsarDopplerParams:
+    """A template in LAL's terms, with its reference time at GPS `near`, and its periapsis within an orbit of that."""
     template = lalpulsar.PulsarDopplerParams()
     template.Alpha, template.Delta, template.refTime = ra, dec, lal.LIGOTimeGPS(near)
-    template.fkdot = np.array([freq, 0, 0, 0, 0, 0, 0])
+    template.fkdot = np.array([freq + drift.fdot * (near - drift.ref_time), drift.fdot, 0, 0, 0, 0, 0])
     template.asini, template.period, template.ecc = orbit.asini, orbit.period, orbit.eccentricity
     template.argp = math.atan2(orbit.eta, orbit.kappa) % (2 * math.pi) if orbit.eccentricity else 0.0
     template.tp = lal.LIGOTimeGPS(near) + ((orbit.tasc - near) % orbit.period + template.argp / orbit.omega)
@@ -38,7 +41,7 @@ class SegmentFstat:
         os.environ.setdefault("LAL_FSTAT_FFT_PLAN_MODE", "ESTIMATE")
         # Segments are vetted before noise weights are known. Past its limit LAL would silently return 2F = 4.
         lalpulsar.SetAntennaPatternMaxCond(1e30)
-        self._target, self._segment, self._detectors = band.search.target, segment, detectors
+        self._band, self._segment, self._detectors = band, segment, detectors
         self._present = [track.detector for track in segment.tracks]
         self._quantities = lalpulsar.FSTATQ_2F | (lalpulsar.FSTATQ_2F_PER_DET if detectors else 0)
         self._results = lalpulsar.FstatResults()
@@ -67,9 +70,10 @@ class SegmentFstat:
             options.assumeSqrtSX = self._floor
         return options
 
-    def __call__(self, orbit: Orbit, freq: float, n_bins: int) -> NDArray:
+    def __call__(self, orbit: Orbit, freq: float, n_bins: int, fdot: float = 0.0) -> NDArray:
         """Shape (1 + detectors, n_bins). A detector with no F-statistic of its own here gets 0."""
-        template = doppler_parameters(self._target.ra, self._target.dec, freq, orbit, self._segment.start)
+        target, drift = self._band.search.target, self._band.drift(fdot)
+        template = doppler_parameters(target.ra, target.dec, freq, orbit, self._segment.start, drift)
         lalpulsar.ComputeFstat(self._results, self._input, template, n_bins, self._quantities)
         values = np.zeros((1 + len(self._detectors), n_bins))
         values[0] = self._results.twoF[:n_bins]

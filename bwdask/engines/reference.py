@@ -36,7 +36,7 @@ def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None
         for segment in band.dataset.segments:
             fstat = SegmentFstat(band, segment, batch[0][0].dfreq, detectors)
             for total, (sheet, row) in zip(sums, batch, strict=True):
-                total += fstat(sheet.orbit(row), sheet.freq[row], int(sheet.n_bins[row]))
+                total += fstat(sheet.orbit(row), sheet.freq[row], int(sheet.n_bins[row]), sheet.fdot)
         for total, (sheet, row) in zip(sums, batch, strict=True):
             tally.count(total[0])
             tally.offer(sheet.templates(np.array(row), np.arange(sheet.n_bins[row])), total.T)

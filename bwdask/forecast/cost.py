@@ -6,8 +6,10 @@ from functools import cached_property
 from math import ceil
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwdask.bank.cell import Cell
+from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.band import BandData, resampling_length
@@ -16,8 +18,10 @@ from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import choose_splits
 from bwdask.engines.fast.series import OVERSAMPLING, SeriesCache, kept_band
 from bwdask.engines.reference import BATCH_TEMPLATES
+from bwdask.engines.tracking.layout import Layout
 from bwdask.errors import InputError
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
+from bwdask.forecast.tracked_cost import tracked_work
 from bwdask.job import Job
 
 _PYTHON_MEMORY = 350e6
@@ -26,19 +30,27 @@ _LAL_LOAD_ROWS = 10
 
 @dataclass(frozen=True)
 class Cost:
-    """`work` has the units of each stage, and `memory` the bytes that a worker needs at most."""
+    """`band_work` has the units of each stage in each band, and `band_memory` the bytes that a worker needs there."""
 
     n_templates: float
     n_bulk: float
-    work: dict[str, float]
-    memory: float
+    band_work: dict[str, NDArray]
+    band_memory: NDArray
+
+    @property
+    def memory(self) -> float:
+        return float(self.band_memory.max())
 
     @cached_property
-    def seconds(self) -> dict[str, float]:
-        """Time on one core, for each engine."""
+    def band_seconds(self) -> dict[str, NDArray]:
+        """Each band's time on one core, for each engine."""
         rates = current_rates()
-        stages = {stage: self.work[stage] * rates[stage] / 1e9 for stage in rates}
-        return {"lal": stages.pop("lal"), "fast": sum(stages.values())}
+        stages = {stage: self.band_work[stage] * rates[stage] / 1e9 for stage in rates}
+        return {"lal": stages.pop("lal"), "fast": np.sum(list(stages.values()), axis=0)}
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        return {name: float(seconds.sum()) for name, seconds in self.band_seconds.items()}
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -71,8 +83,7 @@ class BandSizes:
         return length / duration * sum(self._spans) + 0.15 * length * self._tracks
 
 
-def sheet_work(setting: Setting, sizes: BandSizes, sheet: Sheet) -> tuple[dict[str, float], float]:
-    """The units of work in each stage for one sheet, and the bytes for one of its patches."""
+def _plain_work(setting: Setting, sheet: Sheet) -> tuple[dict[str, float], float, float]:
     splits, layout, n_patches = choose_splits(setting, sheet)
     work = {stage: amount * n_patches for stage, amount in layout.work().items()}
     frequencies = layout.width / layout.node_dfreq + 40 * layout.blocks[0]
@@ -80,10 +91,18 @@ def sheet_work(setting: Setting, sizes: BandSizes, sheet: Sheet) -> tuple[dict[s
     # The weights are fitted to timings. A row that skips nodes pays for blanking them, and a block for its set-up.
     each_row = layout.ratio[0] + 2 + 3 * (layout.ratio[1] > 1)
     work["scan"] = frequencies * (len(sheet) * each_row + 2 * int(planes)) + 1.5e6 * n_patches * layout.blocks[0]
+    return work, layout.memory, n_patches
+
+
+def sheet_work(
+    setting: Setting, sizes: BandSizes, sheet: Sheet, paths: Paths | None = None
+) -> tuple[dict[str, float], float]:
+    """The units of work in each stage for one sheet, and the bytes for one of its patches."""
+    work, memory, n_patches = tracked_work(Layout(setting, paths, sheet)) if paths else _plain_work(setting, sheet)
     work["series"] = n_patches * sizes.series_work * max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)
     loads = 0.25 + sheet.n_templates / BATCH_TEMPLATES
     work["lal"] = sizes.lal_row_work(sheet.dfreq) * (len(sheet) + _LAL_LOAD_ROWS * loads)
-    return work, layout.memory
+    return work, memory
 
 
 def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
@@ -109,7 +128,7 @@ def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[s
         totals["templates"] += weight * count
         totals["bulk"] += weight * cell.bulk_count()
         for sheet in sheets:
-            work, patch_memory = sheet_work(setting, sizes, sheet)
+            work, patch_memory = sheet_work(setting, sizes, sheet, job.ranking.paths)
             scale = weight * count / sum(one.n_templates for one in sheets)
             for stage, amount in work.items():
                 totals[stage] += amount * scale
@@ -127,13 +146,12 @@ def estimate_cost(job: Job, quick: bool = False) -> Cost:
     )
     samples, memories = zip(*(_band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
     totals = {
-        key: float(
-            np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples]))).sum()
-        )
+        key: np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples])))
         for key in (*BUILT_IN_RATES, "templates", "bulk")
     }
     toplist = 6 * 8 * job.search.toplist.size * len(job.ranking.columns)
-    return Cost(totals.pop("templates"), totals.pop("bulk"), totals, max(memories) + toplist)
+    memory = np.interp(freq, freq[bands], memories) + toplist
+    return Cost(float(totals.pop("templates").sum()), float(totals.pop("bulk").sum()), totals, memory)
 
 
 def require_fits_memory(cost: Cost) -> None:

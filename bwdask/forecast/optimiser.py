@@ -11,16 +11,18 @@ from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import MAX_SEGMENTS, cut_dataset, follow_source
 from bwdask.errors import InputError
+from bwdask.forecast.allocation import Part, allocate
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
+from bwdask.forecast.setups import SHORTEST_SEGMENT
 from bwdask.formats import units
 from bwdask.job import prepare
 from bwdask.search.model import Search
 
 AnySearch = TypeVar("AnySearch", bound=Search)
 MISMATCH_RANGE = (0.01, 2.5)
-_SHORTEST_SEGMENT = 3 * 3600.0
+_MOST_PARTS = 1000
 _LENGTH_STEP, _COUNT_STEP = 1.3, 1.4
 
 
@@ -69,27 +71,66 @@ def _finest_bank(search: Search, dataset: DataSet, budget: float, guess: float, 
 def _segmentations(span: float, longest: float) -> Iterator[tuple[float, list[int]]]:
     """Segment lengths that divide the data evenly, longest first, each with numbers of segments, most first."""
     most = ceil(span / longest - 1e-6)
-    while span / most >= _SHORTEST_SEGMENT and most <= MAX_SEGMENTS:
+    while span / most >= SHORTEST_SEGMENT and most <= MAX_SEGMENTS:
         counts = {round(most / _COUNT_STEP**step) for step in range(30)} - {0}
         yield min(longest, float(ceil(span / most))), sorted(counts, reverse=True)
         most = ceil(most * _LENGTH_STEP)
 
 
-def optimise(search: AnySearch, core_hours: float, max_segment: float | str) -> AnySearch:
-    """The search with the segments and mismatch that give the greatest 90% depth for `core_hours` of the fast engine.
-
-    `max_segment` (seconds, or "10 d") is the longest that the source's spin wandering allows. The segments
-    cover the search's data, or the first part of it if that is better. The space stays as it is.
-    """
+def _limits(search: Search, core_hours: float, max_segment: float | str | None) -> tuple[float, float | None]:
+    """The budget and the longest segment, in seconds."""
+    if max_segment is None and not search.wandering:
+        raise InputError(
+            "Found no limit on the segments. Give the longest that the source's spin allows (--max-segment), "
+            "or state its wandering in the search file: [wandering] max_fdot."
+        )
     try:
-        longest, budget = units.duration(max_segment), 3600 * units.number(core_hours)
+        longest = None if max_segment is None else units.duration(max_segment)
+        budget = 3600 * units.quantity(core_hours, "h")
     except ValueError as error:
         raise InputError(f"Cannot optimise: {error}.") from None
-    if budget <= 0 or longest < _SHORTEST_SEGMENT:
-        raise InputError(
-            f"Found {core_hours} core-hours and segments of at most {longest:g} s, "
-            f"but a budget above 0 and at least {_SHORTEST_SEGMENT:g} s are wanted."
-        )
+    if budget <= 0:
+        raise InputError(f"Found {core_hours} core-hours, but a budget above 0 is wanted.")
+    if longest is not None and longest < SHORTEST_SEGMENT:
+        raise InputError(f"Found segments of at most {longest:g} s, but at least {SHORTEST_SEGMENT:g} s is wanted.")
+    return budget, longest
+
+
+def share_out(
+    search: Search, core_hours: float, width: float | str | None, max_segment: float | str | None
+) -> list[Part]:
+    """What `optimise_bands` chooses, with each part's depth and cost. With no `width`, the band is one part."""
+    low, high = search.space.interval("freq")
+    try:
+        step = np.inf if width is None else units.quantity(width, "Hz")
+    except ValueError as error:
+        raise InputError(f"Cannot optimise: {error}.") from None
+    if not step > 0 or high - low > _MOST_PARTS * step:
+        raise InputError(f"Found bands of {step:g} Hz, but a width that gives 1 to {_MOST_PARTS} of them is wanted.")
+    edges = np.linspace(low, high, max(1, ceil((high - low) / step - 1e-9)) + 1)
+    return allocate(search, edges, *_limits(search, core_hours, max_segment))
+
+
+def optimise_bands(
+    search: AnySearch, core_hours: float, width: float | str, max_segment: float | str | None = None
+) -> list[AnySearch]:
+    """A search for each band of at most `width` Hz, each with its own setup, that take `core_hours` together.
+
+    The mean logarithm of their 90% depths is as great as it can be. The rest is as for `optimise`.
+    """
+    return [type(search)(**part.search.to_dict()) for part in share_out(search, core_hours, width, max_segment)]
+
+
+def optimise(search: AnySearch, core_hours: float, max_segment: float | str | None = None) -> AnySearch:
+    """The search with the segments and mismatch that give the greatest 90% depth for `core_hours` of the fast engine.
+
+    With [wandering], that is the depth for such signals, and the table stays only if tracking is deeper. Otherwise
+    `max_segment` (seconds, or "10 d") is needed: the longest that the source's spin allows. The segments cover the
+    search's data, or the first part of it if that is better. The space stays as it is.
+    """
+    budget, longest = _limits(search, core_hours, max_segment)
+    if search.wandering or longest is None:
+        return type(search)(**share_out(search, core_hours, None, longest)[0].search.to_dict())
     followed = follow_source(search)
     whole = cut_dataset(search, followed)
     start = whole.segments[0].start

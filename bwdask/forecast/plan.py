@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from bwdask.bank.metric import AXES
+from bwdask.bank.sheet import TEMPLATE
 from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
 from bwdask.errors import InputError
@@ -17,15 +18,18 @@ from bwdask.forecast.cost import estimate_cost, require_fits_memory
 from bwdask.forecast.rates import calibration_file
 from bwdask.forecast.reach import NoiseCurves, amplitude_reach
 from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
+from bwdask.forecast.tracked_depth import TrackedSensitivity
+from bwdask.forecast.wandering import tolerated_fdot
+from bwdask.formats import units
 from bwdask.job import Job, prepare
 from bwdask.physics.torque import torque_balance
 from bwdask.search.model import Search
-from bwdask.search.sections import PARAMETERS
 from bwdask.store.studies import read_study
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
 Mismatches = ArrayLike | xr.Dataset | PathLike[str]
 _TABLE_ROWS = 16
+_STAR_UNITS = {"flux": "erg/(cm2 s)", "mass": "solMass", "radius": "km", "lever": "km"}
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,9 @@ class Plan:
     notes: list[str]
     warnings: list[str]
     reach: dict[str, list[float]] = field(default_factory=dict)
+    max_fdot: float = 0.0
+    tolerated_fdot: float = 0.0
+    n_blocks: int = 1
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -65,6 +72,15 @@ class Plan:
     def __repr__(self) -> str:
         live = ", ".join(f"{name} {readable_time(seconds)}" for name, seconds in self.live_time.items())
         basis = "your calibration" if self.calibrated else "built-in rates; `bwdask calibrate` measures yours"
+        score, wandering = (
+            "sum2F",
+            f"not tracked: the depth is for steady signals, and 5% less at {self.tolerated_fdot:g} Hz/s",
+        )
+        if self.max_fdot:
+            score, wandering = (
+                "track2F",
+                f"tracked over {self.n_blocks} block(s): the depth is for {self.max_fdot:g} Hz/s",
+            )
         rows = {
             "Segments": f"{self.n_segments}, with {live}",
             "Resolved": ", ".join(self.resolved) or "nothing: a single template",
@@ -78,7 +94,8 @@ class Plan:
             f"at most {int(self.max_tsft)} s long (found {self.tsft:g} s)",
             "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, "
             f"{self.depth99:.1f} at 99%, in 1 / sqrt(Hz)",
-            "Threshold": f"sum2F > {self.threshold:.1f}, at a false alarm of {self.false_alarm:g} a template",
+            "Wandering": wandering,
+            "Threshold": f"{score} > {self.threshold:.1f}, at a false alarm of {self.false_alarm:g} a template",
         }
         lines = [f"{name:<12}{text}" for name, text in rows.items()]
         lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]
@@ -93,15 +110,20 @@ class Plan:
 def resolved_axes(job: Job) -> list[str]:
     """The parameters that get more than one template at the highest frequency and asini."""
     axes = job.tiling.cell_at(np.inf, np.inf)[1].axes
-    return [name for name in PARAMETERS if AXES.index(name) in axes]
+    tracked = ["freq"] if job.ranking.paths else []
+    return tracked + [name for name in TEMPLATE if AXES.index(name) in axes]
 
 
 def sensitivity_of(job: Job, losses: NDArray | None = None) -> Sensitivity:
     """A search's sensitivity, for measured losses of signal power or else its lattice's theoretical ones."""
-    bank = job.search.bank
+    data, paths = job.dataset, job.ranking.paths
     if losses is None:
-        losses = theoretical_losses(bank.lattice, len(resolved_axes(job)), bank.max_mismatch)
-    return Sensitivity(job.ranking.n_segments, antenna_integral(job.dataset), losses)
+        dimensions = len(job.tiling.cell_at(np.inf, np.inf)[1].axes)
+        losses = theoretical_losses(job.search.bank.lattice, dimensions, job.tiling.region.budget)
+    if not paths:
+        return Sensitivity(job.ranking.n_segments, antenna_integral(data), losses)
+    shares = np.array([[sum(np.trace(track.antenna_matrix()) for track in one.tracks)] for one in data.segments])
+    return TrackedSensitivity(job.ranking.n_segments, antenna_integral(data), losses, paths, shares)
 
 
 def total_losses(study: xr.Dataset) -> xr.DataArray:
@@ -111,6 +133,8 @@ def total_losses(study: xr.Dataset) -> xr.DataArray:
 
 def _measured_losses(job: Job, given: Mismatches) -> NDArray:
     """The losses in a study, which must be of the same setup and counts the F-statistic's own; or plain numbers."""
+    if job.ranking.paths:
+        raise InputError("The depth of a tracked search comes from a simulation of its own: leave the mismatch out.")
     if isinstance(given, str | PathLike):
         given = read_study(given)
     if isinstance(given, xr.Dataset):
@@ -129,9 +153,17 @@ def _measured_losses(job: Job, given: Mismatches) -> NDArray:
 
 
 def _store_size(job: Job) -> float:
-    toplist, row = job.search.toplist, 8 * len(job.ranking.columns)
+    toplist, row = job.search.toplist, 8 * len(job.ranking.stored)
+    tracks = 8 * job.ranking.n_segments if job.ranking.paths else 0
     each_band = (job.band_toplist_size + job.slots(0).size) * row + 8 * HISTOGRAM_BINS
-    return 1e5 + toplist.size * (row + 8) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
+    return 1e5 + toplist.size * (row + 8 + tracks) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
+
+
+def _star_in_units(star: dict[str, Any] | None) -> dict[str, float] | None:
+    try:
+        return star and {key: units.quantity(star[key], _STAR_UNITS.get(key, "")) for key in star}
+    except ValueError as error:
+        raise InputError(f"Cannot use the star: {error}.") from None
 
 
 def make_plan(
@@ -146,13 +178,13 @@ def make_plan(
         raise InputError(f"Found the false-alarm probability {false_alarm:g}, but 1e-100 to 0.1 is wanted.")
     if star and not asd:
         raise InputError("The star's flux and size enter only the comparison with torque balance: add a noise curve.")
-    job = prepare(search)
+    job, star = prepare(search), _star_in_units(star)
     data, band, orbit = job.dataset, search.space.interval("freq"), fastest_orbit(search.space)
     sensitivity = sensitivity_of(job, None if mismatch is None else _measured_losses(job, mismatch))
     cost = estimate_cost(job)
     require_fits_memory(cost)
     threshold = sensitivity.threshold(false_alarm)
-    needed = data.needed_bins(search.space)
+    needed = data.needed_bins(search.space.model_copy(update={"freq": job.reached(band)}))
     reach = {}
     if asd:
         freq, h0 = amplitude_reach(sensitivity, threshold, data, band, asd)
@@ -181,4 +213,7 @@ def make_plan(
         notes=list(data.notes),
         warnings=[problem] if (problem := sft_length_problem(search, data.tsft)) else [],
         reach=reach,
+        max_fdot=search.wandering.max_fdot if search.wandering else 0.0,
+        tolerated_fdot=search.wandering.max_fdot if search.wandering else tolerated_fdot(data),
+        n_blocks=job.ranking.paths.n_blocks if job.ranking.paths else 1,
     )

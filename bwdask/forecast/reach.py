@@ -44,11 +44,7 @@ def amplitude_reach(
     freq = np.unique(np.geomspace(*band, _POINTS))
     inverse_psd = {}
     for detector, path in _by_detector(curves, dataset.detectors).items():
-        known, asd = read_asd(path)
-        if band.low < known[0] or band.high > known[-1]:
-            raise InputError(
-                f"{path} covers {known[0]:g} to {known[-1]:g} Hz, but {band.low:g} to {band.high:g} Hz is wanted."
-            )
+        known, asd = read_asd(path, band)
         inverse_psd[detector] = np.interp(freq, known, asd) ** -2.0
     weights = np.column_stack([inverse_psd[name] for name in dataset.detectors])
     antennas = np.array([antenna_integral(dataset, [name]) for name in dataset.detectors])

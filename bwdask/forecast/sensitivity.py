@@ -47,9 +47,17 @@ class Sensitivity:
         """The sum2F that one template exceeds with this probability in Gaussian noise."""
         return float(chdtri(4 * self.n_segments, false_alarm))
 
+    def missed(self, threshold: float, powers: NDArray) -> NDArray:
+        """The probability that a signal of each power stays below the threshold."""
+        return chndtr(threshold, 4 * self.n_segments, powers)
+
+    def enough(self, threshold: float) -> float:
+        """A power that is never missed."""
+        return 2 * (max(threshold - 4 * self.n_segments, 0) + 10 * np.sqrt(threshold))
+
     def depth(self, confidence: float, threshold: float | None = None) -> float:
         """sqrt(S_n) / h0 at which this share of randomly oriented signals exceed the threshold on sum2F."""
-        dof, threshold = 4 * self.n_segments, threshold or self.threshold()
+        threshold = threshold or self.threshold()
         cosi, psi = np.meshgrid((np.arange(48) + 0.5) / 48, (np.arange(8) + 0.5) / 8 * np.pi / 2)
         kept = 1 - np.quantile(self.losses, _MISMATCH_QUANTILES)
         log_power = np.log(np.multiply.outer(signal_power(self.antenna, cosi.ravel(), psi.ravel()), kept))
@@ -57,8 +65,7 @@ class Sensitivity:
         powers, shares = np.exp((edges[1:] + edges[:-1]) / 2), counts / counts.sum()
 
         def surplus(log_depth: float) -> float:
-            return 1 - shares @ chndtr(threshold, dof, powers * np.exp(-2 * log_depth)) - confidence
+            return 1 - shares @ self.missed(threshold, powers * np.exp(-2 * log_depth)) - confidence
 
-        needed = max(threshold - dof, 0) + 10 * np.sqrt(threshold)
-        lowest, highest = np.log(powers[0] / (2 * needed)) / 2, np.log(powers[-1] / 1e-4) / 2
+        lowest, highest = np.log(powers[0] / self.enough(threshold)) / 2, np.log(powers[-1] / 1e-4) / 2
         return float(np.exp(brentq(surplus, lowest, highest, xtol=1e-5))) if surplus(highest) < 0 else np.inf

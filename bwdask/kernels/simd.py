@@ -162,6 +162,20 @@ def any_reaches(builder: Any, value: Any, limit: Any) -> Any:
     return builder.icmp_unsigned("!=", mask, ir.IntType(LANES)(0))
 
 
+def _each(number: int) -> Any:
+    return ir.Constant(_INTEGERS, [number] * LANES)
+
+
+@_primitive(_vector, _vector)
+def _two_to_the(builder: Any, whole: Any) -> Any:
+    return builder.bitcast(builder.shl(builder.add(builder.fptosi(whole, _INTEGERS), _each(127)), _each(23)), _FLOATS)
+
+
+@_primitive(_vector, _vector)
+def _exponent(builder: Any, value: Any) -> Any:
+    return builder.sitofp(builder.sub(builder.lshr(builder.bitcast(value, _INTEGERS), _each(23)), _each(127)), _FLOATS)
+
+
 def _define_operator(symbol: Any, instruction: str) -> None:
     apply = _primitive(_vector, _vector, _vector)(lambda builder, a, b: getattr(builder, instruction)(a, b))
     overload(symbol, jit_options={"forceinline": True})(
@@ -183,3 +197,22 @@ def cos_sin(cycles: Any) -> Any:
     cosine = fma(square, fma(square, fma(square, splat(-0.001359), splat(0.041656)), splat(-0.499999)), splat(1))
     cosine, sine = cosine * cosine - sine * sine, (cosine + cosine) * sine
     return cosine * cosine - sine * sine, (cosine + cosine) * sine
+
+
+@inline
+def exp2(value: Any) -> Any:
+    """2 to a power, to a part in 1e4. It is infinite from 127.5 on, and never 0."""
+    value = smaller(larger(value, splat(-125)), splat(128))
+    whole = nearest(value)
+    rest = value - whole
+    series = fma(rest, fma(rest, fma(rest, splat(0.055089), splat(0.242605)), splat(0.693276)), splat(0.999929))
+    return series * _two_to_the(whole)
+
+
+@inline
+def log2(value: Any) -> Any:
+    """The logarithm of a positive, normal number, to 1e-5."""
+    whole = _exponent(value * splat(1.4142135))
+    rest = fma(value, _two_to_the(splat(0) - whole), splat(-1))
+    high = fma(rest, fma(rest, splat(-0.202154), splat(0.318104)), splat(-0.367281))
+    return fma(rest, fma(rest, fma(rest, fma(rest, high, splat(0.479709)), splat(-0.72116)), splat(1.442708)), whole)

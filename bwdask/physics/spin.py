@@ -1,13 +1,23 @@
 """How a signal's frequency moves: a steady spin-up, and the wandering that accretion causes."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 # Seconds for which the torque keeps its sign, as in the Sco X-1 mock data challenge.
 TORQUE_INTERVAL = 1e6
+
+
+class Drift(NamedTuple):
+    """A steady `fdot` (Hz/s), from the GPS time at which the frequency holds."""
+
+    fdot: float
+    ref_time: float
+
+
+STEADY = Drift(0.0, 0.0)
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,11 @@ from bwdask.search.model import Search
 from bwdask.toplist.tally import Tally
 
 # Segments, their length in days, mismatch and frequency: a fine bank, long segments, a coarse bank, and both.
-_PROBES = ((60, 1, 0.03, 300), (20, 3, 0.1, 100), (30, 1, 0.5, 500), (10, 5, 1, 200))
+# The last is tracked, at this max_fdot.
+_PROBES = ((60, 1, 0.03, 300), (20, 3, 0.1, 100), (30, 1, 0.5, 500), (10, 5, 1, 200), (12, 4, 0.5, 150, 5e-12))
 
 
-def _probe(n_segments: int, days: float, mismatch: float, freq: float) -> Job:
+def _probe(n_segments: int, days: float, mismatch: float, freq: float, max_fdot: float = 0) -> Job:
     start, duration = 1238166018, n_segments * days * 86400
     simulate = {"detectors": ["H1", "L1"], "start": start, "duration": duration, "tsft": 240, "sqrt_sn": 1e-23}
     space = {"freq": [freq, freq + 0.05], "asini": [2.28, 2.32], "period": 68023.9, "tasc": [start - 50, start + 50]}
@@ -32,6 +33,7 @@ def _probe(n_segments: int, days: float, mismatch: float, freq: float) -> Job:
         "target": {"ra": 4.2757, "dec": -0.273},
         "segments": {"duration": days * 86400},
         "bank": {"max_mismatch": mismatch},
+        "wandering": {"max_fdot": max_fdot} if max_fdot else None,
     }
     return prepare(Search(data={"simulate": simulate}, space=space, **tables))
 
@@ -44,8 +46,8 @@ def _seconds(name: str, job: Job, sheets: list[Sheet]) -> float:
 
 def measure_rates(_: object = None) -> dict[str, float]:
     """Nanoseconds for a unit of each stage's work. Takes some twenty seconds."""
-    warm = _probe(2, 1, 0.5, 50)
-    for name in ("fast", "lal"):
+    for name, max_fdot in (("fast", 0), ("fast", 1e-10), ("lal", 0)):
+        warm = _probe(2, 1, 0.5, 50, max_fdot)
         _seconds(name, warm, [next(warm.tiling.cell(0, 0).sheets())[:2]])
     stage_seconds.clear()
     work: defaultdict[str, float] = defaultdict(float)
@@ -56,7 +58,7 @@ def measure_rates(_: object = None) -> dict[str, float]:
         whole += _seconds("fast", job, sheets)
         work["series"] += sizes.series_work
         for sheet in sheets:
-            for stage, amount in sheet_work(Setting.of(band, 1), sizes, sheet)[0].items():
+            for stage, amount in sheet_work(Setting.of(band, 1), sizes, sheet, job.ranking.paths)[0].items():
                 work[stage] += amount
     # The time between the stages is shared out among them.
     scale = 1e9 * whole / sum(stage_seconds.values())

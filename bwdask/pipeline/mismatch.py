@@ -9,29 +9,31 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bwdask.bank.sheet import TEMPLATE
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.cluster.pool import open_pool
 from bwdask.data.band import BandData
 from bwdask.data.dataset import ALL_BINS
 from bwdask.data.simulation import SimulatedNoise
-from bwdask.engines.fast.points import segment_values
-from bwdask.engines.injections import draw_signal, loudest_near, parameters_of
+from bwdask.engines.injections import draw_signal, loudest_near, parameters_of, where_it_shows
+from bwdask.engines.values import evaluate
 from bwdask.errors import require_count
 from bwdask.forecast.sensitivity import antenna_integral, signal_power
 from bwdask.job import Job, prepare
 from bwdask.monitor.terminal import counted
 from bwdask.pipeline.preflight import require_runnable
 from bwdask.pipeline.resumable import TaskLog
+from bwdask.search.fields import Interval
 from bwdask.search.model import Search
-from bwdask.search.sections import PARAMETERS, Data, Simulate
+from bwdask.search.sections import Data, Simulate
 from bwdask.store.schema import declared
 from bwdask.store.studies import reserve_study, save_study
-from bwdask.toplist.ranking import Ranking
+from bwdask.toplist.ranking import SUM2F
 
 # The best template is nearly always the nearest in the metric. Those out to this multiple of the maximum are tried.
 _SEARCH_RADIUS = 1.2
-_COLUMNS = (*PARAMETERS, "mismatch", "metric_mismatch", "fstat_loss")
+_COLUMNS = (*TEMPLATE, "mismatch", "metric_mismatch", "fstat_loss")
 
 
 def _silent(job: Job) -> Job:
@@ -46,18 +48,22 @@ def _silent(job: Job) -> Job:
 
 def recover(job: Job, seed: int, number: int) -> tuple[NDArray, NDArray]:
     """One injection's parameters, mismatch, metric mismatch and F-statistic loss; and each segment's mismatch."""
-    signal = draw_signal(job.search.space, np.random.default_rng([seed, number]), h0=1.0)
-    point, budget = parameters_of(signal), job.search.bank.max_mismatch
+    signal = draw_signal(job.search, np.random.default_rng([seed, number]), h0=1.0)
+    (point, leeway), budget = where_it_shows(job, signal), job.search.bank.max_mismatch
     # Only this signal's own Doppler band is simulated.
     space = job.search.space.model_copy(update={"asini": signal.asini * 1.001 + 1 / signal.freq})
     search = job.search.model_copy(update={"space": space, "injection": (signal,)})
     reach = 4 * (1 + np.sqrt(budget)) / job.dataset.longest_span
-    band = BandData(search, job.dataset, signal.freq - reach, signal.freq + reach)
-    best = loudest_near(job, band, signal, _SEARCH_RADIUS * budget, Ranking("sum2F", job.ranking.n_segments, ()))[:6]
-    exact, found = segment_values(band, np.array([point, best]))[..., 0]
+    band = BandData(search, job.dataset, *job.reached(Interval(point[0] - reach - leeway, point[0] + reach + leeway)))
+    ranking = replace(job.ranking, statistic=job.ranking.score, detectors=())
+    best = loudest_near(job, band, signal, _SEARCH_RADIUS * budget, ranking)[:SUM2F]
+    exact, found = (one.values[:, 0] for one in evaluate(band, ranking.paths, np.array([point, best])))
+    if ranking.paths:
+        # The best path, not the template, follows the frequency.
+        best[0] = point[0]
     ideal = signal_power(antenna_integral(job.dataset), np.array([signal.cosi]), np.array([signal.psi]))[0]
     summary = [1 - found.sum() / exact.sum(), job.tiling.region.mismatch(point, best), 1 - exact.sum() / ideal]
-    return np.concatenate([point, summary]), 1 - found / exact
+    return np.concatenate([parameters_of(signal), summary]), 1 - found / exact
 
 
 def mismatch_study(
@@ -96,6 +102,8 @@ def mismatch_study(
         | declared(("injection", "segment"), coherent_mismatch=coherent),
         attrs={"max_mismatch": search.bank.max_mismatch, "seed": seed, "search": json.dumps(search.to_dict())},
     )
+    if search.space.fdot is None:
+        study = study.drop_vars("fdot")
     if store:
         save_study(path, study)
         log.discard()

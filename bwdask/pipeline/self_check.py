@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import warn
+from bwdask.engines.reference_tracking import plain_scores
 from bwdask.engines.tasks import recompute_singly, recompute_with_lal
 from bwdask.job import Job
 from bwdask.monitor.terminal import counted
-from bwdask.search.sections import PARAMETERS
 from bwdask.store.band_toplists import bands_of
 from bwdask.store.groups import write_group
 from bwdask.store.reading import group_attrs
@@ -29,8 +29,9 @@ _SEGMENTS_A_TASK = 30
 def _summed(
     pool: Pool, job: Job, function: Callable[..., NDArray], entries: NDArray, bands: NDArray, clipped: bool
 ) -> NDArray:
-    """Each entry's sum2F, from a `function` that adds up some of the segments."""
-    segments, sums = range(job.ranking.n_segments), np.zeros(len(entries))
+    """Each entry's score, from a `function` that adds up some of the segments."""
+    segments, paths = range(job.ranking.n_segments), job.ranking.paths
+    sums = np.zeros((len(entries), paths.n_blocks, 2 * paths.cone + 1) if paths else len(entries))
     tasks = [
         [Task((band, first), function, (band, entries[bands == band], segments[first:][:_SEGMENTS_A_TASK], clipped))]
         for band in np.unique(bands).tolist()
@@ -38,7 +39,7 @@ def _summed(
     ]
     for (band, _), part in sorted(counted(pool.map(tasks), len(tasks), "parts of the check"), key=lambda item: item[0]):
         sums[bands == band] += part
-    return sums
+    return np.array([plain_scores(values, paths)[0] for values in sums]) if paths else sums
 
 
 def _tolerance(ranking: Ranking, sum2f: NDArray) -> NDArray:
@@ -71,23 +72,25 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
     if clipped.any():
         note = (
             f"A very loud line near {entries[clipped, 0][0]:.2f} Hz leaks into the search, and differently into LAL: "
-            f"sum2F differs by up to {difference[clipped].max():.0f} there. With its bins clipped, the two agree."
+            f"they differ by up to {difference[clipped].max():.0f} there. With its bins clipped, the two agree."
         )
         warn(note + ("" if job.search.data.clean else " Set data.clean = true to take it out."))
         notes = group_attrs(writer.path, "provenance")["notes"]
         writer.annotate("provenance", notes=list(dict.fromkeys([*notes, note])))
-    variables = declared("rank", **dict(zip((*PARAMETERS, "sum2F"), entries.T, strict=False)))
-    extra = {"sum2F_lal": theirs, "tolerance": allowed, "agrees": agrees | clipped, "clipped": clipped}
+    score, named = job.ranking.score, job.ranking.named(entries)
+    variables = declared("rank", **{name: named[name] for name in (*job.ranking.parameters, score)})
+    extra = {f"{score}_lal": theirs, "tolerance": allowed, "agrees": agrees | clipped, "clipped": clipped}
     write_group(writer.path, "self_check", xr.Dataset(variables | {name: ("rank", extra[name]) for name in extra}))
     writer.annotate("", self_check="passed" if np.all(agrees | clipped) else "failed")
 
 
 def disagreement(check: xr.Dataset) -> str:
     """What a failed check found."""
-    worst = check.isel(rank=int(np.argmax(np.abs(check.sum2F.values - check.sum2F_lal.values))))
+    score = "track2F" if "track2F" in check else "sum2F"
+    worst = check.isel(rank=int(np.argmax(np.abs(check[score].values - check[f"{score}_lal"].values))))
     return (
         f"SELF-CHECK FAILED: LAL disagrees with {int((~check.agrees).sum())} of the {check.sizes['rank']} loudest "
-        f"templates. At {worst.freq.item():.6f} Hz the search found sum2F = {worst.sum2F.item():.2f} and LAL "
-        f"{worst.sum2F_lal.item():.2f}. Do not trust these results: search a part again with --engine lal, and "
+        f"templates. At {worst.freq.item():.6f} Hz the search found {score} = {worst[score].item():.2f} and LAL "
+        f"{worst[f'{score}_lal'].item():.2f}. Do not trust these results: search a part again with --engine lal, and "
         "report the fault with the store's self_check and provenance groups."
     )

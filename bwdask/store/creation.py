@@ -48,7 +48,7 @@ def _add_bands(group: zarr.Group, job: Job) -> None:
     _add(group, "bin_low", bins, edges[:-1])
     _add(group, "bin_high", bins, edges[1:])
     _add(group, "histogram", bands | bins)
-    for name in job.ranking.columns:
+    for name in job.ranking.stored:
         _add(group, name, bands | {"rank": job.band_toplist_size})
 
 
@@ -68,6 +68,8 @@ def _add_segments(group: zarr.Group, job: Job) -> None:
     segments = {"segment": len(data.segments)}
     _add(group, "start", segments, np.array([segment.start for segment in data.segments]))
     _add(group, "end", segments, np.array([segment.end for segment in data.segments]))
+    if job.ranking.paths:
+        _add(group, "block", segments, job.ranking.paths.block_of)
     for detector in data.detectors:
         counts = [sum(len(track) for track in one.tracks if track.detector == detector) for one in data.segments]
         _add(group, f"live_time_{detector}", segments, data.tsft * np.array(counts))
@@ -85,13 +87,17 @@ def _fill(folder: Path, job: Job, engine: str) -> None:
         "rank_by": job.ranking.statistic,
         "self_check": "pending",
     }
+    if job.ranking.has_fdot or job.ranking.paths:
+        attrs["ref_time"] = job.search.space.ref_time
     with writing(folder) as target:
         root = zarr.create_group(target, attributes=attrs, zarr_format=3)
-        for name in (*job.ranking.columns, "mean2F"):
+        for name in (*job.ranking.stored, "mean2F"):
             _add(root, name, {"rank": 0})
+        if job.ranking.paths:
+            _add(root, "track", {"rank": 0, "segment": job.ranking.n_segments})
         _add_bands(root.create_group("bands"), job)
         peaks = root.create_group("peaks")
-        for name in job.ranking.columns:
+        for name in job.ranking.stored:
             _add(peaks, name, {"band": job.tiling.n_bands, "rank": job.slots(0).size})
         _add_tiles(root.create_group("tiles", attributes={"generation": 0, "share_done": 0.0, "failures": {}}), job)
         _add_segments(root.create_group("segments", attributes={"detectors": list(job.dataset.detectors)}), job)

@@ -8,7 +8,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from bwdask.bank.trials import Trials
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
@@ -36,7 +35,7 @@ def describe(job: Job, engine: str) -> dict[str, Any]:
         "versions": [this_environment()],
         "notes": list(job.dataset.notes),
         "validated_files": "",
-        "trials": asdict(Trials.of(job.tiling)),
+        "trials": asdict(job.trials),
     }
 
 

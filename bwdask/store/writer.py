@@ -18,7 +18,7 @@ from bwdask.store.holding import holding
 from bwdask.store.journal import Change
 from bwdask.store.reading import StorePath, group_attrs, has_group, open_array, read_group
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
-from bwdask.toplist.ranking import SUM2F, merge
+from bwdask.toplist.ranking import merge
 
 # Seconds between commits: as short as the cost of the last one allows, within these limits.
 _COMMIT_INTERVAL = (2.0, 30.0)
@@ -42,7 +42,8 @@ class StoreWriter:
         self.path, self.job = path, job
         root, tiles = read_group(path), read_group(path, "tiles", ["status"])
         self.status: NDArray = tiles["status"].values
-        self.toplist: NDArray = np.column_stack([root[name].values for name in job.ranking.columns])
+        tracks = root["track"].values if job.ranking.paths else None
+        self.toplist: NDArray = job.ranking.stack(lambda name: root[name].values, tracks)
         self.n_templates: int = root.attrs["n_templates"]
         self.n_done: int = root.attrs["n_tiles_done"]
         self.n_failed: int = root.attrs["n_tiles_failed"]
@@ -110,8 +111,11 @@ class StoreWriter:
         if bands:
             change.rows |= self._band_rows(bands)
         if self.toplist is not self._stored_toplist:
-            change.whole = dict(zip(self.job.ranking.columns, self.toplist.T, strict=True))
-            change.whole["mean2F"] = self.toplist[:, SUM2F] / self.job.ranking.n_segments
+            ranking = self.job.ranking
+            change.whole = ranking.named(self.toplist)
+            change.whole["mean2F"] = change.whole["sum2F"] / ranking.n_segments
+            if ranking.paths:
+                change.whole["track"] = ranking.tracks(self.toplist)
         counts = {"n_templates": self.n_templates, "n_tiles_done": self.n_done, "n_tiles_failed": self.n_failed}
         change.attrs["tiles"] = {"share_done": 1.0 if self.complete else self.share_done, "failures": self.failures}
         change.attrs[""] = counts | {"complete": self.complete}
@@ -136,12 +140,12 @@ class StoreWriter:
         self, group: str, bands: NDArray, size: int, with_news: Callable[[int, NDArray], NDArray]
     ) -> dict[str, tuple[NDArray, NDArray]]:
         """New rows for a group that holds a list of entries for each band, padded to `size`."""
-        columns = self.job.ranking.columns
-        lists = np.full((bands.size, size, len(columns)), np.nan)
-        for row, band, stored in zip(lists, bands, read_band_toplists(self.path, columns, bands, group), strict=True):
-            merged = with_news(band, stored)
-            row[: len(merged)] = merged
-        return {f"{group}/{name}": (bands, lists[..., column]) for column, name in enumerate(columns)}
+        ranking = self.job.ranking
+        lists = {name: np.full((bands.size, size), np.nan) for name in ranking.stored}
+        for row, stored in enumerate(read_band_toplists(self.path, ranking, bands, group)):
+            for name, values in ranking.named(with_news(bands[row], stored)).items():
+                lists[name][row, : values.size] = values
+        return {f"{group}/{name}": (bands, values) for name, values in lists.items()}
 
     def annotate(self, group: str, **attrs: Any) -> None:
         """Change attributes of a group."""

@@ -30,11 +30,26 @@ class Tally:
         self._settle()
         return self._toplist
 
-    def offer(self, templates: NDArray, sums: NDArray) -> None:
+    @property
+    def least_score(self) -> float:
+        """No template below this score is worth offering."""
+        return min(float(self.ranking.needs(self.floor[0])[0]), self.least_peak)
+
+    def worth_offering(self, templates: NDArray, sums: NDArray) -> NDArray:
+        """Which of these templates can enter the toplist or the peaks, for an engine that pays to offer one."""
+        if not np.isfinite(sums).all():
+            raise FloatingPointError(f"2F is not finite near {templates[0, 0]:.5f} Hz: check the noise level")
+        ranks, slots, loud = self.ranking.rank(sums), self.slots.of(templates), sums[:, 0] >= self.least_peak
+        last = np.partition(ranks, -self.size)[-self.size] if ranks.size > self.size else -np.inf
+        heights = self.slots.heights(self.peaks)
+        np.maximum.at(heights, slots[loud], ranks[loud])
+        return (ranks >= max(last, self.floor[0])) | (loud & (ranks >= heights[slots]))
+
+    def offer(self, templates: NDArray, sums: NDArray, best_paths: NDArray | None = None) -> None:
         """Consider templates for the toplist; see `Ranking.entries`."""
         if not np.isfinite(sums).all():
             raise FloatingPointError(f"sum2F is not finite near {templates[0, 0]:.5f} Hz: check the noise level")
-        self._waiting.append(entries := self.ranking.entries(templates, sums))
+        self._waiting.append(entries := self.ranking.entries(templates, sums, best_paths))
         if (loud := entries[:, SUM2F] >= self.least_peak).any():
             self.peaks = self.slots.merge(self.peaks, entries[loud])
         if 4 * sum(map(len, self._waiting)) >= self.size:

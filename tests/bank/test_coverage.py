@@ -77,7 +77,7 @@ def test_every_point_has_a_template_and_no_template_repeats(job):
     assume(max(job.tiling.cell(0, 0).n_sheets, estimate_cost(job, quick=True).n_templates / 100) < 3000)
     templates, space, random = bank(job), job.search.space, np.random.default_rng(0)
     assert len(np.unique(templates, axis=0)) == len(templates)
-    inside = [parameters_of(draw_signal(space, random, 0)) for _ in range(12)]
+    inside = [parameters_of(draw_signal(job.search, random, 0)) for _ in range(12)]
     for point in [*random.permutation(corners(space))[:12], *inside]:
         nearest = templates[np.argsort(job.tiling.region.mismatch(point, templates))[:4]]
         assert min(phase_mismatch(job.dataset, point, one) for one in nearest) <= 1.005 * job.search.bank.max_mismatch
@@ -109,7 +109,7 @@ def test_splitting_into_tiles_changes_no_template():
 
 def test_nearby_templates_are_the_banks_own():
     job = prepare(small_search(space={"freq": [100, 100.0002], "period": [PERIOD - 20, PERIOD + 20]}))
-    templates, point = bank(job), parameters_of(draw_signal(job.search.space, np.random.default_rng(1), 0))
+    templates, point = bank(job), parameters_of(draw_signal(job.search, np.random.default_rng(1), 0))
     near = {tuple(row) for row in all_templates(nearby_sheets(job, point, 0.5)).round(9)}
     close = templates[job.tiling.region.mismatch(point, templates) < 0.49]
     assert {tuple(row) for row in close.round(9)} <= near < {tuple(row) for row in templates.round(9)}

@@ -97,7 +97,7 @@ def test_a_loud_line_beside_the_band_passes_the_self_check_with_a_warning(tmp_pa
 
 def fresh_signals(search, h0, count):
     job = prepare(search)
-    signals = (draw_signal(search.space, np.random.default_rng(seed), h0) for seed in range(count))
+    signals = (draw_signal(search, np.random.default_rng(seed), h0) for seed in range(count))
     return [recover(job, with_signal(job.band_data(0), signal), signal) for signal in signals]
 
 

@@ -5,6 +5,7 @@ from bwdask.bank.trials import Trials
 from bwdask.candidates.clustering import cluster, signal_images
 from bwdask.engines.injections import draw_signal
 from bwdask.job import prepare
+from bwdask.toplist.ranking import SUM2F
 from tests.helpers import DAY, SIGNAL, START, simulated, small_search, tally_of
 
 SPACE = {"freq": [100.01, 100.011], "asini": [1.8, 1.84], "tasc": [START - 150, START + 150]}
@@ -14,7 +15,7 @@ def centres(search):
     job = prepare(search.replace(toplist={"size": 20_000}))
     tally = tally_of(job)
     level = 1.02 * Trials.of(job.tiling).loudest(tally.histogram.sum(), 0.01)
-    entries = tally.toplist[tally.toplist[:, 6] > level]
+    entries = tally.toplist[tally.toplist[:, SUM2F] > level]
     span = search.data.simulate.duration
     owners = cluster(job.tiling.region, span, signal_images(240, 0), entries, np.full(len(entries), level))
     return entries[np.unique(owners)]
@@ -25,7 +26,7 @@ def test_a_very_loud_signal_and_its_sidebands_are_one_cluster(days, segment, mis
     tables = {"segments": {"duration": segment * DAY}, "bank": {"max_mismatch": mismatch}}
     search = small_search(data={"simulate": simulated(days)}, space=SPACE, **tables)
     for seed in range(4):
-        signal = draw_signal(search.space, np.random.default_rng(seed), 3e-24)
+        signal = draw_signal(search, np.random.default_rng(seed), 3e-24)
         assert len(centres(search.replace(injection=[dict(signal)]))) == 1
 
 

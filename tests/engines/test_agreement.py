@@ -8,7 +8,7 @@ from scipy.stats import chi2
 from benchmarks.comparison import compare_engines
 from bwdask.engines.fast.points import segment_values
 from bwdask.job import prepare
-from bwdask.toplist.ranking import best, log10_bsgl, transition_scale
+from bwdask.toplist.ranking import SUM2F, best, log10_bsgl, transition_scale
 from tests.helpers import DAY, PERIOD, SIGNAL, START, simulated, small_search, tally_of
 
 
@@ -61,7 +61,7 @@ def test_whole_searches_agree_on_a_loud_signal(freq):
     job = prepare(small_search(space={"freq": freq, "asini": [1.802, 1.805]}, injection=[SIGNAL | {"h0": 1e-22}]))
     fast, lal = (tally_of(job, name) for name in ("fast", "lal"))
     assert fast.histogram.sum() == lal.histogram.sum()
-    np.testing.assert_array_equal(fast.toplist[0, :6], lal.toplist[0, :6])
+    np.testing.assert_array_equal(fast.toplist[0, :SUM2F], lal.toplist[0, :SUM2F])
     np.testing.assert_allclose(fast.toplist[:10, 6], lal.toplist[:10, 6], rtol=0.01)
 
 
@@ -90,7 +90,7 @@ def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch):
     everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count()
     np.testing.assert_array_equal(short.toplist, everything.toplist[:40])
-    counted, _ = np.histogram(everything.toplist[:, 6], [-np.inf, *job.ranking.histogram_edges[1:-1], np.inf])
+    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.ranking.histogram_edges[1:-1], np.inf])
     # Single precision may put a value that lies on an edge on either side.
     assert np.abs(counted - short.histogram).max() <= 3
 
@@ -98,7 +98,7 @@ def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch):
 def test_ties_go_to_the_lowest_template():
     job = prepare(small_search(data={"simulate": simulated(sqrt_sn=0), "assume_sqrt_sn": 1}))
     everything = tally_of(job, size=10**6).toplist
-    assert not everything[:, 6].any()
+    assert not everything[:, SUM2F].any()
     np.testing.assert_array_equal(tally_of(job, size=20).toplist, np.unique(everything, axis=0)[:20])
     np.testing.assert_array_equal(best(np.random.default_rng(0).permutation(everything), 20), everything[:20])
 
@@ -107,7 +107,9 @@ def test_single_templates_agree_with_lal():
     space = {name: SIGNAL[name] for name in ("freq", "asini", "tasc")}
     job = prepare(small_search(space=space, injection=[SIGNAL], toplist={"rank_by": "log10BSGL"}))
     entry = tally_of(job, "lal").toplist
-    np.testing.assert_allclose(segment_values(job.band_data(0), entry).sum(axis=1), entry[:, 6:9], rtol=0.005)
+    np.testing.assert_allclose(
+        segment_values(job.band_data(0), entry).sum(axis=1), entry[:, SUM2F : SUM2F + 3], rtol=0.005
+    )
 
 
 @pytest.mark.parametrize("n_detectors", [2, 3])

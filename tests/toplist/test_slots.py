@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.search.fields import Interval
+from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.slots import Slots
 from tests.helpers import SIGNAL, small_search, tally_of
 
@@ -27,7 +28,7 @@ def test_the_scan_misses_no_peak(rank_by):
     toplist = {"rank_by": rank_by, "size": 500}
     job = prepare(small_search(injection=[SIGNAL], toplist=toplist, space={"freq": [100.012, 100.0135]}))
     everything = tally_of(job, size=10**6).toplist
-    wanted = job.slots(0).merge(everything[:0], everything[everything[:, 6] >= job.least_peak(0)])
+    wanted = job.slots(0).merge(everything[:0], everything[everything[:, SUM2F] >= job.least_peak(0)])
     result = search_tile(job, 0, "fast")
     np.testing.assert_array_equal(result.peaks, wanted)
     assert np.count_nonzero(result.peaks[:, -1] < result.toplist[-1, -1]) > 20

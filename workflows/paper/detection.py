@@ -9,15 +9,16 @@ from bwdask.data.band import BandData
 from bwdask.engines.injections import draw_signal, loudest_near, with_signal
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.job import Job, prepare
+from bwdask.toplist.ranking import SUM2F
 from workflows.paper import paper_search
 from workflows.settings import Settings
 
 
 def loudest(job: Job, h0: float, trial: int) -> float:
     """Each trial has its own frequency, and so its own noise."""
-    signal = draw_signal(job.search.space, np.random.default_rng(trial), h0)
+    signal = draw_signal(job.search, np.random.default_rng(trial), h0)
     band = with_signal(BandData(job.search, job.dataset, signal.freq - 1e-3, signal.freq + 1e-3), signal)
-    return loudest_near(job, band, signal, 1.2 * job.search.bank.max_mismatch, job.ranking)[6]
+    return loudest_near(job, band, signal, 1.2 * job.search.bank.max_mismatch, job.ranking)[SUM2F]
 
 
 def main(settings: Settings) -> None:

@@ -14,6 +14,7 @@ from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
 from bwdask.kernels.compiling import kernel
 from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
 from bwdask.physics.orbit import Orbit
+from bwdask.physics.spin import STEADY, Drift
 
 _PHASES = 256
 # Narrowing the band makes a series ring into its gaps. This many samples of that are kept.
@@ -49,6 +50,7 @@ def _resample(
     emitted: NDArray,
     stretch: NDArray,
     patterns: NDArray,
+    drift: NDArray,
     carrier: float,
     new_carrier: float,
     out: NDArray,
@@ -57,6 +59,7 @@ def _resample(
 
     `starts` and `length` place the SFTs, in input samples. `emitted` is each SFT's middle in output samples,
     and `stretch` its input samples per output sample. The carriers are in cycles per input and output sample.
+    `drift` has a phase (cycles) to take out at each SFT's middle, and its rate per output sample.
     Output sample j lands at j modulo the row length. Both arrays hold complex numbers as pairs of floats.
     """
     size, count = out.shape[1] // 2, starts.size
@@ -69,9 +72,9 @@ def _resample(
         position = starts[sft] + length / 2 + (j - emitted[sft]) * stretch[sft]
         if stop <= j:
             continue
-        cycles = (carrier * position) % 1 - (new_carrier * j) % 1
+        cycles = (carrier * position) % 1 - (new_carrier * j) % 1 - drift[0, sft] - drift[1, sft] * (j - emitted[sft])
         phasor = np.complex64(np.exp(2j * np.pi * cycles))
-        turn = np.complex64(np.exp(2j * np.pi * ((carrier * stretch[sft] - new_carrier) % 1)))
+        turn = np.complex64(np.exp(2j * np.pi * ((carrier * stretch[sft] - new_carrier - drift[1, sft]) % 1)))
         first, second = np.float32(patterns[sft, 0]), np.float32(patterns[sft, 1])
         fixed, advance = int((position - 3) * 2**32), int(stretch[sft] * 2**32)
         at = np.uint64(2 * (j % size))
@@ -92,10 +95,18 @@ def _resample(
 
 
 def resample(
-    series: DetectorSeries, orbit: Orbit, carrier: float, step: float, tsft: float, epoch: int, out: NDArray
+    series: DetectorSeries,
+    orbit: Orbit,
+    carrier: float,
+    step: float,
+    tsft: float,
+    epoch: int,
+    out: NDArray,
+    drift: Drift = STEADY,
 ) -> None:
     """Add the samples whose sums are U and V at `carrier` Hz, `step` seconds apart, around the two rows of `out`."""
     emitted, rate = orbit.emission_time(series.track.arrival, epoch)
+    since = emitted + (epoch - drift.ref_time)
     _resample(
         series.samples.view(np.float32),
         _sinc_weights(),
@@ -104,6 +115,7 @@ def resample(
         emitted / step,
         step / (series.step * rate * series.track.rate),
         series.patterns * step,
+        np.array([drift.fdot / 2 * since**2 % 1, drift.fdot * since * step]),
         series.carrier * series.step,
         carrier * step,
         out.view(np.float32),
@@ -129,6 +141,7 @@ def anchor_spectra(
     epoch: int,
     detectors: tuple[str, ...],
     out: NDArray,
+    drift: Drift = STEADY,
 ) -> None:
     """Fill `out`, shape (1 + detectors, 2, 2, count), for the network and each detector: Z, real and imaginary.
 
@@ -141,7 +154,7 @@ def anchor_spectra(
     for group in ([one] for one in series) if detectors else [series]:
         plan.input_array[:] = 0
         for one in group:
-            resample(one, orbit, grid.first, step, tsft, epoch, plan.input_array)
+            resample(one, orbit, grid.first, step, tsft, epoch, plan.input_array, drift)
         plan.execute()
         _add_mixed(spectra, np.eye(2), out[0])
         if detectors:

@@ -27,7 +27,9 @@ series_cache = SeriesCache()
 _spectra, _products, _cubes = Scratch(), Scratch(), Scratch()
 
 
-def _fold_segments(band: BandData, layout: Layout, anchor: Orbit, first: float, detectors: tuple[str, ...]) -> NDArray:
+def _fold_segments(
+    band: BandData, layout: Layout, anchor: Orbit, first: float, detectors: tuple[str, ...], fdot: float = 0.0
+) -> NDArray:
     """The folded products from `first` Hz up, for the network and each detector."""
     data, channels = band.dataset, layout.setting.channels
     grid = SpectrumGrid(first, layout.spectrum_count, layout.duration, layout.spectrum_length)
@@ -40,7 +42,9 @@ def _fold_segments(band: BandData, layout: Layout, anchor: Orbit, first: float, 
             with timed("series"):
                 series = series_cache.get(band, number)
             with timed("anchor"):
-                anchor_spectra(series, anchor, grid, data.tsft, data.epoch, detectors, spectra[:, slot])
+                anchor_spectra(
+                    series, anchor, grid, data.tsft, data.epoch, detectors, spectra[:, slot], band.drift(fdot)
+                )
         with timed("fold"):
             for channel in range(channels):
                 fold(spectra[channel].reshape(-1, 2, grid.count), layout.spacing, products[channel])
@@ -60,7 +64,8 @@ def search_patch(band: BandData, setting: Setting, patch: Sheet, scanner: Scanne
 
     lowest, step = patch.band[0], layout.node_dfreq
     lead = layout.sidebands * layout.spacing // 2
-    products = _fold_segments(band, layout, anchor, lowest - layout.margin * step - lead / layout.duration, detectors)
+    first = lowest - layout.margin * step - lead / layout.duration
+    products = _fold_segments(band, layout, anchor, first, detectors, patch.fdot)
 
     (n_blocks, useful, length), to_lags = layout.blocks, LagTransform(layout)
     needed = int(np.max(rows.first + (rows.n_bins - 1) * rows.down)) // rows.up + 1

@@ -11,6 +11,7 @@ from math import ceil, hypot, pi, sin
 import numpy as np
 
 from bwdask.data.band import BandData
+from bwdask.data.drift import drift_range
 from bwdask.engines.fast.fold import SIDEBANDS_AT_ONCE
 from bwdask.engines.fast.fourier import fast_length
 from bwdask.engines.fast.series import ROLL_OFF, kept_band
@@ -33,7 +34,8 @@ class Setting:
     """What every patch of a band has in common.
 
     `span` is the longest segment's, in s. `half_width` (Hz) is that of the series in the source's frame.
-    `channels` counts the network, and each detector whose own 2F is wanted.
+    `channels` counts the network, and each detector whose own 2F is wanted. `drift` (Hz) is the furthest that `fdot`
+    takes a frequency.
     """
 
     freq: float
@@ -43,6 +45,7 @@ class Setting:
     half_width: float
     n_segments: int
     channels: int
+    drift: float = 0.0
 
     @classmethod
     def of(cls, band: BandData, channels: int) -> "Setting":
@@ -51,7 +54,8 @@ class Setting:
         # The anchor's own Doppler shift, and the Earth's within a segment, spread the series once more.
         half_width = (1 + ROLL_OFF) * widest - (band.high - band.low) / 2
         span = data.longest_span * (1 + 2 * band.speed)
-        return cls(band.high, band.high - band.low, span, data.tsft, half_width, len(data.segments), channels)
+        drift = max(map(abs, drift_range(band.search.space, data)))
+        return cls(band.high, band.high - band.low, span, data.tsft, half_width, len(data.segments), channels, drift)
 
 
 @dataclass(frozen=True)
@@ -180,7 +184,8 @@ class Layout:
         coupling = self.half_x * self.sharpness * half_phase**2 / np.sqrt(8)
         retardation = radius**2 * omega / (2 * pi * self.setting.freq) / np.sqrt(8)
         straight_sfts = radius * (omega * self.setting.tsft) ** 2 / np.sqrt(640)
-        return max(coupling, retardation, straight_sfts)
+        drift = radius * self.setting.drift / self.setting.freq / np.sqrt(2)
+        return max(coupling, retardation, straight_sfts, drift)
 
     @property
     def memory(self) -> float:

@@ -27,7 +27,7 @@ def segment_values(band: BandData, templates: NDArray) -> NDArray:
             network, orbit = np.zeros(2, complex), Orbit.of(template)
             for one in series:
                 samples[:] = 0
-                resample(one, orbit, template[0], step, data.tsft, data.epoch, samples)
+                resample(one, orbit, template[0], step, data.tsft, data.epoch, samples, band.drift(template[6]))
                 network += (own := samples.sum(axis=1, dtype=complex))
                 if one.track.detector in segment.solo:
                     out[1 + data.detectors.index(one.track.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)

@@ -3,7 +3,7 @@
 The values are those of equation (9) in docs/method.md, from `interpolation.py`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.interpolation import Rows, fill_plane, fill_row
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.simd import LANES, any_reaches, fma, larger, load, nearest, smaller, splat, store_truncated
-from bwdask.toplist.ranking import HISTOGRAM_BINS, transition_scale
+from bwdask.toplist.ranking import HISTOGRAM_BINS
 from bwdask.toplist.slots import FREQ_SLOTS
 from bwdask.toplist.tally import Tally
 
@@ -139,29 +139,19 @@ class Scanner:
         self._unflushed = 0
         self._peaks: NDArray | None = None
 
-    def _needs(self, statistic: Any) -> tuple[Any, Any]:
-        """The least sum2F, and the least excess over any one detector, with which a template can reach a rank."""
-        ranking = self._tally.ranking
-        if not ranking.detectors:
-            return statistic, np.full_like(statistic, -np.inf)
-        # BSGL is at most what any one term of its denominator allows. The slack covers rounding.
-        odds = 2 * statistic * np.log(10) - 0.01
-        return odds + 2 * (transition_scale(ranking.n_segments) - np.log(2)), odds - 2 * np.log(
-            2 * len(ranking.detectors)
-        )
-
     def _limits(self) -> NDArray:
         ranking = self._tally.ranking
         low, second = ranking.histogram_edges[:2]
         statistic, tie_freq = self._tally.floor
-        floor, excess = self._needs(statistic)
+        floor, excess = ranking.needs(statistic)
         tie_freq = np.inf if ranking.detectors else tie_freq
         return np.array([1 / (second - low), -low / (second - low) - 0.5, floor, tie_freq, excess])
 
     def _slot_floors(self, of_row: NDArray) -> SlotFloors:
         tally, slots = self._tally, self._tally.slots
         if tally.peaks is not self._peaks:
-            network, excess = (needs.reshape(-1, FREQ_SLOTS) for needs in self._needs(slots.heights(tally.peaks)))
+            needs = tally.ranking.needs(slots.heights(tally.peaks))
+            network, excess = (one.reshape(-1, FREQ_SLOTS) for one in needs)
             network = np.maximum(network, tally.least_peak)
             self._peaks, self._floors = tally.peaks, (network.min(axis=1), network, excess)
         return SlotFloors(of_row, float(slots.freq.low), slots.per_hertz, *self._floors)

@@ -130,7 +130,7 @@ def test_both_engines_see_the_cleaned_data(forest):
 
 def sum2f(band, signal):
     template = [signal[name] for name in ("freq", "asini", "period", "tasc")]
-    return segment_values(band, np.array([[*template, 0, 0]]))[..., 0].sum()
+    return segment_values(band, np.array([[*template, 0, 0, 0]]))[..., 0].sum()
 
 
 def test_a_trial_signal_is_cleaned_as_one_of_the_searchs_own(tmp_path, forest):

@@ -1,0 +1,1 @@
+"""The `fast` engine for a tracked search, which needs 2F in every block. docs/wandering.md has its equations."""

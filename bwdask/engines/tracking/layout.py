@@ -1,0 +1,128 @@
+"""The split of a tracked sheet into patches, which share an anchor, and groups, which share a shift from it.
+
+Distances are in radians of signal phase, as in `engines/fast/layout.py`. The sizes balance fixed costs, since
+they affect the rounding.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, hypot, pi, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.bank.path_sums import RUN
+from bwdask.bank.paths import Paths
+from bwdask.bank.sheet import Sheet
+from bwdask.engines.fast.fourier import fast_length
+from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
+
+_SPECTRA_BYTES = 400e6
+_VALUES_BYTES = 12e6
+_CHUNK = 1024
+_MOST_GROUPS_ACROSS = 16
+
+
+def _runs(keys: NDArray) -> list[NDArray]:
+    """The places of each distinct row of `keys`, in order."""
+    labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _even_parts(places: NDArray, size: float) -> NDArray:
+    """Each place's part, when their range is cut into equal parts of about this size."""
+    count = max(1, round(np.ptp(places) / size))
+    return np.minimum(count - 1, ((places - places.min()) / (np.ptp(places) or 1) * count).astype(int))
+
+
+@dataclass(frozen=True)
+class Layout:
+    setting: Setting
+    paths: Paths
+    sheet: Sheet
+
+    @property
+    def sharpness(self) -> float:
+        eccentricity = hypot(self.sheet.kappa, self.sheet.eta)
+        return (1 + eccentricity) / (1 - eccentricity) ** 2
+
+    @cached_property
+    def positions(self) -> NDArray:
+        """Each row's x and y; shape (2, rows)."""
+        sheet, wavenumber = self.sheet, 2 * pi * self.setting.freq
+        turn = 2 * pi * (sheet.tasc - sheet.tasc[0]) / sheet.period
+        return wavenumber * np.array([sheet.asini - sheet.asini[0], sheet.asini.max() * turn])
+
+    @cached_property
+    def _lattice(self) -> tuple[NDArray, NDArray]:
+        """Each row's whole coordinates on the lattice, shape (2, rows), and its steps in x and y; 0 for none."""
+        x, y = self.positions
+        across, along = np.diff(x), np.abs(np.diff(y))
+        steps = np.array([one.min() if one.size else 0.0 for one in (across[across > 0], along[across == 0])])
+        planes = np.round(x / (steps[0] or 1))
+        if not steps[1]:
+            return np.array([planes, 0 * planes]), steps
+        # The shear from a plane to the next, to within a step, keeps the groups from leaning far.
+        shear = np.diff(y)[np.argmin(np.where(across > 0, across, np.inf))] / steps[1] if steps[0] else 0.0
+        return np.array([planes, np.round(y / steps[1] - planes * (shear - round(shear)))]), steps
+
+    @cached_property
+    def _largest_radius(self) -> float:
+        """How far from its anchor an orbit stays within the error bounds of docs/method.md."""
+        setting, turn = self.setting, 2 * pi * self.setting.tsft / self.sheet.period
+        error = max(turn**2 / sqrt(640), setting.drift / setting.freq / sqrt(2)) * self.sharpness
+        return PHASE_TOLERANCE / error if self.paths.spacing else 0.0
+
+    @property
+    def _samples_a_bin(self) -> float:
+        """The anchor's samples for each frequency that is wanted of it."""
+        return max(1, self.spectrum_length(0) / (self.sheet.n_bins[0] + 2 * self.paths.cone))
+
+    @cached_property
+    def group_shape(self) -> tuple[int, int]:
+        """The planes and rows of a group. A larger one needs more sidebands for each orbit, but fewer shifts."""
+        steps = self._lattice[1]
+        area, dimensions = float(np.prod(steps[steps > 0])), int(np.count_nonzero(steps))
+        side = min(2 * (40 * area) ** (1 / (1 + dimensions)), self._largest_radius / 2)
+        most = _VALUES_BYTES / (4 * self.paths.n_blocks * (self.chunk + 2 * self.paths.cone))
+        side = min(side, (most * area) ** (1 / max(1, dimensions)))
+        planes, rows = (max(1, round(side / step)) if step else 1 for step in steps)
+        return planes, rows
+
+    @cached_property
+    def patch_side(self) -> float:
+        side = float(np.max(self._lattice[1] * self.group_shape))
+        return min(side * min(_MOST_GROUPS_ACROSS, 3 * self._samples_a_bin ** (1 / 3)), self._largest_radius / 1.5)
+
+    def patches(self) -> Iterator[list[NDArray]]:
+        """Each patch's groups, as the numbers of their rows. A whole group is symmetric about its middle."""
+        if not self.patch_side:
+            yield from ([np.array([row])] for row in range(len(self.sheet)))
+            return
+        whole = self._lattice[0]
+        groups = _runs((whole - whole.min(axis=1, keepdims=True)).T // self.group_shape)
+        centres = np.array([self.positions[:, rows].mean(axis=1) for rows in groups])
+        for patch in _runs(np.column_stack([_even_parts(places, self.patch_side) for places in centres.T])):
+            yield [groups[number] for number in patch]
+
+    @property
+    def chunk(self) -> int:
+        """The templates of a row that are computed at once."""
+        return max(_CHUNK, -(-6 * self.paths.cone // RUN) * RUN)
+
+    def stretches(self) -> list[range]:
+        """The runs of bins that each get spectra of their own: as long as memory and one central frequency allow."""
+        n_bins, setting = int(self.sheet.n_bins[0]), self.setting
+        fitting = _SPECTRA_BYTES / (16 * setting.channels * setting.n_segments) - 2 * self.paths.cone
+        radius = self.patch_side * self.sharpness + 1e-9
+        central = 2 * sqrt(2) * PHASE_TOLERANCE * setting.freq / (radius * self.sheet.dfreq)
+        count = ceil(n_bins / max(RUN, min(fitting, central)))
+        return [range(n_bins * part // count, n_bins * (part + 1) // count) for part in range(count)]
+
+    def spectrum_length(self, margin: int) -> int:
+        """The anchor's FFT, long enough that nothing aliases within `margin` bins of the band."""
+        setting, step = self.setting, self.sheet.dfreq
+        rate = max(setting.half_width + setting.width / 2 + margin * step, 16 / setting.tsft)
+        return fast_length(ceil(rate / step))
