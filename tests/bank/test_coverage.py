@@ -26,11 +26,14 @@ def bank(job):
     return all_templates(sheet for tile in tiles for sheet in tile.sheets(job.tiling.region))
 
 
-def phase_mismatch(data, signal, template):
+def phase_mismatch(job, signal, template):
     """The mean over segments of the variance of the phase difference, from the exact orbits: no metric involved."""
-    coverage = coverage_of(data, signal[2])
+    coverage = coverage_of(data := job.dataset, signal[2])
     times = coverage.times - data.epoch
-    phases = [one[0] * Orbit.of(one).emission_time(times, data.epoch)[0] for one in (signal, template)]
+    phases = []
+    for one in (signal, template):
+        emitted = Orbit.of(one).emission_time(times, data.epoch)[0]
+        phases.append(one[0] * emitted + one[6] / 2 * (emitted + data.epoch - (job.search.space.ref_time or 0)) ** 2)
     pieces = zip(
         *(np.split(values, coverage.starts[1:]) for values in (2 * np.pi * np.subtract(*phases), coverage.weights)),
         strict=True,
@@ -57,13 +60,17 @@ def regions(draw):
     if widths[2] and widths[3] and draw(st.booleans()):
         space |= {name: {"mean": centres[i], "sigma": widths[i] / 3} for i, name in ((2, "period"), (3, "tasc"))}
         space["n_sigma"] = 3
+    if draw(st.booleans()):
+        fdot = draw(st.sampled_from([0, 0.01, 0.7, 3])) * steps[0] / (days * DAY / 3)
+        space |= {"fdot": [1e-11 - fdot, 1e-11 + fdot], "ref_time": draw(st.sampled_from([None, START - 20 * DAY]))}
     lattice = {"max_mismatch": mismatch, "lattice": draw(st.sampled_from(["Ans", "Zn"])), "tile_templates": 1000}
     data = dataset(days, draw(st.sampled_from([1, 0.6])))
     return prepare(small_search(space=space, bank=lattice, toplist={"band_width": max(1e-7, widths[0])}), data)
 
 
 def corners(space):
-    points = np.array(list(product(*(set(space.interval(name)) for name in PARAMETERS))))
+    fdots = set(space.interval("fdot"))
+    points = np.array(list(product(*(set(space.interval(name)) for name in PARAMETERS), fdots)))
     if space.is_ellipse:
         angles = np.linspace(0, 2 * np.pi, len(points), endpoint=False) + 0.3
         points[:, 2] = space.centre("period") + space.width("period") / 2 * np.cos(angles)
@@ -80,7 +87,7 @@ def test_every_point_has_a_template_and_no_template_repeats(job):
     inside = [parameters_of(draw_signal(job.search, random, 0)) for _ in range(12)]
     for point in [*random.permutation(corners(space))[:12], *inside]:
         nearest = templates[np.argsort(job.tiling.region.mismatch(point, templates))[:4]]
-        assert min(phase_mismatch(job.dataset, point, one) for one in nearest) <= 1.005 * job.search.bank.max_mismatch
+        assert min(phase_mismatch(job, point, one) for one in nearest) <= 1.005 * job.search.bank.max_mismatch
 
 
 def test_a_range_that_reaches_almost_to_zero_is_covered():
@@ -90,7 +97,7 @@ def test_a_range_that_reaches_almost_to_zero_is_covered():
     templates = bank(job)
     assert templates[:, 1].min() > 0
     for point in corners(job.search.space):
-        assert min(phase_mismatch(job.dataset, point, one) for one in templates) <= 0.2
+        assert min(phase_mismatch(job, point, one) for one in templates) <= 0.2
 
 
 def test_narrow_and_fixed_parameters_get_one_value():

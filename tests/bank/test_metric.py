@@ -20,7 +20,7 @@ def relative_difference(metric, reference):
 def test_long_segments_give_the_papers_closed_form():
     n_segments, length = 12, 10 * DAY
     coverage = cover((START + k * length + np.arange(120, length, 240) for k in range(n_segments)), 240, PERIOD)
-    ours = segment_metrics(coverage, Orbit(1, PERIOD, START)).mean(axis=0)
+    ours = segment_metrics(coverage, Orbit(1, PERIOD, START)).mean(axis=0)[1:, 1:]
     # The paper's elements over (2 pi f)^2, for v_p, kappa_p, eta_p, a_p and d_asc; then g_ff.
     paper = np.diag([(n_segments * length) ** 2 / 24, 1 / 8, 1 / 8, 1 / 2, 1 / 2, np.pi**2 * length**2 / 3])
     assert relative_difference(ours, paper).max() < 0.02
@@ -32,19 +32,21 @@ def test_agrees_with_lalpulsar(period):
     coverage = coverage_of(data, period)
     orbit = Orbit(2.0, period, coverage.pivot)
     settings = lalpulsar.DopplerMetricParams()
-    names = ("VP", "KAPPAP", "ETAP", "ASINI", "DASC", "FREQ")
-    settings.coordSys.dim = 6
-    settings.coordSys.coordIDs[:6] = [getattr(lalpulsar, f"DOPPLERCOORD_{name}") for name in names]
+    names = ("F1DOT", "VP", "KAPPAP", "ETAP", "ASINI", "DASC", "FREQ")
+    settings.coordSys.dim = 7
+    settings.coordSys.coordIDs[:7] = [getattr(lalpulsar, f"DOPPLERCOORD_{name}") for name in names]
     settings.detMotionType, settings.projectCoord = lalpulsar.DETMOTION_SPIN | lalpulsar.DETMOTION_ORBIT, -1
     lalpulsar.ParseMultiLALDetector(settings.multiIFO, lal.CreateStringVector("H1"))
     settings.multiNoiseFloor.length, settings.multiNoiseFloor.sqrtSn[0] = 1, 1.0
     lal.SegListInitSimpleSegments(settings.segmentList, lal.LIGOTimeGPS(START), 4, DAY)
-    settings.signalParams.Doppler = doppler_parameters(RA, DEC, freq, orbit, orbit.tasc)
+    # LAL's metric takes the orbit's phase at the detector's time, where ours takes it at the barycentre's.
+    on_earth = Orbit(2.0, period, START + 2 * DAY)
+    settings.signalParams.Doppler = doppler_parameters(RA, DEC, freq, on_earth, on_earth.tasc)
     result = lalpulsar.ComputeDopplerPhaseMetric(settings, ephemeris())
     # d_asc grows with tasc, so against the orbital phase.
-    scales = np.array([1, 1, 1, 1, -1, 0]) * 2 * np.pi * freq + np.eye(6)[5]
-    ours = segment_metrics(coverage, orbit).mean(axis=0) * np.outer(scales, scales)
-    assert relative_difference(ours, np.array(result.g_ij.data)).max() < 0.01
+    scales = np.array([0, 1, 1, 1, 1, -1, 0]) * 2 * np.pi * freq + [1, 0, 0, 0, 0, 0, 1]
+    ours = segment_metrics(coverage, orbit, on_earth.tasc).mean(axis=0) * np.outer(scales, scales)
+    assert relative_difference(ours, np.array(result.g_ij.data)).max() < 0.003
 
 
 def test_the_envelope_bounds_every_metric():
