@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bwdask.candidates.limits import upper_limits
     from bwdask.candidates.statistics import toplist_statistics
     from bwdask.errors import InputError, RunError
-    from bwdask.forecast.optimiser import optimise
+    from bwdask.forecast.optimiser import optimise, optimise_bands
     from bwdask.pipeline.mismatch import mismatch_study
     from bwdask.pipeline.running import run, start
     from bwdask.pipeline.sfts import make_sfts
@@ -32,6 +32,7 @@ __all__ = [
     "mismatch_study",
     "open_results",
     "optimise",
+    "optimise_bands",
     "run",
     "start",
     "toplist_statistics",
@@ -51,6 +52,7 @@ _HOMES = {
     "mismatch_study": "pipeline.mismatch",
     "open_results": "store.reading",
     "optimise": "forecast.optimiser",
+    "optimise_bands": "forecast.optimiser",
     "run": "pipeline.running",
     "start": "pipeline.running",
     "toplist_statistics": "candidates.statistics",

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -37,6 +38,9 @@ def main() -> None:
     """Exit with 0 when done, 2 for bad input, and 1 for anything else."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # With PYTHONWARNINGS=error, a library's notice of a deprecation would end the run.
+    if any(option.startswith("e") for option in sys.warnoptions):
+        warnings.simplefilter("default")
     try:
         app(prog_name="bwdask")
     except (InputError, RunError) as error:

@@ -6,7 +6,7 @@ At the barycentre, "GPS" is LAL's: TDB less 51.184 s, as GPS on Earth is TT less
 
 import re
 from datetime import UTC, date, datetime
-from decimal import Decimal
+from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
@@ -35,7 +35,7 @@ def from_julian_date(whole: float, part: float, scale: str, barycentric: bool = 
     return float((whole - _MJD_ZERO - _GPS_EPOCH_MJD) * DAY + (part * DAY - ahead))
 
 
-def from_mjd(mjd: Decimal, scale: str, barycentric: bool = False) -> float:
+def from_mjd(mjd: Fraction, scale: str, barycentric: bool = False) -> float:
     return from_julian_date(_MJD_ZERO + int(mjd), float(mjd % 1), scale, barycentric)
 
 
@@ -83,7 +83,7 @@ def gps_time(value: Any, barycentric: bool = False, quiet: bool = False) -> floa
         raise ValueError(f"found {value!r}, but an MJD (about 58000) or a JD (about 2458000), so named, is wanted")
     if count and count[1].upper().startswith("H"):
         raise ValueError(f"found {value!r}, which is at the Sun, up to 4 s from the barycentre. Convert it to a BJD")
-    mjd = Decimal(digits) - Decimal(0 if kind == "MJD" else _MJD_ZERO)
+    mjd = Fraction(digits) - Fraction(0 if kind == "MJD" else _MJD_ZERO)
     if count and scale:
         return from_mjd(mjd, scale, barycentric)
     readings = " or ".join(

@@ -10,6 +10,7 @@ from bwdask.errors import suggest
 from bwdask.formats.times import DAY as DAY
 from bwdask.formats.times import gps_time as gps_time
 from bwdask.formats.values import as_text, is_astropy, number, scalar
+from bwdask.surroundings import import_despite_settings
 
 DETECTORS = ("G1", "H1", "H2", "K1", "L1", "V1")
 _SECONDS = {
@@ -38,16 +39,17 @@ _SEXAGESIMAL = re.compile(r"([-+]?)(\d+)[:hd° ]\s*(\d+)[:m' ]\s*(\d+\.?\d*)[s\"
 
 
 def _size(unit: Any, wanted: str) -> float:
-    """How many of `wanted` make one `unit`. A light-second is also a second."""
+    """How many of `wanted` make one `unit`. A light-second is also a second, and nothing else is equivalent."""
+    import_despite_settings("astropy")
     import astropy.units as u
 
     unit = u.Unit(unit.replace("µ", "u").replace("μ", "u") if isinstance(unit, str) else unit)
-    if wanted == "lsec" and unit.is_equivalent(u.s):
+    if wanted == "lsec" and unit.is_equivalent(u.s, None):
         return unit.to(u.s)
     # GWpy gives strain a unit of its own.
     return u.CompositeUnit(
         unit.scale, [u.one if str(base) == "strain" else base for base in unit.bases], unit.powers
-    ).to(wanted)
+    ).to(wanted, equivalencies=None)
 
 
 def quantity(value: Any, unit: str, wanted: str = "") -> float:

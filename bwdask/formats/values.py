@@ -65,7 +65,12 @@ def number(value: Any) -> float:
 
 
 def with_plain_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A public function, whose arguments are made `plain` and whose paths are read as the shell would."""
+    """A public function, whose arguments are made `plain` and whose paths are read as the shell would.
+
+    It runs with NumPy's usual handling of underflow and the like, whatever `numpy.seterr` was told.
+    """
+    import numpy as np
+
     names = list(inspect.signature(function).parameters)
 
     def read(name: str, value: Any) -> Any:
@@ -74,7 +79,8 @@ def with_plain_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def public(*args: Any, **kwargs: Any) -> Any:
         leading = [read(name, value) for name, value in zip(names, args, strict=False)]
-        return function(*leading, *args[len(names) :], **{name: read(name, value) for name, value in kwargs.items()})
+        with np.errstate(all="warn", under="ignore"):
+            return function(*leading, *args[len(names) :], **{key: read(key, value) for key, value in kwargs.items()})
 
     # So that pickle finds this function, and not the one inside it.
     public.__module__ = "bwdask"

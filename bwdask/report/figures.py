@@ -1,12 +1,28 @@
-"""Making and saving figures, with no display."""
+"""Making and saving figures, with no display, and alike whatever the user's matplotlibrc says.
 
+The other modules take matplotlib from here, where a damaged setting cannot stop its import.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
-
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from bwdask.errors import InputError
 from bwdask.formats.paths import expanded
+from bwdask.surroundings import import_despite_settings
+
+matplotlib = import_despite_settings("matplotlib")
+
+from matplotlib.axes import Axes as Axes  # noqa: E402
+from matplotlib.figure import Figure as Figure  # noqa: E402
+from matplotlib.ticker import LogLocator as LogLocator  # noqa: E402
+
+
+@contextmanager
+def default_style() -> Iterator[None]:
+    """For both drawing and saving. A user's style may need LaTeX, or write in white."""
+    with matplotlib.rc_context({key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}):
+        yield
 
 
 def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Figure, list[Axes]]:
@@ -15,6 +31,7 @@ def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Fi
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
+@default_style()
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     try:
         figure.savefig(expanded(path), dpi=100)

@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from bwdask.report.figures import new_figure
+from bwdask.report.figures import Axes, Figure, LogLocator, default_style, new_figure
 
 
+@default_style()
 def reach_figure(reach: Mapping[str, Sequence[float]]) -> Figure:
     figure, (axes,) = new_figure(height=4.5)
     axes.plot(reach["freq"], reach["h0"], label="detected with 90% confidence")
@@ -35,6 +33,7 @@ def draw_mismatch(axes: Axes, study: xr.Dataset) -> None:
     axes.legend(fontsize="small", loc="upper left")
 
 
+@default_style()
 def mismatch_figure(study: xr.Dataset) -> Figure:
     figure, (axes,) = new_figure(height=4.5)
     draw_mismatch(axes, study)

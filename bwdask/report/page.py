@@ -10,13 +10,13 @@ import jinja2
 import numpy as np
 import tomli_w
 import xarray as xr
-from matplotlib.figure import Figure
 
 from bwdask.candidates.finding import noteworthy
 from bwdask.candidates.noise import measure_noise
 from bwdask.console import readable, readable_time
 from bwdask.errors import InputError
 from bwdask.report import result_plots as plots
+from bwdask.report.figures import Figure, default_style
 from bwdask.report.tables import TABLES, flatten, to_csv
 from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group, read_group
 
@@ -114,6 +114,7 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
     return content
 
 
+@default_style()
 def _content(path: Path) -> dict[str, Any]:
     toplist, segments, provenance = read_group(path), read_group(path, "segments"), group_attrs(path, "provenance")
     detectors = segments.attrs["detectors"]

@@ -2,13 +2,12 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from scipy.special import chdtr
 
 from bwdask.candidates.noise import NoiseModel
 from bwdask.formats.units import DAY
 from bwdask.physics.torque import torque_balance
-from bwdask.report.figures import new_figure
+from bwdask.report.figures import Figure, new_figure
 from bwdask.store.schema import variable
 
 
