@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
-# Runs a command beside two one-node SLURM clusters, `here` and `other`, in a network of their own that has only
-# loopback. `--clusters` needs the accounting daemon, and that a database. Needs root, on Debian.
+# Runs a command beside two SLURM clusters, `here` and `other`, in a network of their own. Each has this machine for a
+# node, and `here` has those of nodes.sh too. `--clusters` needs the accounting daemon, and that a database.
+# Needs root, on Debian.
 set -euo pipefail
 if [[ ${1:-} != --network-is-private ]]; then
-    exec unshare --net bash "$0" --network-is-private "$@"
+    exec unshare --net --mount bash "$0" --network-is-private "$@"
 fi
 shift
+source .ci/nodes.sh
 ip link set lo up
 # Without a second address, getaddrinfo would take the machine to have no IPv4.
 ip address add 127.0.0.2/8 dev lo
@@ -16,14 +18,15 @@ if [[ $(getent ahostsv4 "$host" | awk 'NR == 1 {print $1}') != 127.* ]]; then
 fi
 state=$(mktemp -d)
 chmod 755 "$state"
+mkdir "$state/submit"
 
 # Takes a cluster's name and the first of its two ports.
 configure() {
-    mkdir -p "$state/$1"/{saved,spool}
+    mkdir -p "$state/$1"/saved
     cat > "$state/$1/slurm.conf" <<CONF
 ClusterName=$1
 SlurmUser=root
-SlurmctldHost=$host(127.0.0.1)
+SlurmctldHost=$host($submit_address)
 SlurmctldPort=$2
 SlurmdPort=$(($2 + 1))
 AuthInfo=socket=$state/munge.socket
@@ -31,9 +34,9 @@ AccountingStorageType=accounting_storage/slurmdbd
 AccountingStorageHost=127.0.0.1
 AccountingStoragePass=$state/munge.socket
 StateSaveLocation=$state/$1/saved
-SlurmdSpoolDir=$state/$1/spool
+SlurmdSpoolDir=$state/$1/spool-%n
 SlurmctldPidFile=$state/$1/controller.pid
-SlurmdPidFile=$state/$1/node.pid
+SlurmdPidFile=$state/$1/%n.pid
 MailProg=/bin/true
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
@@ -52,6 +55,10 @@ CONF
 }
 configure here 16917
 configure other 16927
+cat >> "$state/here/slurm.conf" <<CONF
+NodeName=node[1-2] NodeAddr=10.77.0.[11-12] CPUs=1 RealMemory=4000
+PartitionName=apart Nodes=node[1-2] State=UP
+CONF
 install -m 600 /dev/stdin "$state/here/slurmdbd.conf" <<CONF
 DbdHost=localhost
 SlurmUser=root
@@ -61,7 +68,7 @@ StorageType=accounting_storage/mysql
 StorageHost=127.0.0.1
 StorageUser=root
 CONF
-export SLURM_CONF=$state/here/slurm.conf BWDASK_TEST_SLURM=1
+export SLURM_CONF=$state/here/slurm.conf BWDASK_TEST_SLURM=1 BWDASK_TEST_CABLES=$state/cables
 
 daemons=()
 stop() {
@@ -69,6 +76,7 @@ stop() {
     for ((i = ${#daemons[@]} - 1; i >= 0; i--)); do
         kill "${daemons[i]}" && wait "${daemons[i]}" || true
     done
+    kill "${holders[@]}"
     rm -rf "$state"
 }
 trap stop EXIT
@@ -82,6 +90,7 @@ await() {
         exit 1
     fi
 }
+make_nodes "$state" "$state/submit" 16918
 mungekey --create --keyfile "$state/munge.key"
 launch munged --foreground --force --key-file "$state/munge.key" --socket "$state/munge.socket" \
     --pid-file "$state/munge.pid" --seed-file "$state/munge.seed"
@@ -95,5 +104,8 @@ for cluster in here other; do
     launch env SLURM_CONF="$state/$cluster/slurm.conf" slurmctld -D -c
     launch env SLURM_CONF="$state/$cluster/slurm.conf" slurmd -D -N node
 done
-await '[[ $(sinfo --clusters here,other -h -p test -o %T | grep -cx idle) == 2 ]]'
-"$@"
+for number in 1 2; do
+    launch nsenter --target "${holders[number]}" --net --mount --uts slurmd -D -N "node$number"
+done
+await '[[ $(sinfo --clusters here,other -h -N -p test,apart -o %T | grep -cx idle) == 4 ]]'
+TMPDIR=$state/submit "$@"

@@ -21,7 +21,7 @@ def no_user_calibration(tmp_path_factory):
 def lasting_sandboxes():
     """Workers in this process hand their sandboxes on from test to test: a new one takes seconds to load LAL."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bwdask.cluster.plugins._LINGER", 3600)
+        patch.setattr("bwdask.cluster.shifts._LINGER", 3600)
         yield
 
 

@@ -56,9 +56,7 @@ class Step:
 
     def compute(self, groups: Iterable[Iterable[Task]], what: str, shared: Any = None) -> dict[Any, Any]:
         """Each task's result, by key, as lists and numbers. What an interrupted call finished is not repeated."""
-        return self._log.compute(
-            groups, what, lambda: pool_on(self._connection, shared or self.job, self.job.sample_files)
-        )
+        return self._log.compute(groups, what, lambda: pool_on(self._connection, shared or self.job))
 
     def save(self, result: xr.Dataset, group: str | None = None) -> xr.Dataset:
         """Store a result, marked with how much of the search it rests on."""

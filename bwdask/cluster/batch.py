@@ -13,13 +13,16 @@ from typing import Any
 from bwdask.cluster import queues
 from bwdask.cluster.config import ClusterConfig
 from bwdask.cluster.queues import Refused, Standing, Ticket
-from bwdask.cluster.scripts import script_of
+from bwdask.cluster.scripts import NETWORK_REMEDY, script_of
 from bwdask.console import readable_time, say, warn
 from bwdask.errors import InputError, RunError
 
 _POLL_INTERVAL = (2.0, 60.0)
 _REMINDERS = (60.0, 600.0)
-_SUBMISSIONS_AT_ONCE = 20
+# Until a worker has connected the queue is read at least this often, and a job that runs this long is remarked on.
+_FIRST_POLLS, _SLOW_START = 10.0, 40.0
+# Seconds of each call that may go into submitting jobs, while results wait.
+_SUBMITTING = 0.5
 _GONE = Standing(False, "")
 
 
@@ -36,7 +39,10 @@ class BatchJobs:
 
     def __init__(self, make_job: Callable[..., Any], config: ClusterConfig, limit: int, logs: Path) -> None:
         self._make_job, self._config, self._kind, self._limit, self.logs = make_job, config, config.kind, limit, logs
-        self._cores, self._cancel_command = config.options["cores"], make_job(name="bwdask").cancel_command
+        job = make_job(name="bwdask")
+        self._cores, self._cancel_command, self._address = config.options["cores"], job.cancel_command, job.scheduler
+        self._running_since: dict[str, float] = {}
+        self._remarked: set[str] = set()
         self._jobs: dict[str, Ticket] = {}
         self._reasons: Counter[str] = Counter()
         # Job numbers come round again, so an earlier run's logs are known by their times too.
@@ -57,12 +63,15 @@ class BatchJobs:
         now = time.monotonic()
         if now >= self._next_poll:
             self._forget_dead()
-            self._next_poll = now + min(max((now - self._began) / 10, _POLL_INTERVAL[0]), _POLL_INTERVAL[1])
+            starting = self._running_since or not self._any_connected
+            longest = _FIRST_POLLS if starting else _POLL_INTERVAL[1]
+            self._next_poll = now + min(max((now - self._began) / 10, _POLL_INTERVAL[0]), longest)
         wanted = min(self._limit, -(-tasks_left // self._cores))
         # Jobs still in the queue go first.
         spare = sorted((name for name in self._jobs if not workers.get(name)), key=workers.__contains__)
         self._cancel(spare[: max(0, len(self._jobs) - wanted)])
-        for _ in range(min(_SUBMISSIONS_AT_ONCE, wanted - len(self._jobs))):
+        deadline = time.monotonic() + _SUBMITTING
+        while len(self._jobs) < wanted and self._next_submission <= time.monotonic() < deadline:
             self._submit()
         if not workers and now >= self._next_reminder:
             reasons = "".join(f", {number} for the reason {reason}" for reason, number in self._reasons.items())
@@ -77,8 +86,6 @@ class BatchJobs:
         self._cancel(list(self._jobs))
 
     def _submit(self) -> None:
-        if time.monotonic() < self._next_submission:
-            return
         job = self._make_job(name=(name := f"bwdask-{next(self._numbers)}"))
 
         def submit() -> None:
@@ -109,25 +116,48 @@ class BatchJobs:
             return
         standings = {name: queue.get(ticket, _GONE) for name, ticket in waiting.items()}
         self._reasons = Counter(one.reason for one in standings.values() if one.hopeful and one.reason)
+        self._note_slow_starts([name for name, standing in standings.items() if standing.running])
         dead = [name for name, standing in standings.items() if not standing.hopeful]
         self._cancel(dead)
         self._stillborn += len(dead)
-        if not dead or self._stillborn < 3:
+        if not dead:
             return
-        why = self._last_words(waiting[dead[-1]], standings[dead[-1]].reason)
+        why = self._last_words(waiting[dead[-1]], standings[dead[-1]])
+        if self._stillborn < 3:
+            if NETWORK_REMEDY in why:
+                self._remark("unreachable", f"A job ended before its worker connected. {why}")
+            return
         message = f"{self._stillborn} jobs in a row ended, or were held, before their worker connected. {why}"
         if not self._any_connected:
             raise RunError(f"No worker connected. {message}")
         warn(message)
         self._next_submission = time.monotonic() + min(600, 10 * self._stillborn)
 
+    def _remark(self, topic: str, message: str) -> None:
+        if topic not in self._remarked:
+            self._remarked.add(topic)
+            warn(message)
+
+    def _note_slow_starts(self, running: list[str]) -> None:
+        """A job's log may not be to hand until it ends, and a firewall may let a connection begin and then stall."""
+        now = time.monotonic()
+        self._running_since = {name: self._running_since.get(name, now) for name in running}
+        if slow := [name for name, since in self._running_since.items() if now - since > _SLOW_START]:
+            self._remark(
+                "slow",
+                f"Job {self._jobs[slow[0]].id} has run for {_SLOW_START:.0f} s, and its worker has not connected. "
+                f"Unless it is still setting up, its node cannot reach {self._address}. {NETWORK_REMEDY}",
+            )
+
     def _written_logs(self) -> set[tuple[Path, int]]:
         logs = ((path, path.stat()) for path in self.logs.iterdir() if path.suffix in (".err", ".log"))
         return {(path, status.st_mtime_ns) for path, status in logs if status.st_size}
 
-    def _last_words(self, ticket: Ticket, reason: str) -> str:
+    def _last_words(self, ticket: Ticket, standing: Standing) -> str:
         """The batch system's reason for holding a job, or else the end of that job's own log."""
-        if reason:
+        if standing.last_words:
+            return f"Job {ticket.id} cannot write to {self.logs}, and its log ended:\n{standing.last_words}"
+        if reason := standing.reason:
             return (
                 f"{self._kind} gave the reason: {reason.rstrip('.')}. Check the cluster file against the limits of "
                 f"the queue; --dry-run prints the job script. Any logs are in {self.logs}."

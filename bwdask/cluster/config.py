@@ -1,5 +1,6 @@
 """Cluster files: Dask's own YAML form, checked before anything is submitted."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from os import PathLike
@@ -15,7 +16,7 @@ from bwdask.formats import units
 from bwdask.formats.text import read_text
 
 _REQUIRED = {"local": (), "slurm": ("cores", "memory"), "htcondor": ("cores", "memory", "disk")}
-_OWN_KEYS = ("security", "walltime", "nanny", "job-name")
+_OWN_KEYS = ("security", "walltime", "nanny", "job-name", "environment")
 _COMMAND_LISTS = ("worker-extra-args", "submit-command-extra", "cancel-command-extra")
 _LISTS = (*_COMMAND_LISTS, "job-script-prologue", "job-directives-skip")
 # dask-jobqueue drops one of its old keys as soon as the new one has a value, and bwdask gives these a value.
@@ -26,7 +27,10 @@ _SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 
 @dataclass(frozen=True)
 class ClusterConfig:
-    """`options` are dask-jobqueue's keyword arguments, `settings` the file's `distributed` section, flattened."""
+    """`options` are dask-jobqueue's keyword arguments, `settings` the file's `distributed` section, flattened.
+
+    `environment` is the path or URL of a packed Python environment.
+    """
 
     kind: str = "local"
     options: dict[str, Any] = field(default_factory=dict)
@@ -34,6 +38,7 @@ class ClusterConfig:
     walltime: float | None = None
     tls: bool = True
     scheduler_options: dict[str, Any] = field(default_factory=dict)
+    environment: str | None = None
 
 
 class _Loader(yaml.SafeLoader):
@@ -70,6 +75,8 @@ def _check_value(kind: str, key: str, value: Any) -> None:
         raise ValueError('a size such as "2 GB" is wanted')
     if key == "walltime" and walltime_seconds(value) < 10:
         raise ValueError('a time such as "12:00:00" is wanted')
+    if key == "environment" and not (isinstance(value, str) and re.fullmatch(r"[\w./+@=:~-]+", value, re.ASCII)):
+        raise ValueError("the path of a tar file, without spaces or commas, is wanted")
     if key in ("security", "nanny") and not isinstance(value, bool):
         raise ValueError("true or false is wanted")
     wants_mapping = key == "scheduler-options" or (key == "job-extra-directives" and kind == "htcondor")
@@ -102,10 +109,10 @@ def _section(path: str | PathLike[str], text: str) -> tuple[str, dict[str, Any],
     return kind, given or {}, document.get("distributed") or {}
 
 
-def _flatten(settings: dict[str, Any], prefix: str) -> dict[str, Any]:
+def flatten(settings: dict[str, Any], prefix: str) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat
 
 
@@ -141,4 +148,24 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
         options["walltime"] = f"{walltime // 3600:02.0f}:{walltime % 3600 // 60:02.0f}:{walltime % 60 // 1:02.0f}"
     tls = options.pop("security", True)
     scheduler = {key.replace("-", "_"): value for key, value in options.pop("scheduler_options", {}).items()}
-    return ClusterConfig(kind, options, _flatten(settings, "distributed."), walltime, tls, scheduler)
+    port = scheduler.get("port", 0)
+    if type(port) is not int or not 0 <= port < 2**16:
+        raise InputError(f"{path}: found the port {port!r} in scheduler-options, but a number up to 65535 is wanted.")
+    if "://" not in (contact := str(scheduler.get("contact_address") or "://")):
+        scheduler["contact_address"] = f"{'tls' if tls else 'tcp'}://{contact}"
+    environment = _environment(path, kind, options)
+    return ClusterConfig(kind, options, flatten(settings, "distributed."), walltime, tls, scheduler, environment)
+
+
+def _environment(path: str | PathLike[str], kind: str, options: dict[str, Any]) -> str | None:
+    if (given := options.pop("environment", None)) is None:
+        return None
+    if "python" in options:
+        raise InputError(f"{path}: found both 'environment' and 'python', but an environment brings its own Python.")
+    if "://" in given and kind == "htcondor":
+        return given
+    archive = os.path.abspath(os.path.expanduser(given))
+    # SLURM's nodes read it themselves, and may see what this machine does not.
+    if kind == "htcondor" and not os.path.isfile(archive):
+        raise InputError(f"{path}: there is no packed environment at {archive}. cluster_configs/pack.sh makes one.")
+    return archive

@@ -3,12 +3,13 @@
 tests/cluster/test_insides.py fails when one of them changes.
 """
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from distributed import Scheduler, Worker
+from distributed import Client, Scheduler, Worker
 from distributed.core import Status
 
 
@@ -21,14 +22,13 @@ def jobqueue_cluster(kind: str) -> Any:
     return {"slurm": dask_jobqueue.SLURMCluster, "htcondor": dask_jobqueue.HTCondorCluster}.get(kind)
 
 
-def job_maker(cluster: Any) -> Callable[..., Any]:
+def job_maker(cluster: Any, options: dict[str, Any]) -> Callable[..., Any]:
     """A function from `name=` to a job of this cluster that is not submitted. Its script and commands are used.
 
     `scale` and `adapt` cannot release a chosen job, hide a refusal, and miss a job that dies before it connects.
-    Only `new_spec` knows where the cluster has put the workers' TLS keys.
     """
     scheduler = cluster.scheduler
-    return partial(cluster.job_cls, scheduler.contact_address or scheduler.address, **cluster.new_spec["options"])
+    return partial(cluster.job_cls, scheduler.contact_address or scheduler.address, **options)
 
 
 def start_with_bash(job: Any) -> None:
@@ -39,6 +39,51 @@ def start_with_bash(job: Any) -> None:
 def stop_accepting(worker: Worker) -> None:
     """Start no more tasks, and tell the scheduler. `close_gracefully` would abandon those that are running."""
     worker.status = Status.closing_gracefully
+
+
+def listen_on_scheduler(scheduler: Scheduler, to_workers: Callable[..., None], to_clients: Callable[..., Any]) -> None:
+    """Take what `tell_scheduler` and `call_scheduler` send. Dask's public events are kept, and go to all listeners.
+
+    The handlers stay for good, as a late message with no handler would cost its sender the connection.
+    """
+    scheduler.stream_handlers["bwdask"] = to_workers
+    scheduler.handlers["bwdask"] = to_clients
+
+
+def listen_on_worker(worker: Worker, handler: Callable[..., None]) -> None:
+    worker.stream_handlers["bwdask"] = handler
+
+
+def tell_scheduler(worker: Worker, **fields: Any) -> None:
+    """From any thread, on the connection that the worker opened. The handler gets its address as `worker`."""
+    worker.loop.add_callback(worker.batched_send, {"op": "bwdask", **fields})
+
+
+def tell_worker(scheduler: Scheduler, address: str, **fields: Any) -> None:
+    """On the connection that the worker opened, unless it has left."""
+    if address in scheduler.stream_comms:
+        scheduler.worker_send(address, {"op": "bwdask", **fields})
+
+
+def call_scheduler(client: Client, **fields: Any) -> Any:
+    """`run_on_scheduler` would pickle the fields, and log each call."""
+    assert client.scheduler is not None
+    return client.sync(client.scheduler.bwdask, **fields)
+
+
+def on_loop_of(worker: Worker, work: Coroutine) -> Any:
+    """Run a coroutine in a worker's own thread, from a task, and wait for it."""
+    loop: Any = worker.loop
+    return asyncio.run_coroutine_threadsafe(work, loop.asyncio_loop).result()
+
+
+def workers_heard_since(scheduler: Scheduler, time: float) -> list[tuple[str, str, int, bool]]:
+    """Address, name, threads, and whether it takes tasks. `scheduler_info` has a kilobyte on each worker."""
+    return [
+        (address, str(state.name), state.nthreads, state.status == Status.running)
+        for address, state in scheduler.workers.items()
+        if state.last_seen >= time
+    ]
 
 
 class Served(NamedTuple):

@@ -1,9 +1,9 @@
 """Where the work runs: the user's own client, this machine, or a batch cluster."""
 
 import logging
-import os
 import resource
 import socket
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,27 +14,32 @@ from typing import Any
 
 import dask
 import psutil
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from dask.utils import parse_bytes
+from distributed import Client, LocalCluster, Security
 
 from bwdask.cluster.batch import BatchJobs, require_scheduler
 from bwdask.cluster.config import ClusterConfig, read_cluster_file
 from bwdask.cluster.insides import job_maker, jobqueue_cluster
-from bwdask.cluster.plugins import LeaveInTime
+from bwdask.cluster.machine import usable_cores, usable_memory
 from bwdask.cluster.sandbox import WORKER_MEMORY
-from bwdask.cluster.scripts import job_options, log_folder
+from bwdask.cluster.scripts import Key, job_options, key_folder, log_folder
+from bwdask.cluster.settings import settings, unheeded
+from bwdask.cluster.walltime import LeaveInTime
 from bwdask.console import say, warn
 from bwdask.errors import InputError, require_count
 
-_SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
+_DRIVER_MEMORY = 0.5e9
 # The driver's open files, with room to spare: it holds three for a job, and about ten for a local worker.
 _FILES_A_JOB, _FILES_A_LOCAL_WORKER, _SPARE_FILES = 4, 12, 128
 
 
 @dataclass(frozen=True)
 class Connection:
+    """`room` is the bytes of its disk that a worker may fill with what the driver sends it."""
+
     client: Client
     jobs: BatchJobs | None = None
+    room: float = 4e9
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,8 @@ class Resources:
         """How many workers bwdask itself starts on this machine; None if they are elsewhere or not its own."""
         if self.client is not None or self.config.kind != "local":
             return None
-        affordable = max(1, int(psutil.virtual_memory().total // WORKER_MEMORY))
-        return self.workers or self.config.options.get("cores") or min(CPU_COUNT, affordable)
+        affordable = max(1, int((usable_memory() - _DRIVER_MEMORY) // WORKER_MEMORY))
+        return self.workers or self.config.options.get("cores") or min(usable_cores(), affordable)
 
     @contextmanager
     def connect(self, store: Path) -> Iterator[Connection]:
@@ -82,21 +87,26 @@ class Resources:
             yield Connection(self.client)
             return
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(_SETTINGS | self.config.settings))
+            if ignored := unheeded(self.config.settings):
+                say(f"Note: Your settings for Dask apply only from a cluster file. Unused: {', '.join(ignored)}.")
+            stack.enter_context(dask.config.set(settings(self.config.settings)))
             if self.local_workers:
                 count = _within_open_files(self.local_workers, _FILES_A_LOCAL_WORKER)
                 cluster = stack.enter_context(self._local_cluster(count))
                 yield Connection(stack.enter_context(Client(cluster, set_as_default=False)))
                 return
             count, logs = _within_open_files(self.workers or 1, _FILES_A_JOB), log_folder(self.config, store)
-            cluster = stack.enter_context(self._batch_cluster(logs))
+            key = stack.enter_context(_new_key(key_folder(self.config, logs))) if self.config.tls else None
+            options = job_options(self.config, logs, key)
+            cluster = stack.enter_context(self._batch_cluster(options, key))
             client = stack.enter_context(Client(cluster, set_as_default=False))
             if self.config.walltime:
                 client.register_plugin(LeaveInTime(self.config.walltime))
-            jobs = BatchJobs(job_maker(cluster), self.config, count, logs)
+            jobs = BatchJobs(job_maker(cluster, options), self.config, count, logs)
             stack.callback(jobs.close)
             say(f"Up to {count} {self.config.kind} job(s); their logs are in {logs}")
-            yield Connection(client, jobs)
+            disk = self.config.options.get("disk")
+            yield Connection(client, jobs, parse_bytes(disk) / 2 if disk else Connection.room)
 
     def _dashboard(self) -> str:
         if address := self.dashboard_address or self.config.scheduler_options.get("dashboard_address"):
@@ -125,19 +135,41 @@ class Resources:
             silence_logs=logging.CRITICAL,
         )
 
-    def _batch_cluster(self, logs: Path) -> Any:
-        config, options = self.config, job_options(self.config, logs)
-        logs.mkdir(parents=True, exist_ok=True)
+    def _batch_cluster(self, options: dict[str, Any], key: Key | None) -> Any:
+        roles = [f"tls_{role}_{part}" for role in ("client", "scheduler", "worker") for part in ("key", "cert")]
+        files = key and dict.fromkeys(["tls_ca_file", *roles], str(key.file))
         try:
-            return jobqueue_cluster(config.kind)(
-                security=config.tls or None,
-                shared_temp_directory=os.path.abspath(config.options.get("shared_temp_directory", logs)),
-                scheduler_options=config.scheduler_options | {"dashboard_address": self._dashboard()},
+            return jobqueue_cluster(self.config.kind)(
+                security=files and Security(require_encryption=True, **files),
+                scheduler_options=self.config.scheduler_options | {"dashboard_address": self._dashboard()},
                 silence_logs=logging.CRITICAL,
                 **options,
             )
-        except (ValueError, TypeError, RuntimeError) as error:
+        except (ValueError, TypeError, RuntimeError, OSError) as error:
+            cause = error
+            while isinstance(cause.__cause__, RuntimeError | OSError):
+                cause = cause.__cause__
+            if isinstance(cause, OSError):
+                raise InputError(
+                    f"{self.cluster}: the scheduler cannot start: {cause}. Check the port and host under "
+                    "scheduler-options, and the log-directory. Each run needs a port of its own."
+                ) from None
             raise InputError(f"{self.cluster}: dask-jobqueue cannot start with these settings: {error}") from None
+
+
+@contextmanager
+def _new_key(folder: Path) -> Iterator[Key]:
+    """In a file that only its owner can read, for the length of the run."""
+    made = Security.temporary()
+    text = f"{made.tls_worker_key}{made.tls_worker_cert}"
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(tempfile.NamedTemporaryFile("w", prefix="bwdask-", suffix=".pem", dir=folder))
+            print(text, file=file, flush=True)
+        except OSError as error:
+            raise InputError(f"Cannot write to {folder}: {error.strerror}. Set another log-directory.") from None
+        yield Key(text, Path(file.name))
 
 
 def _within_open_files(workers: int, files_each: int) -> int:

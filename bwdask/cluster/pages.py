@@ -31,10 +31,9 @@ def _dashboard_url(client: Client, served: Served) -> str:
     direct = f"[{host}]:{served.port}" if ":" in host else f"{host}:{served.port}"
     try:
         link = str(client.dashboard_link)
-    except KeyError as error:
-        warn(
-            f"Dask's setting distributed.dashboard.link needs the variable {error}, which is not set, so it is unused."
-        )
+    except (LookupError, ValueError, AttributeError, TypeError) as error:
+        fault = f"needs the variable {error}, which is not set" if isinstance(error, KeyError) else "is not valid"
+        warn(f"Dask's setting distributed.dashboard.link {fault}, so it is unused.")
         return f"http://{direct}{served.prefix}"
     parts = urlsplit(link)
     if (parts.netloc, parts.path) == (f"{scheduler}:{served.port}", "/status"):

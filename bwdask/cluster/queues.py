@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 COMMANDS = {"slurm": ("sbatch", "squeue"), "htcondor": ("condor_submit", "condor_q")}
 _LISTINGS = {
-    "slurm": ["--noheader", "--me", "--all", "--format=%i %T %P %r"],
+    "slurm": ["--noheader", "--me", "--all", "--states=all", "--format=%i %T %P %r | %k"],
     "htcondor": ["-af:j", "JobStatus", "HoldReason"],
 }
 _RECEIPTS = {
@@ -26,6 +26,10 @@ _RECEIPTS = {
 # SLURM's reasons for a job that asks for what its partition will never give.
 _OVER_LIMITS = re.compile(
     r"Partition(TimeLimit|NodeLimit|Config)|Max\w*Per(Job|Node|Limit)|QOSMin|BadConstraints|Invalid|NotAllowed"
+)
+# The states of a job that is over, and whether they say more than its log would.
+_SLURM_ENDINGS = dict.fromkeys(("COMPLETED", "FAILED", "CANCELLED"), False) | dict.fromkeys(
+    ("TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", "PREEMPTED"), True
 )
 # condor_submit's options that choose a schedd, which may be cut short, and what condor_q and condor_rm call them.
 _SCHEDD_OPTIONS = {"-name": "-name", "-remote": "-name", "-pool": "-pool"}
@@ -43,10 +47,15 @@ class Ticket(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """Whether a job in the queue can still run, and the batch system's reason if it is not running."""
+    """Whether a job in the queue can still run, and the batch system's reason if it is not running.
+
+    `last_words` is the end of the log of a job that failed where it could not write one.
+    """
 
     hopeful: bool
     reason: str
+    running: bool = False
+    last_words: str = ""
 
 
 def _run(command: list[str], timeout: float | None = None) -> str:
@@ -83,15 +92,18 @@ def submit(kind: str, command: str, script: str) -> Ticket:
 
 
 def _slurm_standing(state: str, partitions: str = "", *words: str) -> Standing:
-    reason = " ".join(words).removeprefix("None")
+    reason, _, comment = (part.strip() for part in " ".join(words).partition("|"))
+    if state in _SLURM_ENDINGS:
+        return Standing(False, state if _SLURM_ENDINGS[state] else "", last_words=comment.removeprefix("(null)"))
+    reason = reason.removeprefix("None")
     # A job that may use several partitions shows the limit of just one.
     stuck = "held" in reason.lower() or ("," not in partitions and _OVER_LIMITS.search(reason))
-    return Standing(not (state == "PENDING" and stuck), reason)
+    return Standing(not (state == "PENDING" and stuck), reason, state == "RUNNING")
 
 
 def _htcondor_standing(state: str, *words: str) -> Standing:
     """States 3 to 5 are removed, completed and held."""
-    return Standing(state not in ("3", "4", "5"), " ".join(words) if state == "5" else "")
+    return Standing(state not in ("3", "4", "5"), " ".join(words) if state == "5" else "", state == "2")
 
 
 def standings(kind: str, tickets: Collection[Ticket]) -> dict[Ticket, Standing]:

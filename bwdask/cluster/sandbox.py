@@ -12,11 +12,14 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
+from bwdask.cluster import asking
 from bwdask.errors import InputError
 from bwdask.versions import package_versions
 
@@ -42,12 +45,15 @@ class Ending(Enum):
 
 @dataclass(frozen=True)
 class Context:
-    """What every task of a run needs: a pickled object, the driver's versions, and files that must be visible."""
+    """What every task of a run needs: a pickled object, the driver's versions, and paths that must be visible.
+
+    Each of those comes with what to tell the user if it is not.
+    """
 
     key: str
     pickled: bytes
     versions: dict[str, str]
-    files: tuple[str, ...]
+    paths: dict[str, str]
 
     def objection(self) -> str | None:
         """Why this machine cannot do the work, or None."""
@@ -55,8 +61,8 @@ class Context:
         if differing := [name for name, version in self.versions.items() if here.get(name) != version]:
             listed = ", ".join(f"{name} {here.get(name)} instead of {self.versions[name]}" for name in differing)
             return f"has other package versions than the driver: {listed}"
-        hidden = next((path for path in self.files if not os.access(path, os.R_OK)), None)
-        return hidden and f"cannot see the data file {hidden}"
+        hidden = next((path for path in self.paths if not os.access(path, os.R_OK)), None)
+        return hidden and f"cannot see {hidden}. {self.paths[hidden]}"
 
 
 class Sandbox:
@@ -79,11 +85,17 @@ class Sandbox:
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def call(self, context: Context, task: tuple[bytes, bytes]) -> tuple[Ending, Any]:
-        """Run a pickled function on pickled arguments. Returns its pickled result, or the reason that there is none."""
+    def call(self, context: Context, task: tuple[bytes, bytes], supply: Callable[..., Any]) -> tuple[Ending, Any]:
+        """Run a pickled function on pickled arguments. Returns its pickled result, or the reason that there is none.
+
+        `supply` answers whatever the task asks for.
+        """
         try:
             self._connection.send((None if context.key == self._context_key else context, task))
             ending, value = self._connection.recv()
+            while ending is None:
+                self._connection.send(_answer(supply, value))
+                ending, value = self._connection.recv()
         except (EOFError, OSError):
             code = self._process.wait()
             cause = signal.Signals(-code).name if code < 0 else f"exit status {code}"
@@ -96,6 +108,20 @@ class Sandbox:
     def close(self) -> None:
         self._process.kill()
         self._process.wait()
+
+
+def _answer(supply: Callable[..., Any], request: tuple) -> Any:
+    try:
+        return supply(*request)
+    except Exception as error:
+        return error
+
+
+def _ask(connection: Connection, supplier: asking.Supplier, keys: list) -> list[bytes]:
+    connection.send((None, (supplier, keys)))
+    if isinstance(answer := connection.recv(), Exception):
+        raise answer
+    return answer
 
 
 def _exit_with(parent: int) -> None:
@@ -121,6 +147,7 @@ def serve(descriptor: int, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     connection, shared = Connection(descriptor), None
+    asking.connect(partial(_ask, connection))
     try:
         while True:
             context, task = connection.recv()

@@ -88,12 +88,17 @@ def _with_available_bins(data: DataSet, source: SftFiles, space: Space) -> DataS
     return replace(data, available=range(start, stop), cleaner=replace(data.cleaner, available=range(start, stop)))
 
 
+def indexed_band(search: Search) -> tuple[float, float]:
+    """The frequencies (Hz) whose SFT files a search indexes."""
+    low, high = search.space.interval("freq")
+    reach = high * doppler_reach(search.space) + _INDEX_MARGIN
+    return low - reach, high + reach
+
+
 def _open_source(search: Search) -> SftFiles | SimulatedNoise:
     if search.data.simulate:
         return simulate_noise(search.data.simulate)
-    low, high = search.space.interval("freq")
-    reach = high * doppler_reach(search.space) + _INDEX_MARGIN
-    source = index_sfts(search.data.sfts, low - reach, high + reach, search.data.window)
+    source = index_sfts(search.data.sfts, *indexed_band(search), search.data.window)
     if problem := sft_length_problem(search, source.tsft):
         raise InputError(problem)
     return source

@@ -1,23 +1,27 @@
 """The whole search, in `run_search`. `cluster/pool.py` follows one task to its worker and back."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Resources
-from bwdask.cluster.pool import Finished, Pool, pool_on
+from bwdask.cluster.pool import Finished, pool_on
 from bwdask.console import warn
 from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import SftFiles
 from bwdask.engines import check_engine
-from bwdask.engines.tasks import TileResult, search_tile, validate_files
+from bwdask.engines.tasks import TileResult, search_tile
 from bwdask.errors import RunError
 from bwdask.job import Job, prepare
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.preflight import announce, require_runnable
 from bwdask.pipeline.self_check import check_against_lal, disagreement
+from bwdask.pipeline.sft_checks import index_on_workers, verify_checksums
 from bwdask.pipeline.survey import survey
 from bwdask.search.model import Search
 from bwdask.store.provenance import joins_sfts
@@ -26,7 +30,7 @@ from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
 
 TileFunction = Callable[[Job, int, str], TileResult]
-_VALIDATION_TASKS = 256
+_MOST_BANDS_IN_A_RUN = 32
 _MOST_FAILURES_IN_A_ROW = 200
 
 
@@ -36,26 +40,26 @@ def run_search(
     """Run or resume a search, and return its toplist. Raises `RunError` if it stays incomplete or fails its check."""
     check_engine(engine)
     require_runnable(search)
-    # Data and tiles: index the SFTs into segments, then lay the template bank over them and cut it up.
-    dataset = load_dataset(search, joins_sfts(store))
-    job = prepare(search, dataset)
-    announce(job, engine, resources, watch.quiet)
-    # Store: make it, or take it up where the last run stopped.
-    with open_writer(store, job, engine) as writer:
+    with ExitStack() as stack:
+        # Made when first needed and then kept, so that the run waits in a batch queue only once.
+        connect = cache(lambda: stack.enter_context(resources.connect(Path(store).expanduser().absolute())))
+        # Data and tiles: index the SFTs into segments, then lay the template bank over them and cut it up.
+        joined = joins_sfts(store)
+        index_on_workers(search, lambda: pool_on(connect(), None, stop=watch.stop))
+        job = prepare(search, load_dataset(search, joined))
+        announce(job, engine, resources, watch.quiet)
+        # Store: make it, or take it up where the last run stopped.
+        writer = stack.enter_context(open_writer(store, job, engine))
         watch.follow(writer)
         if writer.complete and group_attrs(writer.path)["self_check"] != "pending":
             watch.say(f"{writer.path} is complete already.")
             return _sound_results(writer)
-        with (
-            resources.connect(writer.path) as connection,
-            pool_on(connection, job, job.sample_files, watch.stop) as pool,
-            watch.dashboard(pool),
-        ):
-            _verify_checksums(pool, writer, watch)
+        with pool_on(connect(), job, stop=watch.stop) as pool, watch.dashboard(pool):
+            verify_checksums(pool, writer, watch.say)
             survey(pool, writer)
             # Engine: on a worker, `tile` loads its band and gives the toplist and histogram of its templates.
             with watch.tiles() as show:
-                for finished in _until_hopeless(pool.stream(_tiles_left(writer, tile, engine))):
+                for finished in _until_hopeless(pool.stream(_tiles_left(writer, tile, engine, resources))):
                     # Reduction: merge those into the band's and the search's. None only marks the passing of time.
                     if finished and finished.failure:
                         writer.set_aside(finished.key, finished.failure)
@@ -70,30 +74,21 @@ def run_search(
     return _sound_results(writer)
 
 
-def _verify_checksums(pool: Pool, writer: StoreWriter, watch: Watch) -> None:
-    """Unless that was done, and no file has been touched since."""
-    source = writer.job.dataset.source
-    if not isinstance(source, SftFiles):
-        return
-    if (stamp := source.file_stamp()) != group_attrs(writer.path, "provenance")["validated_files"]:
-        paths = source.paths
-        watch.say(f"Verifying the checksums of {len(paths):,} SFT file(s).")
-        count = min(_VALIDATION_TASKS, len(paths))
-        tasks = ([Task(first, validate_files, (paths[first::count],))] for first in range(count))
-        list(pool.map(tasks, reserve=writer.status.size - writer.n_done))
-        writer.annotate("provenance", validated_files=stamp)
+def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources: Resources) -> Backlog:
+    """A task for each tile that is not stored yet, in a group for each band.
 
+    Where workers may have to be sent their SFT bins, a group is a run of bands, as neighbours share most of theirs.
+    """
+    tiling, run = writer.job.tiling, 1
+    if isinstance(writer.job.dataset.source, SftFiles) and not resources.local_workers:
+        run = int(np.clip(tiling.n_bands // (2 * (resources.workers or 1)), 1, _MOST_BANDS_IN_A_RUN))
 
-def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str) -> Backlog:
-    """A task for each tile that is not stored yet, in a group for each band."""
-    tiling = writer.job.tiling
-
-    def of_band(band: int) -> Iterator[Task]:
-        first, stop = tiling.first_tiles[band : band + 2]
+    def from_band(band: int) -> Iterator[Task]:
+        first, stop = tiling.first_tiles[[band, min(band + run, tiling.n_bands)]]
         for number in first + np.flatnonzero(writer.status[first:stop] != TileStatus.DONE):
             yield Task(int(number), tile, (int(number), engine))
 
-    return Backlog(map(of_band, range(tiling.n_bands)), tiling.n_tiles - writer.n_done)
+    return Backlog(map(from_band, range(0, tiling.n_bands, run)), tiling.n_tiles - writer.n_done)
 
 
 def _until_hopeless(tiles: Iterable[Finished | None]) -> Iterator[Finished | None]:

@@ -30,6 +30,10 @@ Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 _IN_A_ROW = 8
 # Past this, the fault is not in one file, and every other block would fail too.
 _MOST_FAULTS = 10
+_NEED = (
+    "To make SFTs, workers need a shared file system, with the strain files and the --out folder on it. "
+    "Use nodes that have one, or leave out --cluster"
+)
 
 
 def _raise_all(faults: Sequence[Exception], outcome: str) -> None:
@@ -132,7 +136,9 @@ def _make(folder: SftFolder, recipe: Recipe, blocks: list[Block], resources: Res
     tasks = [Task(number, make_block, (block,)) for number, block in enumerate(blocks)]
     groups = [tasks[first : first + _IN_A_ROW] for first in range(0, len(tasks), _IN_A_ROW)]
     faults: list[Exception] = []
-    with open_pool(resources, folder.path, Workshop(recipe, folder.scratch)) as pool:
+    pieces = (piece for block in blocks[:: len(blocks) // 16 + 1] for piece in block.stretches[0][:1])
+    needed = [str(folder.scratch), *(piece.source.address for piece in pieces if not piece.source.is_remote)]
+    with open_pool(resources, folder.path, Workshop(recipe, folder.scratch), dict.fromkeys(needed, _NEED)) as pool:
         for _, outcome in counted(pool.map(groups), len(tasks), "blocks of SFTs"):
             if not isinstance(outcome, Exception):
                 folder.add(*outcome)

@@ -1,7 +1,19 @@
+import os
+import shutil
 from contextlib import ExitStack
 
 import pytest
 from distributed import Client, LocalCluster
+
+from tests.cluster.schedulers import CANCEL, PRIVATE, jobs
+from tests.helpers import require, wait_for
+
+
+@pytest.fixture(params=["slurm", "htcondor"])
+def kind(request):
+    require(os.environ.get(PRIVATE[request.param]) and shutil.which(CANCEL[request.param]), f"a test {request.param}")
+    yield request.param
+    wait_for(lambda: not jobs(request.param), 60)
 
 
 @pytest.fixture

@@ -10,10 +10,11 @@ def test_the_backlog_hands_out_each_task_once(sizes, random):
     backlog, taken = Backlog(groups, sum(sizes)), []
     while backlog.size:
         live = random.sample("abcd", random.randint(1, 4))
-        taken.append(backlog.take(live[0], live))
+        backlog.keep_only(live)
+        taken.append(backlog.take(live[0]))
     assert sorted(taken) == [task for group in groups for task in group]
 
 
 def test_a_worker_stays_with_its_band():
     backlog = Backlog(([band] * 3 for band in range(10**9)), 3 * 10**9)
-    assert [backlog.take(worker, "ab") for worker in "abababab"] == [0, 1, 0, 1, 0, 1, 2, 3]
+    assert [backlog.take(worker) for worker in "abababab"] == [0, 1, 0, 1, 0, 1, 2, 3]

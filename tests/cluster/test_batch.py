@@ -1,8 +1,7 @@
-"""Real schedulers. `.ci/slurm.sh` and `.ci/htcondor.sh` start private ones on loopback."""
+"""Real schedulers, with this machine for their node."""
 
 import os
 import resource
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,7 +13,6 @@ from urllib.request import urlopen
 import dask
 import psutil
 import pytest
-import yaml
 
 import bwdask
 from bwdask.cluster import batch, queues
@@ -24,47 +22,17 @@ from bwdask.cluster.pool import open_pool
 from bwdask.engines.tasks import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
+from tests.cluster.schedulers import CANCEL, ELSEWHERE, cluster_file, jobs
 from tests.helpers import (
     ROOT,
     assert_same_results,
     gated,
     heed_ctrl_c,
     in_background,
-    require,
     small_search,
     tiled_search,
     wait_for,
 )
-
-QUEUE = {"slurm": ["squeue", "-h", "-o", "%i %T"], "htcondor": ["condor_q", "-af:j", "JobStatus"]}
-CANCEL = {"slurm": "scancel", "htcondor": "condor_rm"}
-ELSEWHERE = {"slurm": ["--clusters", "other"], "htcondor": ["-name", "other@localhost"]}
-# Only a scheduler that was started for the tests is used: never the real one of the machine they run on.
-PRIVATE = {"slurm": "BWDASK_TEST_SLURM", "htcondor": "BWDASK_TEST_HTCONDOR"}
-
-
-@pytest.fixture(params=["slurm", "htcondor"])
-def kind(request):
-    require(os.environ.get(PRIVATE[request.param]) and shutil.which(CANCEL[request.param]), f"a test {request.param}")
-    yield request.param
-    wait_for(lambda: not jobs(request.param), 60)
-
-
-def jobs(kind, *states, place=()):
-    listed = subprocess.run([*QUEUE[kind], *place], capture_output=True, text=True, check=True).stdout
-    rows = [line.split() for line in listed.splitlines() if line[:1].isdigit()]
-    return [job for job, state in rows if not states or state in states]
-
-
-def cluster_file(folder, kind, **changes):
-    settings = yaml.safe_load((ROOT / "cluster_configs" / f"{kind}.yaml").read_text())
-    settings["jobqueue"][kind] |= {
-        "scheduler-options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
-        "worker-extra-args": ["--host", "127.0.0.1"],
-        "job-script-prologue": [f"export PYTHONPATH={ROOT} HOME={os.path.expanduser('~')}"],
-    } | {key.replace("_", "-"): value for key, value in changes.items()}
-    (folder / "cluster.yaml").write_text(yaml.safe_dump(settings))
-    return folder / "cluster.yaml"
 
 
 def test_lost_jobs_are_replaced_and_spare_ones_released(tmp_path, kind, undisturbed):

@@ -5,7 +5,6 @@ import shlex
 import subprocess
 import sys
 import threading
-from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import urlopen
 
@@ -24,14 +23,13 @@ def test_importing_dask_jobqueue_still_takes_over_ctrl_c():
 
 
 @pytest.mark.parametrize("contact", [None, "tls://127.0.0.1:9"])
-def test_a_job_has_its_name_the_schedulers_address_and_the_keys(tmp_path, contact):
+def test_a_job_has_its_name_and_the_schedulers_address(contact):
     scheduler = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "contact_address": contact}
-    options = {"cores": 2, "memory": "1 GB", "security": True, "shared_temp_directory": str(tmp_path)}
+    options = {"cores": 2, "memory": "1 GB"}
     with insides.jobqueue_cluster("slurm")(scheduler_options=scheduler, **options) as cluster:
-        job = insides.job_maker(cluster)(name="mine")
+        job = insides.job_maker(cluster, options)(name="mine")
         words = shlex.split(job.job_script().splitlines()[-1])
         assert (contact or cluster.scheduler_address) in words and words[words.index("--name") + 1] == "mine"
-        assert "PRIVATE KEY" in Path(words[words.index("--tls-key") + 1]).read_text()
         assert (job.submit_command, job.cancel_command, job.job_id) == ("sbatch", "scancel", None)
 
 

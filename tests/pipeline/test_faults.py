@@ -17,7 +17,6 @@ import bwdask
 from bwdask.cluster import pool
 from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
-from bwdask.job import Job
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
 from tests.helpers import (
@@ -173,10 +172,7 @@ def test_a_full_disk(tmp_path, client, undisturbed):
         subprocess.run(["umount", disk], check=True)
 
 
-def test_a_worker_with_other_versions_or_no_data_is_named(tmp_path, client, monkeypatch):
-    monkeypatch.setattr(Job, "sample_files", [str(tmp_path / "H1.sft")])
-    with pytest.raises(bwdask.RunError, match=r"cannot see the data file .*H1.*logs"):
-        bwdask.run(small_search(), tmp_path / "hidden.zarr", client)
+def test_a_worker_with_other_versions_is_named(tmp_path, client, monkeypatch):
     monkeypatch.setattr(pool, "package_versions", lambda: {"lalsuite": "0.1"})
     with pytest.raises(bwdask.RunError, match=r"other package versions.*lalsuite .* instead of 0\.1.*logs"):
         bwdask.run(small_search(), tmp_path / "other.zarr", client)

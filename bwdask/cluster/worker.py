@@ -1,0 +1,33 @@
+"""What a batch job runs: Dask's worker, with bwdask's settings, once it is known that the scheduler can be reached."""
+
+import os
+import socket
+import sys
+import time
+
+import dask
+from distributed.cli.dask_worker import main
+from distributed.comm.addressing import get_address_host_port
+
+from bwdask.cluster.scripts import NETWORK_REMEDY, SETTINGS_VARIABLE
+from bwdask.cluster.settings import settings
+
+_PATIENCE = 20.0
+
+
+def _require_scheduler(address: str) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            return socket.create_connection(get_address_host_port(address), _PATIENCE / 2).close()
+        except OSError as error:
+            if time.monotonic() > deadline:
+                sys.exit(f"{socket.gethostname()} cannot reach the scheduler at {address} ({error}). {NETWORK_REMEDY}")
+            time.sleep(2)
+
+
+if __name__ == "__main__":
+    _require_scheduler(sys.argv[1])
+    given = os.environ.get(SETTINGS_VARIABLE)
+    dask.config.set(settings(dask.config.deserialize(given) if given else {}))
+    main()
