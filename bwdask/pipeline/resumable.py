@@ -12,9 +12,9 @@ import numpy as np
 
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
-from bwdask.console import say
+from bwdask.console import say, warn
 from bwdask.monitor.terminal import counted
-from bwdask.store.files import writing
+from bwdask.store.files import sealed, unsealed, writing
 
 
 def _as_json(value: Any) -> str:
@@ -29,14 +29,10 @@ class TaskLog:
     context: Any = None
 
     def _finished(self) -> dict[str, Any]:
-        finished = {}
-        for line in self.path.read_bytes().splitlines() if self.path.exists() else ():
-            try:
-                finished.update(json.loads(line))
-            except ValueError:
-                # A line cut short by a crash: that task is simply done again.
-                continue
-        return finished
+        lines = [unsealed(line) for line in self.path.read_bytes().splitlines() if line] if self.path.exists() else []
+        if spoilt := lines.count(None):
+            warn(f"{spoilt:,} result(s) in {self.path} are cut short, or fail their checksum. They are computed again.")
+        return {name: result for line in filter(None, lines) for name, result in json.loads(line).items()}
 
     def compute(
         self,
@@ -61,8 +57,8 @@ class TaskLog:
             with open_pool() as pool:
                 for key, result in counted(pool.map(left, reserve), count, what):
                     line = _as_json({names[key]: result})
-                    with writing(self.path.parent), open(self.path, "a") as log:
-                        log.write(f"\n{line}")
+                    with writing(self.path.parent), open(self.path, "ab") as log:
+                        log.write(b"\n" + sealed(line.encode()))
                     finished.update(json.loads(line))
         return {key: finished[name] for key, name in names.items()}
 

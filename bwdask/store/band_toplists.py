@@ -1,4 +1,4 @@
-"""Reading the toplists of a few bands, without loading them all."""
+"""Toplists as a store holds them. Those of a few bands are read without loading them all."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,13 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.job import Job
-from bwdask.store.reading import open_array
+from bwdask.store.manifest import listing_of
 from bwdask.toplist.ranking import Ranking
+
+
+def root_arrays(ranking: Ranking, toplist: NDArray) -> dict[str, NDArray]:
+    """The root's variables, from the overall toplist."""
+    arrays = ranking.named(toplist)
+    arrays["mean2F"] = arrays["sum2F"] / ranking.n_segments
+    return arrays | ({"track": ranking.tracks(toplist)} if ranking.paths else {})
 
 
 def read_band_toplists(store: Path, ranking: Ranking, bands: NDArray, group: str = "bands") -> Iterator[NDArray]:
     """The stored toplists of some bands, or with that `group` their peaks, for a caller that holds the lock."""
-    columns = {name: np.asarray(open_array(store, f"{group}/{name}").oindex[bands]) for name in ranking.stored}
+    listing = listing_of(store, group)
+    columns = {name: listing.read(name, bands) for name in ranking.stored}
     for row, kept in enumerate(~np.isnan(columns["freq"])):
         yield ranking.stack({name: values[row, kept] for name, values in columns.items()}.__getitem__)
 

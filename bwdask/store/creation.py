@@ -13,96 +13,78 @@ from numpy.typing import NDArray
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.store import provenance
+from bwdask.store.arrays import create_array
 from bwdask.store.files import consolidate, sync_folder, writing
-from bwdask.store.schema import FORMAT_VERSION, TILE_RECORD, variable
+from bwdask.store.manifest import SEARCH_GROUPS, Manifest
+from bwdask.store.schema import FORMAT_VERSION, TILE_RECORD, rank_dimension, variable
 
 _MOST_CHUNKS = 128
 _LEAST_CHUNK_VALUES = 32_768
+_EXTENTS = ("tiles/band", "tiles/asini_low", "tiles/asini_high")
 
 
-def _add(group: zarr.Group, name: str, sizes: dict[str, int], values: NDArray | None = None) -> zarr.Array:
-    declared, (length, *rest) = variable(name), sizes.values()
-    rows = max(ceil(length / _MOST_CHUNKS), _LEAST_CHUNK_VALUES // int(np.prod(rest)))
-    array = group.create_array(
-        name,
-        shape=(length, *rest),
-        chunks=(min(rows, length or rows), *rest),
-        dtype=declared.dtype,
-        fill_value=declared.fill,
-        dimension_names=list(sizes),
-        attributes=dict[str, Any](declared.attrs),
-        chunk_key_encoding={"name": "default", "separator": "."},
-        config={"write_empty_chunks": True},
-    )
-    array[...] = declared.fill if values is None else values
-    return array
-
-
-def _add_bands(group: zarr.Group, job: Job) -> None:
-    tiling, edges = job.tiling, job.ranking.histogram_edges
-    bands, bins = {"band": tiling.n_bands}, {"bin": edges.size - 1}
-    _add(group, "freq_low", bands, tiling.band_edges[:-1])
-    _add(group, "freq_high", bands, tiling.band_edges[1:])
-    _add(group, "n_tiles", bands, tiling.tiles)
-    _add(group, "n_tiles_done", bands)
-    _add(group, "bin_low", bins, edges[:-1])
-    _add(group, "bin_high", bins, edges[1:])
-    _add(group, "histogram", bands | bins)
-    for name in job.ranking.stored:
-        _add(group, name, bands | {"rank": job.band_toplist_size})
-
-
-def _add_tiles(group: zarr.Group, job: Job) -> None:
-    tiles = {"tile": job.tiling.n_tiles}
-    for name in TILE_RECORD:
-        _add(group, name, tiles)
-    arrays = [_add(group, name, tiles) for name in ("band", "asini_low", "asini_high")]
-    for start in range(0, tiles["tile"], step := arrays[0].chunks[0]):
-        numbers = np.arange(start, min(start + step, tiles["tile"]))
-        for array, values in zip(arrays, job.tiling.extents(numbers), strict=True):
-            array[start : start + step] = values
-
-
-def _add_segments(group: zarr.Group, job: Job) -> None:
+def _segment_columns(job: Job) -> dict[str, NDArray]:
     data = job.dataset
-    segments = {"segment": len(data.segments)}
-    _add(group, "start", segments, np.array([segment.start for segment in data.segments]))
-    _add(group, "end", segments, np.array([segment.end for segment in data.segments]))
+    columns = {"start": [one.start for one in data.segments], "end": [one.end for one in data.segments]}
     if job.ranking.paths:
-        _add(group, "block", segments, job.ranking.paths.block_of)
+        columns["block"] = job.ranking.paths.block_of.tolist()
     for detector in data.detectors:
         counts = [sum(len(track) for track in one.tracks if track.detector == detector) for one in data.segments]
-        _add(group, f"live_time_{detector}", segments, data.tsft * np.array(counts))
+        columns[f"live_time_{detector}"] = [data.tsft * count for count in counts]
+    return {name: np.array(values) for name, values in columns.items()}
+
+
+def fixed_values(job: Job, path: str, rows: range) -> NDArray | None:
+    """Rows of an array that follows from the job alone. None for one that holds results."""
+    tiling, edges, (group, _, name) = job.tiling, job.ranking.histogram_edges, path.rpartition("/")
+    if path in _EXTENTS:
+        return tiling.extents(np.array(rows))[_EXTENTS.index(path)]
+    bands = {"freq_low": tiling.band_edges[:-1], "freq_high": tiling.band_edges[1:], "n_tiles": tiling.tiles}
+    bands |= {"bin_low": edges[:-1], "bin_high": edges[1:]}
+    columns = _segment_columns(job) if group == "segments" else bands if group == "bands" else {}
+    return columns[name][rows.start : rows.stop] if name in columns else None
+
+
+def _arrays(job: Job) -> dict[str, dict[str, int]]:
+    """The dimensions of each array, by its path."""
+    ranking, bands, bins = job.ranking, {"band": job.tiling.n_bands}, {"bin": job.ranking.histogram_edges.size - 1}
+    arrays = {name: {"rank": 0} for name in (*ranking.stored, "mean2F")}
+    if ranking.paths:
+        arrays["track"] = {"rank": 0, "segment": ranking.n_segments}
+    arrays |= {f"bands/{name}": bands for name in ("freq_low", "freq_high", "n_tiles", "n_tiles_done")}
+    arrays |= {"bands/bin_low": bins, "bands/bin_high": bins, "bands/histogram": bands | bins}
+    for group, size in (("bands", job.band_toplist_size), ("peaks", job.slots(0).size)):
+        arrays |= {f"{group}/{name}": bands | {rank_dimension(group, False): size} for name in ranking.stored}
+    arrays |= {path: {"tile": job.tiling.n_tiles} for path in (*(f"tiles/{name}" for name in TILE_RECORD), *_EXTENTS)}
+    return arrays | {f"segments/{name}": {"segment": ranking.n_segments} for name in _segment_columns(job)}
+
+
+def root_attrs(job: Job) -> dict[str, Any]:
+    """Those that never change."""
+    attrs = {"n_segments": job.ranking.n_segments, "n_tiles": job.tiling.n_tiles, "rank_by": job.ranking.statistic}
+    has_epoch = job.ranking.has_fdot or job.ranking.paths
+    return {"format_version": FORMAT_VERSION} | attrs | ({"ref_time": job.search.space.ref_time} if has_epoch else {})
 
 
 def _fill(folder: Path, job: Job, engine: str) -> None:
+    counts = dict.fromkeys(("complete", "n_templates", "n_tiles_done", "n_tiles_failed"), 0)
     attrs: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "complete": False,
-        "n_segments": job.ranking.n_segments,
-        "n_templates": 0,
-        "n_tiles": job.tiling.n_tiles,
-        "n_tiles_done": 0,
-        "n_tiles_failed": 0,
-        "rank_by": job.ranking.statistic,
-        "self_check": "pending",
+        "tiles": {"generation": 0, "share_done": 0.0, "failures": {}},
+        "segments": {"detectors": list(job.dataset.detectors)},
+        "provenance": provenance.describe(job, engine),
     }
-    if job.ranking.has_fdot or job.ranking.paths:
-        attrs["ref_time"] = job.search.space.ref_time
     with writing(folder) as target:
-        root = zarr.create_group(target, attributes=attrs, zarr_format=3)
-        for name in (*job.ranking.stored, "mean2F"):
-            _add(root, name, {"rank": 0})
-        if job.ranking.paths:
-            _add(root, "track", {"rank": 0, "segment": job.ranking.n_segments})
-        _add_bands(root.create_group("bands"), job)
-        peaks = root.create_group("peaks")
-        for name in job.ranking.stored:
-            _add(peaks, name, {"band": job.tiling.n_bands, "rank": job.slots(0).size})
-        _add_tiles(root.create_group("tiles", attributes={"generation": 0, "share_done": 0.0, "failures": {}}), job)
-        _add_segments(root.create_group("segments", attributes={"detectors": list(job.dataset.detectors)}), job)
-        root.create_group("provenance", attributes=provenance.describe(job, engine))
+        root = zarr.create_group(target, attributes=root_attrs(job) | counts | {"self_check": "pending"}, zarr_format=3)
+        groups = {name: root.create_group(name, attributes=attrs.get(name)) if name else root for name in SEARCH_GROUPS}
+        for path, sizes in _arrays(job).items():
+            (group, _, name), (length, *rest) = path.rpartition("/"), sizes.values()
+            step, declared = max(ceil(length / _MOST_CHUNKS), _LEAST_CHUNK_VALUES // int(np.prod(rest))), variable(name)
+            array = create_array(groups[group], name, sizes, min(step, length or step), declared.dtype, declared.attrs)
+            for first in range(0, length, step):
+                values = fixed_values(job, path, range(first, min(first + step, length)))
+                array[first : first + step] = declared.fill if values is None else values
         consolidate(target)
+        Manifest.begin(target, SEARCH_GROUPS)
 
 
 def create_store(path: Path, job: Job, engine: str) -> None:

@@ -1,23 +1,46 @@
-"""Writes that survive a power cut, and the lock that keeps two writers out of one store."""
+"""Writes that survive a power cut, and that only the holder of a folder's lock can make."""
 
-import fcntl
-import json
 import os
-import socket
-import time
+import threading
 import warnings
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 from zarr.storage import LocalStore
 
 from bwdask.errors import InputError, RunError
+from bwdask.store.locking import is_locked as is_locked
+from bwdask.store.locking import require_still_held, workspace
+from bwdask.store.settings import zarr_defaults
 
-_LOCK = ".lock"
+
+class Damage(InputError):
+    """A file of a store is missing, or is not what was written."""
+
+    def __init__(self, file: Path, fault: str = "", repairable: bool = True) -> None:
+        self.file = file
+        fault = fault or ("is not what was written" if file.exists() else "is missing")
+        remedy = (
+            "`bwdask run` with its search file repairs it" if repairable else "Restore it from a copy, or make it again"
+        )
+        super().__init__(f"The store is damaged: {file} {fault}. {remedy}.")
+
+    def __reduce__(self) -> tuple:
+        return InputError, self.args
+
+
+def sealed(content: bytes) -> bytes:
+    """With its checksum at the end."""
+    return content + b" %08x" % zlib.crc32(content)
+
+
+def unsealed(content: bytes) -> bytes | None:
+    """What `sealed` was given, or None if it has changed since."""
+    return content[:-9] if sealed(content[:-9]) == content else None
 
 
 def sync_folder(folder: Path) -> None:
@@ -37,13 +60,17 @@ def _make_folder(folder: Path) -> None:
 
 def replace_file(path: Path, content: bytes) -> None:
     """Give a file new content, whole or not at all, and on the disk before this returns."""
-    _make_folder(path.parent)
-    partial = path.with_name(f".{path.name}.partial")
+    if lease := workspace(path):
+        partial = lease / f"{threading.get_ident()}.partial"
+    else:
+        _make_folder(path.parent)
+        partial = path.with_name(f".{path.name}.partial")
     try:
         with open(partial, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        _make_folder(path.parent)
         partial.replace(path)
     except OSError:
         partial.unlink(missing_ok=True)
@@ -51,12 +78,32 @@ def replace_file(path: Path, content: bytes) -> None:
     sync_folder(path.parent)
 
 
+def remove_file(path: Path) -> None:
+    """Like a write, this fails for one that has lost its lock."""
+    if lease := workspace(path):
+        path.replace(lease / "removed")
+    else:
+        path.unlink()
+    sync_folder(path.parent)
+
+
 class DurableStore(LocalStore):
-    """Zarr's own store does not sync, so a reboot could lose a chunk after its journal had been removed."""
+    """Zarr's own store does not sync, so a reboot could lose a chunk after its journal had been removed.
+
+    `written` has the CRC-32 of each file that went through here.
+    """
+
+    def __init__(self, root: Path, *, read_only: bool = False) -> None:
+        super().__init__(root, read_only=read_only)
+        self.written: dict[str, int] = {}
+
+    def put(self, key: str, content: bytes) -> None:
+        replace_file(self.root / key, content)
+        self.written[key] = zlib.crc32(content)
 
     # Zarr writes by each of these three, and its own do not call one another.
     def set_sync(self, key: str, value: Any) -> None:
-        replace_file(self.root / key, value.to_bytes())
+        self.put(key, value.to_bytes())
 
     async def set(self, key: str, value: Any) -> None:
         self.set_sync(key, value)
@@ -66,22 +113,17 @@ class DurableStore(LocalStore):
             self.set_sync(key, value)
 
 
-def require_chunks(store: Path, array: zarr.Array) -> None:
-    """Zarr takes a lost chunk for one of fill values, without a word, both to read it and to write a part of it."""
-    for chunk in np.ndindex(*array.cdata_shape) if array.size else ():
-        if not (file := store / array.path / array.metadata.encode_chunk_key(chunk)).exists():
-            raise InputError(f"The store is damaged: {file} is missing. Restore it from a copy, or search again.")
-
-
 @contextmanager
 def writing(path: Path) -> Iterator[DurableStore]:
     """Write to a store. A failure of the disk becomes an error that says what to do."""
+    require_still_held(path)
     try:
-        with warnings.catch_warnings():
-            # Zarr remarks on consolidated metadata, which xarray wants, and on the lock and journal files.
+        with zarr_defaults(), warnings.catch_warnings():
+            # Zarr remarks on consolidated metadata, which xarray wants, and on the manifest, lock and journal.
             warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
             yield DurableStore(path)
     except OSError as error:
+        require_still_held(path)
         raise RunError(
             f"Cannot write to {path}: {error.strerror or error}. What was stored before is safe: "
             "mend this, then run the same command again."
@@ -89,48 +131,8 @@ def writing(path: Path) -> Iterator[DurableStore]:
 
 
 def consolidate(store: DurableStore) -> None:
-    zarr.consolidate_metadata(store)
-
-
-def read_attrs(node: Path) -> dict[str, Any]:
-    """The attributes of a group."""
-    return json.loads((node / "zarr.json").read_bytes())["attributes"]
-
-
-def _try_lock(file: Any, kind: int) -> bool:
     try:
-        fcntl.flock(file, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
-
-
-def is_locked(store: Path) -> bool:
-    """Whether a live process is writing to the store."""
-    with suppress(OSError), open(store / _LOCK) as file:
-        return not _try_lock(file, fcntl.LOCK_SH)
-    return False
-
-
-@contextmanager
-def locked(store: Path) -> Iterator[None]:
-    """Be the store's only writer. The kernel drops the lock when its holder dies, so it cannot go stale."""
-    try:
-        file = open(store / _LOCK, "a+b", buffering=0)  # noqa: SIM115
-        _try_lock(file, fcntl.LOCK_EX)
-    except OSError as error:
-        raise InputError(
-            f"Cannot lock {store}: {error.strerror}. The store must be writable, on a file system with locks."
-        ) from None
-    with file:
-        # `is_locked` holds the lock for an instant, so one refusal proves nothing.
-        deadline = time.monotonic() + 1
-        while not _try_lock(file, fcntl.LOCK_EX):
-            if time.monotonic() > deadline:
-                holder = (store / _LOCK).read_text() or "another process"
-                raise InputError(f"{store} is in use by a running bwdask ({holder}). Wait for it, or stop it first.")
-            time.sleep(0.05)
-        with suppress(OSError):
-            file.truncate(0)
-            file.write(f"process {os.getpid()} on {socket.gethostname()}".encode())
-        yield
+        zarr.consolidate_metadata(store, zarr_format=3)
+    except (ValueError, LookupError, TypeError, FileNotFoundError) as error:
+        require_still_held(store.root)
+        raise Damage(store.root, f"has a zarr.json that cannot be read ({error!r})") from None

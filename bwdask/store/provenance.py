@@ -11,7 +11,8 @@ from typing import Any
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
-from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group
+from bwdask.store.manifest import MANIFEST
+from bwdask.store.reading import StorePath, group_attrs, stated_format
 from bwdask.versions import package_versions
 
 # Files may move, and a target may be renamed: the data's own identity covers what the files hold.
@@ -74,7 +75,7 @@ def require_same(store: Path, job: Job, engine: str | None = None) -> None:
 def joins_sfts(store: StorePath) -> bool:
     """Whether overlapping SFTs are joined for this store, or for a new one there."""
     path = Path(store).expanduser()
-    return not has_group(path, "provenance") or group_attrs(existing_store(path))["format_version"] > 1
+    return stated_format(path) != 1 or (path / MANIFEST).exists()
 
 
 def stored_search(store: Path) -> Search:

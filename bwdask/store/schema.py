@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 FORMAT_VERSION = 2
-# A store of format 1 stays one: it has no peaks, and its overlapping SFTs are thinned.
+# A store of format 1 stays one: it has no peaks and no manifest, and its overlapping SFTs are thinned.
 READABLE_FORMATS = (1, 2)
 
 
@@ -116,3 +116,8 @@ def declared(dimensions: str | tuple[str, ...], **values: Any) -> dict[str, tupl
     kinds = {name: variable(name) for name in values}
     types = {name: object if kind.dtype == "str" else kind.dtype for name, kind in kinds.items()}
     return {name: (dimensions, np.asarray(values[name], types[name]), kinds[name].attrs) for name in values}
+
+
+def rank_dimension(group: str, matches_root: bool) -> str:
+    """What a group's `rank` is called on the disk. An `xarray.DataTree` allows it no other length than the root's."""
+    return "rank" if matches_root else f"{group}_rank"

@@ -8,8 +8,8 @@ import xarray as xr
 from bwdask.errors import InputError
 from bwdask.store.files import consolidate, writing
 from bwdask.store.groups import write_dataset
-from bwdask.store.journal import Change
-from bwdask.store.reading import StorePath, has_group, read_arrays
+from bwdask.store.manifest import MANIFEST, Listing, Manifest
+from bwdask.store.reading import StorePath, read_listed
 
 
 def reserve_study(store: StorePath) -> tuple[Path, Path]:
@@ -28,9 +28,11 @@ def reserve_study(store: StorePath) -> tuple[Path, Path]:
 
 def read_study(store: StorePath) -> xr.Dataset:
     path = Path(store).expanduser()
-    if not has_group(path, "mismatch"):
+    if not (path / "mismatch").is_dir() and not (path / "metric_mismatch").is_dir():
         raise InputError(f"{store} is not a mismatch study. `bwdask mismatch` makes one.")
-    return read_arrays(path, "", None, Change(0))
+    # The first release wrote no manifest.
+    listing = Manifest.read(path, repairable=False).groups[""] if (path / MANIFEST).exists() else Listing.scan(path)
+    return read_listed(listing, "", None, None)
 
 
 def save_study(path: Path, dataset: xr.Dataset) -> None:

@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
 from bwdask.store import provenance
-from bwdask.store.band_toplists import read_band_toplists
+from bwdask.store.band_toplists import read_band_toplists, root_arrays
 from bwdask.store.creation import create_store
 from bwdask.store.holding import holding
 from bwdask.store.journal import Change
-from bwdask.store.reading import StorePath, group_attrs, has_group, open_array, read_group
+from bwdask.store.manifest import listing_of
+from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
+from bwdask.store.repair import repair_results
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
 from bwdask.toplist.ranking import merge
 
@@ -48,7 +50,7 @@ class StoreWriter:
         self.n_done: int = root.attrs["n_tiles_done"]
         self.n_failed: int = root.attrs["n_tiles_failed"]
         self.share_done: float = tiles.attrs["share_done"]
-        self.failures: dict[str, str] = tiles.attrs["failures"]
+        self.failures: dict[str, str] = dict(tiles.attrs["failures"])
         self._generation: int = tiles.attrs["generation"]
         # Ctrl-C can strike half-way through taking in a tile. Committing that would count the tile twice.
         self._intact = True
@@ -111,14 +113,10 @@ class StoreWriter:
         if bands:
             change.rows |= self._band_rows(bands)
         if self.toplist is not self._stored_toplist:
-            ranking = self.job.ranking
-            change.whole = ranking.named(self.toplist)
-            change.whole["mean2F"] = change.whole["sum2F"] / ranking.n_segments
-            if ranking.paths:
-                change.whole["track"] = ranking.tracks(self.toplist)
+            change.whole = root_arrays(self.job.ranking, self.toplist)
         counts = {"n_templates": self.n_templates, "n_tiles_done": self.n_done, "n_tiles_failed": self.n_failed}
         change.attrs["tiles"] = {"share_done": 1.0 if self.complete else self.share_done, "failures": self.failures}
-        change.attrs[""] = counts | {"complete": self.complete}
+        change.attrs[""] = counts | {"complete": int(self.complete)}
         change.commit(self.path)
         self._stored_toplist = self.toplist
         self._due = time.monotonic() + float(np.clip(20 * (time.monotonic() - began), *_COMMIT_INTERVAL))
@@ -133,7 +131,7 @@ class StoreWriter:
             )
         for name in ("histogram", "n_tiles_done"):
             added = np.array([getattr(news[band], name) for band in bands])
-            rows[f"bands/{name}"] = bands, np.asarray(open_array(self.path, f"bands/{name}").oindex[bands]) + added
+            rows[f"bands/{name}"] = bands, listing_of(self.path, "bands").read(name, bands) + added
         return rows
 
     def _merged(
@@ -160,10 +158,11 @@ class StoreWriter:
 
 @contextmanager
 def open_writer(store: StorePath, job: Job, engine: str) -> Iterator[StoreWriter]:
-    """Create the store or take it up again. What was gathered is committed on the way out, whatever happens."""
+    """Create the store, or repair and resume it. Whatever happens, what was gathered is committed at the end."""
     create_store(Path(store).expanduser().absolute(), job, engine)
-    with holding(store) as path:
+    with holding(store, mend=True) as path:
         provenance.require_same(path, job, engine)
+        repair_results(path, job)
         writer = StoreWriter(path, job)
         stored = group_attrs(path, "provenance")
         # The search is stored again because its files may have moved.

@@ -14,7 +14,8 @@ from pathlib import Path
 from igwn_segments import segmentlist
 
 from bwdask.errors import InputError
-from bwdask.store.files import locked, replace_file, sync_folder, writing
+from bwdask.store.files import replace_file, sync_folder, writing
+from bwdask.store.locking import locked
 from bwdask.strain.making import Receipt
 from bwdask.strain.schedule import union
 from bwdask.strain.transform import Recipe

@@ -1,7 +1,6 @@
 """Where Zarr does not do by itself what a store needs."""
 
 import os
-import threading
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ import zarr
 import bwdask
 from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
-from bwdask.store import journal
 from bwdask.store.creation import create_store
 from bwdask.store.files import DurableStore
 from bwdask.store.groups import write_group
@@ -59,27 +57,16 @@ def test_a_journal_does_not_paper_over_a_lost_chunk(store, monkeypatch):
         patch.setattr(Change, "apply", lambda *_: None)
         Change(1, {"bands/histogram": (np.array([0]), np.ones((1, HISTOGRAM_BINS), int))}).commit(store)
     (store / "bands" / "histogram" / "c.0.0").unlink()
-    with pytest.raises(bwdask.InputError, match=r"damaged.*c\.0\.0 is missing"), holding(store):
-        pass
+    with holding(store), pytest.raises(bwdask.InputError, match=r"damaged.*c\.0\.0 is missing"):
+        bwdask.open_results(store, "bands")
 
 
-def test_a_chunk_of_fill_values_is_kept_whatever_another_thread_sets(store, monkeypatch):
-    """As when a second run in the same process ends its own commit."""
-    open_array = zarr.open_array
-
-    def interfering(*arguments, **options):
-        other = threading.Thread(target=zarr.config.set, args=({"array.write_empty_chunks": False},))
-        other.start()
-        other.join()
-        return open_array(*arguments, **options)
-
-    monkeypatch.setattr(journal.zarr, "open_array", interfering)
-    Change(1, {"tiles/loudest": (np.array([0]), np.array([np.nan]))}).commit(store)
-    assert bwdask.open_results(store, "tiles").loudest.isnull().all()
-
-
-def test_a_store_and_its_groups_have_format_3_whatever_the_users_default(tmp_path):
-    with zarr.config.set({"default_zarr_format": 2}):
-        create_store(store := tmp_path / "new.zarr", prepare(small_search()), "fast")
+def test_the_users_zarr_settings_break_nothing_and_are_left_as_they_were(tmp_path, job):
+    theirs = {"default_zarr_format": 2, "async.timeout": 1e-9, "codec_pipeline.path": "zarrs.ZarrsCodecPipeline"}
+    theirs |= {"array.write_empty_chunks": False, "buffer": "zarr.buffer.gpu.Buffer", "json_indent": None}
+    with zarr.config.set(theirs), open_writer(store := tmp_path / "new.zarr", job, "fast"):
+        Change(1, {"tiles/loudest": (np.array([0]), np.array([np.nan]))}).commit(store)
         write_group(store, "extra", xr.Dataset({"x": ("i", [1.0])}))
         assert bwdask.open_results(store, "extra").x.item() == 1
+        assert bwdask.open_results(store, "tiles").loudest.isnull().all()
+        assert {key: zarr.config.get(key) for key in theirs} == theirs
