@@ -11,7 +11,7 @@ def make(tmp_path, monkeypatch):
     """`make_sfts` into a folder of the test's, with the tasks run in this process, which saves starting workers."""
 
     @contextmanager
-    def open_pool(resources, folder, workshop):
+    def open_pool(resources, folder, workshop, paths):
         def run(groups):
             return ((task.key, task.function(workshop, *task.arguments)) for group in groups for task in group)
 
