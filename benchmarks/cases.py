@@ -24,6 +24,7 @@ class Case:
     freq: float
     target: int = 0
     eccentricity: float = 0.0
+    max_fdot: float = 0.0
 
     def search(self, width: float = 20.0, **tables: dict) -> Search:
         """A search over `width` Hz: by default, wide enough to get tiles of the usual size."""
@@ -43,6 +44,7 @@ class Case:
             segments={"duration": self.days * DAY},
             space=space,
             bank={"max_mismatch": self.mismatch},
+            wandering={"max_fdot": self.max_fdot} if self.max_fdot else None,
         )
         limit = longest_sft(self.freq + width, fastest_orbit(search.space))
         tsft = next(length for length in (240, 200, 180, 150, 120) if length <= limit)
@@ -57,6 +59,7 @@ CASES = {
     "I-60": Case("Setup I, 60 Hz", 180, 1, 0.031, 60, 300),
     "coarse": Case("30 x 1 d, mismatch 0.5, 300 Hz", 30, 1, 0.5, 300, 100),
     "6D": Case("6D, 30 x 1 d, mismatch 0.1, 100 Hz, e <= 0.01", 30, 1, 0.1, 100, 100, 0.01),
+    "tracking": Case("Tracking 1e-12 Hz/s, 36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 100, max_fdot=1e-12),
 }
 
 

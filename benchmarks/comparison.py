@@ -1,17 +1,24 @@
 """The two engines side by side on the same templates, for tests and benchmarks."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
+from bwdask.data.band import BandData
 from bwdask.engines import engine
 from bwdask.engines.fast.engine import search_patch
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import patches
 from bwdask.engines.fast.scan import Scanner
+from bwdask.engines.tracking.engine import Patch, anchored
+from bwdask.engines.tracking.layout import Layout
 from bwdask.job import Job
 from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
+
+_TRACKED_BINS = 1000
 
 
 def worst_rows(patch: Sheet) -> Sheet:
@@ -22,18 +29,31 @@ def worst_rows(patch: Sheet) -> Sheet:
     return patch[np.unique(rows)]
 
 
-def compare_engines(job: Job, band: int, sheet: Sheet) -> NDArray:
-    """fast minus lal, in sigma, over whole rows at the corners and centre of a sheet's first patch.
-
-    Shape (templates, statistics).
-    """
-    data, detectors = job.band_data(band), job.ranking.detectors
-    setting = Setting.of(data, 1 + len(detectors))
+def _folded(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
     rows = worst_rows(next(patches(setting, sheet)))
-    fast, reference = (Tally(job.ranking, rows.n_templates) for _ in range(2))
-    search_patch(data, setting, rows, Scanner(fast), detectors)
-    engine("lal")(data, [rows], reference)
-    ours, theirs = (tally.toplist[np.lexsort(tally.toplist[:, :SUM2F].T)] for tally in (fast, reference))
+    search_patch(data, setting, rows, Scanner(tally := Tally(job.ranking, rows.n_templates)), job.ranking.detectors)
+    return rows, tally.toplist
+
+
+def _tracked(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
+    """The first bins of the group that is furthest from its anchor, and in it the outermost orbits and another."""
+    assert job.ranking.paths
+    layout = Layout(setting, job.ranking.paths, sheet)
+    patch, stretch = Patch.of(layout, next(layout.patches()), data.dataset.epoch), layout.stretches()[0]
+    bins, orbits = stretch[:_TRACKED_BINS], np.unique([0, patch.rows[0].size // 2, patch.rows[0].size - 1])
+    feeder, groups = anchored(data, layout, patch, stretch, tally := Tally(job.ranking, orbits.size * len(bins)))
+    feeder.search(groups[0].only(orbits), patch.rows[0][orbits], bins)
+    feeder.flush()
+    return replace(sheet[np.sort(patch.rows[0][orbits])], n_bins=np.full(orbits.size, len(bins))), tally.toplist
+
+
+def compare_engines(job: Job, band: int, sheet: Sheet) -> NDArray:
+    """fast minus lal, in sigma, in rows at the corners of a sheet's first patch; shape (templates, statistics)."""
+    data, paths = job.band_data(band), job.ranking.paths
+    rows, found = (_tracked if paths else _folded)(job, data, Setting.of(data, 1 + len(job.ranking.detectors)), sheet)
+    engine("lal")(data, [rows], reference := Tally(job.ranking, rows.n_templates))
+    ours, theirs = (toplist[np.lexsort(toplist[:, :SUM2F].T)] for toplist in (found, reference.toplist))
     if not np.array_equal(ours[:, :SUM2F], theirs[:, :SUM2F]):
         raise AssertionError("the engines searched different templates")
-    return (ours - theirs)[:, SUM2F:] / job.ranking.sigma
+    scores = SUM2F + 1 + len(job.ranking.detectors) if paths else None
+    return (ours - theirs)[:, SUM2F:scores] / job.ranking.sigma

@@ -6,6 +6,7 @@ divided by the tile's bulk template count. LAL is charged for `ComputeFstat` alo
 
 import argparse
 import os
+import resource
 import tempfile
 import time
 from dataclasses import replace
@@ -86,6 +87,13 @@ def accuracy(job: Job, band: int, sheet: Sheet) -> tuple[float, float]:
     fewer = replace(
         job, dataset=replace(job.dataset, segments=some), ranking=replace(job.ranking, n_segments=len(some))
     )
+    if paths := job.ranking.paths:
+        # Paths need neighbouring segments.
+        count = len(some)
+        firsts = tuple(first for first in paths.firsts if first < count)
+        paths = replace(paths, times=paths.times[:count], spans=paths.spans[:count], firsts=firsts)
+        dataset = replace(job.dataset, segments=segments[:count])
+        fewer = replace(fewer, dataset=dataset, ranking=replace(fewer.ranking, paths=paths))
     errors = compare_engines(fewer, band, sheet)[:, 0]
     bias = errors.mean() * np.sqrt(len(segments) / len(some))
     return float(np.hypot(errors.std(), bias)), float(bias)
@@ -93,7 +101,8 @@ def accuracy(job: Job, band: int, sheet: Sheet) -> tuple[float, float]:
 
 def warm_up() -> None:
     """Load the compiled kernels, which a worker does once in its life."""
-    search_tile(prepare(Case("", 2, 1, 0.1, 100).search(0.001)), 0, "fast")
+    for max_fdot in (0, 1e-10):
+        search_tile(prepare(Case("", 2, 1, 0.1, 100, max_fdot=max_fdot).search(0.001)), 0, "fast")
     stage_seconds.clear()
 
 
@@ -106,9 +115,10 @@ def measure(case: Case, with_lal: bool) -> str:
         bulk = bulk_count(job, tile, result.n_templates)
         ours, stages = (
             result.seconds / bulk,
-            " / ".join(f"{value / bulk * 1e9:.2f}" for value in stage_seconds.values()),
+            ", ".join(f"{stage} {value / bulk * 1e9:.2f}" for stage, value in stage_seconds.items()),
         )
         row = f"| {case.name} | {result.seconds:.0f} | {result.n_templates / bulk:.2f} | {ours * 1e9:.2f} | {stages} |"
+        row += f" {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} |"
         if not with_lal:
             return row
         sheet = max(tile.sheets(job.tiling.region), key=len)
@@ -123,13 +133,7 @@ def main() -> None:
     parser.add_argument("--no-lal", action="store_true", help="time bwdask alone")
     arguments = parser.parse_args()
     warm_up()
-    header = [
-        "Case",
-        "Tile (s)",
-        "Real / bulk",
-        "bwdask (ns)",
-        "series / anchor / fold / lags / nodes / transform / scan",
-    ]
+    header = ["Case", "Tile (s)", "Real / bulk", "bwdask (ns)", "By stage", "Peak so far (GB)"]
     header += [] if arguments.no_lal else ["LAL (ns)", "Ratio", "Target", "Error, rms (σ)", "Bias (σ)"]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in arguments.cases:

@@ -26,7 +26,7 @@ from bwdask.kernels.simd import (
 
 # Scores come in runs of this many bins, and `values` must be readable for as many beyond its end.
 RUN = 2 * LANES
-_LEAST_SUM, _MOST_SUM = 1e-25, 1e37
+LEAST_SUM, MOST_SUM = 1e-25, 1e37
 
 
 class Trellis(NamedTuple):
@@ -48,7 +48,7 @@ class Trellis(NamedTuple):
 
 
 @inline
-def _spread(weights: NDArray, k: int, trellis: Trellis, gap: int) -> tuple[Any, Any]:
+def spread(weights: NDArray, k: int, trellis: Trellis, gap: int) -> tuple[Any, Any]:
     """Two vectors of the weights from bin `k` on, after one step."""
     row = gap * trellis.steps.shape[1]
     chance = load_splat(trellis.steps, row)
@@ -95,16 +95,16 @@ def _add_side(values: NDArray, trellis: Trellis, way: int, in_logs: bool, states
                 store(new, k, own if in_logs else exp2(own))
         else:
             for k in range(cone - margin, cone + count + margin, RUN):
-                one, two = _spread(old, k, trellis, gap)
+                one, two = spread(old, k, trellis, gap)
                 store(new, k, one * exp2(fma(load(values, row + k), gain, shift)))
                 store(new, k + LANES, two * exp2(fma(load(values, row + k + LANES), gain, shift)))
         old, new = new, old
-    gap, least, most = middle - (way > 0), splat(_LEAST_SUM), splat(_MOST_SUM)
+    gap, least, most = middle - (way > 0), splat(LEAST_SUM), splat(MOST_SUM)
     for k in range(0, count, LANES):
         if in_logs:
             store(out, k, load(out, k) + _spread_logs(old, cone + k, trellis, gap))
             continue
-        total = keep_if_below(_spread(old, cone + k, trellis, gap)[0], most, most)
+        total = keep_if_below(spread(old, cone + k, trellis, gap)[0], most, most)
         if any_reaches(total, most) or any_reaches(least, total):
             return False
         store(out, k, load(out, k) + log2(total))

@@ -166,7 +166,7 @@ def _cell_sizes(region: Region, edges: NDArray, cells: NDArray) -> tuple[NDArray
     each_frequency = 8 * (across + 4).prod(axis=1) + 200 * region.n_segments * (1 + across / 60).prod(axis=1)
     work = templates + layers * (500 + widths[:, FREQ] * region.span) * each_frequency
     if region.paths:
-        work = (templates + _ANCHOR_ORBITS * layers * counts[:, FREQ]) * region.n_segments
+        work = 2 * (templates + _ANCHOR_ORBITS * layers * counts[:, FREQ]) * region.n_segments
     sheets = np.floor(counts[:, :ASINI]).prod(axis=1) * np.maximum(1, widths[:, TASC] // SHEET_HEIGHT)
     return templates, work, sheets
 

@@ -60,8 +60,8 @@ def _least_score(job: Job, power: float, n_before: int) -> float:
         return 4 * n_segments + least
     powers, scores = _curves(job)
     # Some paths lose more than others, which shows best in the loudest signals.
-    least *= scores[-1].min() / np.quantile(scores[-1], 0.25)
-    return float(np.interp(least, powers, np.quantile(scores, 0.25, axis=1)) * max(1, least / powers[-1]))
+    least *= scores[-1].min() / np.median(scores[-1])
+    return float(np.interp(least, powers, np.median(scores, axis=1)) * max(1, least / powers[-1]))
 
 
 def _uncertainty(job: Job, entry: NDArray) -> dict[str, float]:

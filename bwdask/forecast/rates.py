@@ -18,11 +18,8 @@ BUILT_IN_RATES = {
     "transform": 2.7,
     "scan": 0.65,
     "lal": 180.0,
-    "sidebands": 0.25,
-    "paths": 0.35,
+    "tracking": 0.3,
 }
-# A calibration from the first release has no rates for these, which scale like the other vector kernels.
-_TRACKING_STAGES = ("sidebands", "paths")
 
 
 def calibration_file() -> Path:
@@ -36,8 +33,8 @@ def current_rates() -> dict[str, float]:
         return BUILT_IN_RATES
     with suppress(OSError, ValueError, KeyError, TypeError):
         saved = json.loads(path.read_bytes())
-        speed = saved["nodes"] / BUILT_IN_RATES["nodes"]
-        saved = {stage: speed * BUILT_IN_RATES[stage] for stage in _TRACKING_STAGES} | saved
+        # A calibration from the first release has no rate for tracking, which scales like the other vector kernels.
+        saved = {"tracking": BUILT_IN_RATES["tracking"] * saved["nodes"] / BUILT_IN_RATES["nodes"]} | saved
         rates = {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
         if all(0 < rate < math.inf for rate in rates.values()):
             return rates

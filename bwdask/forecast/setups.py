@@ -15,6 +15,7 @@ from bwdask.data.loading import cut_dataset, follow_source
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.sensitivity import Sensitivity
 from bwdask.forecast.wandering import Wanderers
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
@@ -53,13 +54,13 @@ class Setup:
     costed: bool = False
 
 
-def depth_under(job: Job, max_fdot: float) -> float:
-    """The 90% depth for signals that wander at this rate (Hz/s), whether the search tracks them or not."""
+def sensitivity_under(job: Job, max_fdot: float) -> Sensitivity:
+    """A search's sensitivity to signals that wander at this rate (Hz/s). A tracked search has its own rate."""
     plain = sensitivity_of(job)
     if job.ranking.paths or not max_fdot:
-        return plain.depth(0.9)
+        return plain
     kept = (1 - np.quantile(losses, _QUANTILES) for losses in (plain.losses, Wanderers(job.dataset).losses(max_fdot)))
-    return sensitivity_of(job, 1 - np.outer(*kept).ravel()).depth(0.9)
+    return sensitivity_of(job, 1 - np.outer(*kept).ravel())
 
 
 class Setups:
@@ -122,7 +123,9 @@ class Setups:
             except InputError:
                 # No usable segment, or too many of something.
                 return
-            self.known[place] = Setup(search, depth_under(job, self._rate), self._seconds(job, quick=True))
+            self.known[place] = Setup(
+                search, sensitivity_under(job, self._rate).depth(0.9), self._seconds(job, quick=True)
+            )
 
     def cost_fully(self, place: Place, setup: Setup) -> None:
         setup.seconds, setup.costed = self._seconds(self._job(place, setup.search), quick=False), True

@@ -3,12 +3,12 @@
 import numpy as np
 
 from bwdask.bank.path_sums import padded_width
-from bwdask.engines.tracking.layout import Layout
+from bwdask.engines.tracking.layout import MOST_VALUES, Layout
 from bwdask.engines.tracking.sidebands import make_group
 
 _SAMPLED_GROUPS = 12
-# Python's time for a chunk of a group, and for an orbit's sidebands, in each stage's own unit.
-_EACH_CHUNK, _EACH_ORBIT = 60_000, 200_000
+# The unit is one row of equation (12) at one frequency. The weights are fitted to timings.
+_EACH_CHUNK, _EACH_ORBIT, _EACH_PASS = 200_000, 500_000, 2e6
 
 
 def tracked_work(layout: Layout) -> tuple[dict[str, float], float, float]:
@@ -18,7 +18,7 @@ def tracked_work(layout: Layout) -> tuple[dict[str, float], float, float]:
     groups = [(rows, patch) for patch in patches for rows in patch]
     sample = groups[:: max(1, round(len(groups) / _SAMPLED_GROUPS * 0.618) | 1)][: 2 * _SAMPLED_GROUPS]
     chunks = -(-len(stretches[0]) // layout.chunk)
-    width = padded_width(len(stretches[0]) // chunks, paths.cone)[1]
+    width = padded_width(len(stretches[0]) // chunks, 0)[0] + paths.cone
     sums, wing = 0.0, 0
     for rows, patch in sample:
         everyone = layout.positions[:, np.concatenate(patch)]
@@ -26,17 +26,17 @@ def tracked_work(layout: Layout) -> tuple[dict[str, float], float, float]:
         angles = np.linspace(0, 2 * np.pi, 2 * int(1.3 * np.hypot(x, y).max() + 10), endpoint=False)
         group = make_group(np.outer(x, np.sin(angles)) + np.outer(y, np.cos(angles)))
         shifted = len(group.shift) * (width + 2 * group.harmonics * paths.spacing)
-        sums += shifted + width * (len(group.terms) + 2 * len(group.pairs) + rows.size + 3 * group.harmonics)
+        sums += 0.8 * shifted + width * (len(group.terms) + rows.size + 4 * group.harmonics) + 4000
         wing = max(wing, group.reach * paths.spacing)
     passes, orbits = chunks * len(stretches), len(layout.sheet)
     sums *= orbits / sum(rows.size for rows, _ in sample)
     count = len(stretches[0]) + 2 * (paths.cone + wing)
     length, anchors = max(layout.spectrum_length(paths.cone + wing), count), len(patches) * len(stretches)
-    each_bin = paths.n_blocks + paths.reaches.sum() / 4 + 8
+    each_bin = paths.n_blocks / 2 + paths.reaches.sum() / 3 + 10
     work = {
         "anchor": anchors * setting.n_segments * max(1, setting.channels - 1) * (length + 6000),
-        "sidebands": passes * setting.n_segments * sums + _EACH_ORBIT * orbits,
-        "paths": passes * (orbits * (width - paths.cone) * each_bin + _EACH_CHUNK * len(groups)),
+        "tracking": setting.n_segments * (passes * sums + _EACH_PASS * anchors)
+        + passes * (orbits * width * each_bin + _EACH_CHUNK * len(groups))
+        + _EACH_ORBIT * orbits,
     }
-    values = 8 * max(rows.size for rows, _ in sample) * paths.n_blocks * width
-    return work, 16 * setting.channels * setting.n_segments * count + 32 * length + values, anchors
+    return work, 16 * setting.channels * setting.n_segments * count + 32 * length + 8 * MOST_VALUES, anchors

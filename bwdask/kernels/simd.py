@@ -172,6 +172,12 @@ def _two_to_the(builder: Any, whole: Any) -> Any:
 
 
 @_primitive(_vector, _vector)
+def as_bits(builder: Any, value: Any) -> Any:
+    """The floats whose bits are these numbers, cut to whole ones."""
+    return builder.bitcast(builder.fptosi(value, _INTEGERS), _FLOATS)
+
+
+@_primitive(_vector, _vector)
 def _exponent(builder: Any, value: Any) -> Any:
     return builder.sitofp(builder.sub(builder.lshr(builder.bitcast(value, _INTEGERS), _each(23)), _each(127)), _FLOATS)
 

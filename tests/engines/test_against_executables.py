@@ -22,8 +22,8 @@ def test_a_signal_in_the_o3a_duty_cycle(tmp_path, client):
     top = bwdask.run(search, tmp_path / "out.zarr", client).isel(rank=0)
 
     found = {name: top[name].item() for name in ("freq", "asini", "period", "tasc", "kappa", "eta")}
-    truth = np.array([SIGNAL.get(name, 0) for name in found])
-    assert prepare(search).tiling.region.mismatch(truth, np.array([*found.values()])) <= 0.1
+    truth = np.array([*(SIGNAL.get(name, 0) for name in found), 0])
+    assert prepare(search).tiling.region.mismatch(truth, np.array([*found.values(), 0])) <= 0.1
     assert abs(found["tasc"] - SIGNAL["tasc"]) < 400
 
     total, segments = 0.0, bwdask.open_results(tmp_path / "out.zarr", "segments")

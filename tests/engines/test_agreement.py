@@ -41,6 +41,7 @@ CASES = {
     ),
     "10 day segments": case(20, length=10),
     "wide period and tasc": case(freq=30, mismatch=0.5, period=[60000, 76000], tasc=[START - 3e4, START + 3e4]),
+    "fdot, a month from its reference time": case(fdot=[-1e-9, -0.9e-9], ref_time=START - 30 * DAY),
     "each detector": case(data={"duty_cycle": 0.6}, rank_by="log10BSGL"),
     "many segments": case(60, asini=2.3, tasc=START).replace(data={"assume_sqrt_sn": 1e-23}),
 }
@@ -62,7 +63,7 @@ def test_whole_searches_agree_on_a_loud_signal(freq):
     fast, lal = (tally_of(job, name) for name in ("fast", "lal"))
     assert fast.histogram.sum() == lal.histogram.sum()
     np.testing.assert_array_equal(fast.toplist[0, :SUM2F], lal.toplist[0, :SUM2F])
-    np.testing.assert_allclose(fast.toplist[:10, 6], lal.toplist[:10, 6], rtol=0.01)
+    np.testing.assert_allclose(fast.toplist[:10, SUM2F], lal.toplist[:10, SUM2F], rtol=0.01)
 
 
 def test_the_histogram_follows_chi_squared():

@@ -19,8 +19,11 @@ from bwdask.engines.fast.fourier import fast_length
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
 
 _SPECTRA_BYTES = 400e6
-_VALUES_BYTES = 12e6
-_CHUNK = 1024
+_CHUNK = 1536
+# The exact pass holds at most this many values of 2F for a channel.
+MOST_VALUES = 10e6
+# A group's values in one block, and its paths' weights, should stay in the CPU's second cache.
+_MOST_ORBITS = 56
 _MOST_GROUPS_ACROSS = 16
 
 
@@ -35,6 +38,18 @@ def _even_parts(places: NDArray, size: float) -> NDArray:
     """Each place's part, when their range is cut into equal parts of about this size."""
     count = max(1, round(np.ptp(places) / size))
     return np.minimum(count - 1, ((places - places.min()) / (np.ptp(places) or 1) * count).astype(int))
+
+
+def _mirrored(rows: NDArray, codes: NDArray) -> NDArray:
+    """Rows in an order in which the k-th from each end are mirror images, about the point that gives most such pairs.
+
+    `codes` are linear in the rows' whole coordinates on the lattice.
+    """
+    sums = np.add.outer(codes, codes)
+    values, counts = np.unique(sums, return_counts=True)
+    leads, mirrors = np.nonzero(np.triu(sums == values[np.argmax(counts)], 1))
+    alone = np.setdiff1d(np.arange(rows.size), np.concatenate([leads, mirrors]))
+    return rows[np.concatenate([leads, alone, mirrors[::-1]])]
 
 
 @dataclass(frozen=True)
@@ -64,9 +79,8 @@ class Layout:
         planes = np.round(x / (steps[0] or 1))
         if not steps[1]:
             return np.array([planes, 0 * planes]), steps
-        # The shear from a plane to the next, to within a step, keeps the groups from leaning far.
         shear = np.diff(y)[np.argmin(np.where(across > 0, across, np.inf))] / steps[1] if steps[0] else 0.0
-        return np.array([planes, np.round(y / steps[1] - planes * (shear - round(shear)))]), steps
+        return np.array([planes, np.round(y / steps[1] - planes * shear)]), steps
 
     @cached_property
     def _largest_radius(self) -> float:
@@ -81,31 +95,32 @@ class Layout:
         return max(1, self.spectrum_length(0) / (self.sheet.n_bins[0] + 2 * self.paths.cone))
 
     @cached_property
-    def group_shape(self) -> tuple[int, int]:
-        """The planes and rows of a group. A larger one needs more sidebands for each orbit, but fewer shifts."""
+    def group_side(self) -> float:
+        """A larger group needs more sidebands for each orbit, but fewer shifts."""
         steps = self._lattice[1]
-        area, dimensions = float(np.prod(steps[steps > 0])), int(np.count_nonzero(steps))
-        side = min(2 * (40 * area) ** (1 / (1 + dimensions)), self._largest_radius / 2)
-        most = _VALUES_BYTES / (4 * self.paths.n_blocks * (self.chunk + 2 * self.paths.cone))
-        side = min(side, (most * area) ** (1 / max(1, dimensions)))
-        planes, rows = (max(1, round(side / step)) if step else 1 for step in steps)
-        return planes, rows
+        area, dimensions = float(np.prod(steps[steps > 0])), max(1, int(np.count_nonzero(steps)))
+        best = 2 * (40 * area) ** (1 / (1 + dimensions))
+        return min(best, (_MOST_ORBITS * area) ** (1 / dimensions), self._largest_radius / 2)
 
     @cached_property
     def patch_side(self) -> float:
-        side = float(np.max(self._lattice[1] * self.group_shape))
-        return min(side * min(_MOST_GROUPS_ACROSS, 3 * self._samples_a_bin ** (1 / 3)), self._largest_radius / 1.5)
+        across = min(_MOST_GROUPS_ACROSS, 3 * self._samples_a_bin ** (1 / 3))
+        return min(self.group_side * across, self._largest_radius / 1.5)
 
     def patches(self) -> Iterator[list[NDArray]]:
-        """Each patch's groups, as the numbers of their rows. A whole group is symmetric about its middle."""
+        """Each patch's groups, as the numbers of their rows, in the order that `make_group` wants."""
         if not self.patch_side:
             yield from ([np.array([row])] for row in range(len(self.sheet)))
             return
-        whole = self._lattice[0]
-        groups = _runs((whole - whole.min(axis=1, keepdims=True)).T // self.group_shape)
-        centres = np.array([self.positions[:, rows].mean(axis=1) for rows in groups])
-        for patch in _runs(np.column_stack([_even_parts(places, self.patch_side) for places in centres.T])):
-            yield [groups[number] for number in patch]
+        (planes, steps), rows = self._lattice[0], np.arange(len(self.sheet))
+        codes = planes * (4 * np.abs(steps).max() + 1) + steps
+        for patch in self._split(rows, self.patch_side):
+            yield [_mirrored(group, codes[group]) for group in self._split(patch, self.group_side)]
+
+    def _split(self, rows: NDArray, side: float) -> list[NDArray]:
+        """Rows in rectangles of about this side."""
+        parts = [_even_parts(places, side) for places in self.positions[:, rows]]
+        return [rows[places] for places in _runs(np.column_stack(parts))]
 
     @property
     def chunk(self) -> int:

@@ -21,13 +21,12 @@ _TERM = 4 * LANES
 class Group(NamedTuple):
     """Orbits about a middle, which the complex `shift`, shape (sidebands, 2), reaches from the anchor.
 
-    `pairs`, shape (n, 2), has the places of an orbit and its mirror image; -1 for none. Pair i takes rows
-    `starts[i]` to `starts[i + 1]` of `terms` and `weights`, whose columns are for the cosine and the sine.
+    `pairs`, shape (n, 4), has the places of an orbit and its mirror image, or -1, and then the range of their rows in
+    `terms` and `weights`, whose columns are for the cosine and the sine.
     """
 
     shift: NDArray
     pairs: NDArray
-    starts: NDArray
     terms: NDArray
     weights: NDArray
     harmonics: int
@@ -36,6 +35,12 @@ class Group(NamedTuple):
     def reach(self) -> int:
         """How many sidebands away the anchor's spectra are read."""
         return len(self.shift) // 2 + self.harmonics
+
+    def only(self, orbits: NDArray) -> "Group":
+        """Some of the orbits, given in rising order, and numbered afresh."""
+        pairs, is_kept = self.pairs.copy(), np.isin(self.pairs[:, :2], orbits)
+        pairs[:, :2] = np.where(is_kept, np.searchsorted(orbits, pairs[:, :2]), -1)
+        return self._replace(pairs=pairs[is_kept.any(axis=1)])
 
 
 def _shift_to(phases: NDArray) -> NDArray:
@@ -64,10 +69,10 @@ def make_group(phases: NDArray) -> Group:
     kept = beyond > _LEFT_OUT
     weights, terms = np.take_along_axis(weights, terms, 1)[kept], terms[kept]
     terms[np.abs(weights) < 1e-3], weights[np.abs(weights) < 1e-3] = 0, 0
+    ends = np.append(0, np.cumsum(kept.sum(axis=1)))
     return Group(
         _shift_to(middle),
-        np.column_stack([places, np.where(has_mirror, places[::-1], -1)])[leads],
-        np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.uint64),
+        np.column_stack([places[leads], np.where(has_mirror, places[::-1], -1)[leads], ends[:-1], ends[1:]]),
         (_TERM * terms).astype(np.uint32),
         weights.astype(np.float32),
         (int(terms.max()) + 1) // 2,
@@ -117,41 +122,56 @@ def _fill_terms(middle: NDArray, at: int, harmonics: int, spacing: int, terms: N
             store(terms, place + _TERM + LANES, high_real - low_real)
 
 
+@inline
+def aligned(size: int) -> NDArray:
+    """Room for float32, on a boundary of 64 bytes, so that no vector spans two cache lines."""
+    spare = np.empty(size + 2 * LANES, np.float32)
+    return spare[-(spare.ctypes.data // 4) % (2 * LANES) :][:size]
+
+
+@kernel
+def segment_values(
+    spectra: NDArray, first: int, count: int, group: Group, spacing: int, adds: bool, out: NDArray, stride: int
+) -> None:
+    """Each orbit's 2F in one segment, at `count` bins from the anchor's bin `first`, whose `spectra` are (4, bins).
+
+    They go into the flat `out`, or are added to it, with the orbits `stride` apart.
+    """
+    wing = group.harmonics * spacing
+    middle = np.empty((4, 16 * ((count + 2 * wing + 31) // 16 | 1)), np.float32)
+    terms = aligned((2 * group.harmonics + 1) * _TERM)
+    pairs, places, weights = group.pairs, group.terms.reshape(-1), group.weights
+    _shifted(spectra, first - wing, group.shift, spacing, count + 2 * wing, middle)
+    for k in range(0, count, LANES):
+        _fill_terms(middle, wing + k, group.harmonics, spacing, terms)
+        for pair in range(pairs.shape[0]):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
+            for row in range(pairs[pair, 2], pairs[pair, 3]):
+                even, odd = places[np.uint64(2 * row)], places[np.uint64(2 * row + 1)]
+                weight = load_splat(weights, 2 * row)
+                a0, a1 = fma(weight, load(terms, even), a0), fma(weight, load(terms, even + LANES), a1)
+                a2 = fma(weight, load(terms, even + 2 * LANES), a2)
+                a3 = fma(weight, load(terms, even + 3 * LANES), a3)
+                weight = load_splat(weights, 2 * row + 1)
+                b0, b1 = fma(weight, load(terms, odd), b0), fma(weight, load(terms, odd + LANES), b1)
+                b2 = fma(weight, load(terms, odd + 2 * LANES), b2)
+                b3 = fma(weight, load(terms, odd + 3 * LANES), b3)
+            if pairs[pair, 0] >= 0:
+                _put(out, k + pairs[pair, 0] * stride, adds, a0 + b1, a1 - b0, a2 + b3, a3 - b2)
+            if pairs[pair, 1] >= 0:
+                _put(out, k + pairs[pair, 1] * stride, adds, a0 - b1, a1 + b0, a2 - b3, a3 + b2)
+
+
 @kernel
 def block_values(spectra: NDArray, first: int, group: Group, spacing: int, blocks: NDArray, out: NDArray) -> None:
-    """Each orbit's 2F, summed over the segments of each block, from the anchor's bin `first` on.
+    """The same summed over the segments of each block. `blocks` has each segment's.
 
-    `spectra` has shape (segments, 4, bins), and `out` (orbits, blocks, a multiple of 8). `blocks` has each segment's.
+    `spectra` has shape (segments, 4, bins), and `out` (orbits, blocks, a multiple of 8).
     """
-    width, orbit_stride = out.shape[2], out.shape[1] * out.shape[2]
-    wing = group.harmonics * spacing
-    count = width + 2 * wing
-    middle = np.empty((4, 16 * ((count + 31) // 16 | 1)), np.float32)
-    spare = np.empty((2 * group.harmonics + 1) * _TERM + LANES, np.float32)
-    # On a boundary of 32 bytes, so that no load spans two cache lines.
-    terms = spare[-(spare.ctypes.data // 4) % LANES :]
-    pairs, starts, places, weights = group.pairs, group.starts, group.terms.reshape(-1), group.weights
-    for segment in range(spectra.shape[0]):
-        _shifted(spectra[segment], first - wing, group.shift, spacing, count, middle)
-        adds = segment > 0 and blocks[segment - 1] == blocks[segment]
-        for k in range(0, width, LANES):
-            _fill_terms(middle, wing + k, group.harmonics, spacing, terms)
-            at = blocks[segment] * width + k
-            for pair in range(pairs.shape[0]):
-                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
-                for row in range(starts[pair], starts[pair + 1]):
-                    even, odd = places[np.uint64(2) * row], places[np.uint64(2) * row + np.uint64(1)]
-                    weight = load_splat(weights, 2 * np.int64(row))
-                    a0, a1 = fma(weight, load(terms, even), a0), fma(weight, load(terms, even + LANES), a1)
-                    a2 = fma(weight, load(terms, even + 2 * LANES), a2)
-                    a3 = fma(weight, load(terms, even + 3 * LANES), a3)
-                    weight = load_splat(weights, 2 * np.int64(row) + 1)
-                    b0, b1 = fma(weight, load(terms, odd), b0), fma(weight, load(terms, odd + LANES), b1)
-                    b2 = fma(weight, load(terms, odd + 2 * LANES), b2)
-                    b3 = fma(weight, load(terms, odd + 3 * LANES), b3)
-                _put(out, at + pairs[pair, 0] * orbit_stride, adds, a0 + b1, a1 - b0, a2 + b3, a3 - b2)
-                if pairs[pair, 1] >= 0:
-                    _put(out, at + pairs[pair, 1] * orbit_stride, adds, a0 - b1, a1 + b0, a2 - b3, a3 + b2)
+    width, flat = out.shape[2], out.reshape(-1)
+    for segment, block in enumerate(blocks):
+        adds = segment > 0 and blocks[segment - 1] == block
+        segment_values(spectra[segment], first, width, group, spacing, adds, flat[block * width :], out[0].size)
 
 
 @inline

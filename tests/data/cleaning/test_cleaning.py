@@ -14,6 +14,7 @@ from bwdask.engines.injections import with_signal
 from bwdask.job import prepare
 from bwdask.physics.windows import window_response
 from bwdask.search.sections import Injection
+from bwdask.toplist.ranking import SUM2F
 from tests.disturbed import BINS, UNIT, bins_seen, disturbed_sfts
 from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
 from workflows.artefacts import Line, line_forest, locked_times, sft_bins, write_sfts
@@ -124,7 +125,7 @@ def test_bands_and_segments_make_no_difference(forest):
 def test_both_engines_see_the_cleaned_data(forest):
     job = prepare(cleaned(forest, space={"freq": [100.0122, 100.0124], "asini": [1.802, 1.804]}, injection=[SIGNAL]))
     fast, lal = (tally_of(job, name).toplist for name in ("fast", "lal"))
-    np.testing.assert_allclose(fast[:10, 6], lal[:10, 6], rtol=0.01)
+    np.testing.assert_allclose(fast[:10, SUM2F], lal[:10, SUM2F], rtol=0.01)
     assert fast[0, 0] == pytest.approx(SIGNAL["freq"], abs=1e-5)
 
 

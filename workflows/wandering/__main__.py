@@ -1,0 +1,10 @@
+from workflows.settings import run_parts
+from workflows.wandering.budgets import budgets
+from workflows.wandering.depths import depths
+from workflows.wandering.follow_up import follow_up
+from workflows.wandering.lines import among_lines
+from workflows.wandering.noise import costs, false_alarms
+
+if __name__ == "__main__":
+    parts = (depths, false_alarms, costs, among_lines, follow_up, budgets)
+    run_parts("wandering", {part.__name__: part for part in parts})
