@@ -29,7 +29,8 @@ def track_error(store: Path, signal: Injection, candidate: xr.Dataset) -> float:
     segments = bwdask.open_results(store, "segments")
     times = (segments.start + segments.end).values / 2 - bwdask.open_results(store).attrs["ref_time"]
     truth = signal.freq + signal.spin(float(np.abs(times).max())).offset(times)
-    return float(np.std(candidate.track.values - truth, mean=0) * np.max(segments.end.values - segments.start.values))
+    error = np.sqrt(np.mean((candidate.track.values - truth) ** 2))
+    return float(error * np.max(segments.end.values - segments.start.values))
 
 
 def among_lines(settings: Settings) -> dict[str, tuple[list[float], float, bool]]:
