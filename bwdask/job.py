@@ -14,7 +14,6 @@ from bwdask.data.band import BandData
 from bwdask.data.dataset import DataSet
 from bwdask.data.drift import drift_range, require_band_held, with_reference_time
 from bwdask.data.loading import load_dataset
-from bwdask.data.sft_index import SftFiles
 from bwdask.search.fields import Interval
 from bwdask.search.model import Search
 from bwdask.toplist.ranking import Ranking, make_ranking
@@ -30,12 +29,6 @@ class Job:
     dataset: DataSet
     tiling: Tiling
     ranking: Ranking
-
-    @property
-    def sample_files(self) -> list[str]:
-        """A few of the SFT files, by which a worker can tell whether it sees the data."""
-        paths = self.dataset.source.paths if isinstance(self.dataset.source, SftFiles) else []
-        return paths[:: len(paths) // 16 + 1]
 
     @property
     def band_toplist_size(self) -> int:

@@ -103,8 +103,11 @@ def measure_noise(store: Path) -> NoiseModel:
         pooled = _scale_and_width(histograms[quiet].sum(axis=0), edges, trials)
     used_scale = np.where(quiet & (independent >= _ENOUGH_VALUES), scale, pooled[0])
     # The width is measured less well than the scale, and an error in it grows far into the tail.
-    # That of a tracked search could only be measured against a simulation's.
     used_width = pooled[1] if score == "sum2F" and independent[quiet].sum() >= 25 * _ENOUGH_VALUES else 1.0
+    if score == "track2F":
+        # Its median depends on the pattern of gaps, which the simulation leaves out. Its tail does far less.
+        median, upper = trials.level([0.5, 1 - _UPPER_QUANTILE])
+        used_scale = used_scale * (median + pooled[1] * (upper - median)) / upper
     model = NoiseModel(trials, n_templates, loudest, scale, width, disturbed, used_scale, float(used_width))
 
     # In noise, the mean number of peaks above a band's loudest is exponentially distributed, with median ln 2.

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.candidates.clustering import cluster, signal_images
 from bwdask.candidates.noise import NoiseModel
 from bwdask.candidates.statistics import in_batches
 from bwdask.candidates.step import Step
@@ -18,6 +17,7 @@ from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.reading import has_group
+from bwdask.toplist.clustering import cluster, signal_images
 from bwdask.toplist.ranking import SUM2F
 
 _BANDS_AT_ONCE = 500

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from bwdask.bank.paths import Paths
 from bwdask.data.band import BandData
 from bwdask.engines import engine
-from bwdask.formats import sft
 from bwdask.job import Job
 from bwdask.physics.orbit import Orbit
 from bwdask.toplist.ranking import SUM2F
@@ -40,10 +39,6 @@ def search_tile(job: Job, number: int, engine_name: str) -> TileResult:
     tally = Tally(job.ranking, job.search.toplist.size, job.slots(tile.band), job.least_peak(tile.band))
     engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
     return TileResult(number, tile.band, tally.toplist, tally.histogram, time.perf_counter() - began, tally.peaks)
-
-
-def validate_files(job: Job, paths: list[str]) -> None:
-    sft.validate(paths)
 
 
 def _some_segments(job: Job, band: int, segments: range, clipped: bool) -> BandData:

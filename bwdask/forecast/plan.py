@@ -15,9 +15,10 @@ from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
-from bwdask.forecast.rates import calibration_file
+from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
 from bwdask.forecast.reach import NoiseCurves, amplitude_reach
 from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
+from bwdask.forecast.strays import stray_injections
 from bwdask.forecast.tracked_depth import TrackedSensitivity
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats import units
@@ -199,7 +200,7 @@ def make_plan(
         n_tiles=job.tiling.n_tiles,
         core_hours=cost.seconds["fast"] / 3600,
         core_hours_lal=cost.seconds["lal"] / 3600,
-        calibrated=calibration_file().exists(),
+        calibrated=current_rates() is not BUILT_IN_RATES,
         worker_memory=float(cost.memory),
         store_size=_store_size(job),
         sft_band=[needed[0] / data.tsft, needed[-1] / data.tsft],
@@ -211,7 +212,7 @@ def make_plan(
         false_alarm=false_alarm,
         threshold=threshold,
         notes=list(data.notes),
-        warnings=[problem] if (problem := sft_length_problem(search, data.tsft)) else [],
+        warnings=[*filter(None, [sft_length_problem(search, data.tsft)]), *stray_injections(job)],
         reach=reach,
         max_fdot=search.wandering.max_fdot if search.wandering else 0.0,
         tolerated_fdot=search.wandering.max_fdot if search.wandering else tolerated_fdot(data),

@@ -4,8 +4,10 @@ import json
 import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
+from bwdask.console import warn
 from bwdask.errors import InputError
 
 # Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
@@ -23,13 +25,18 @@ BUILT_IN_RATES = {
 
 
 def calibration_file() -> Path:
-    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "bwdask", "calibration.json")
+    return Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "bwdask", "calibration.json")
+
+
+@cache
+def _warn_of_damage(path: Path) -> None:
+    warn(f"The calibration in {path} is damaged, so forecasts use the built-in rates. Run `bwdask calibrate` again.")
 
 
 def current_rates() -> dict[str, float]:
-    """This user's calibration if there is one, or else the built-in rates."""
+    """This user's calibration if there is a sound one, or else `BUILT_IN_RATES` itself."""
     path = calibration_file()
-    if not path.exists():
+    if not os.path.exists(path):
         return BUILT_IN_RATES
     with suppress(OSError, ValueError, KeyError, TypeError):
         saved = json.loads(path.read_bytes())
@@ -38,7 +45,8 @@ def current_rates() -> dict[str, float]:
         rates = {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
         if all(0 < rate < math.inf for rate in rates.values()):
             return rates
-    raise InputError(f"The calibration in {path} is damaged. Delete it, or run `bwdask calibrate`.")
+    _warn_of_damage(path)
+    return BUILT_IN_RATES
 
 
 def save_rates(rates: dict[str, float]) -> None:

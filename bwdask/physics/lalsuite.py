@@ -2,6 +2,9 @@
 
 import warnings
 
+from bwdask.surroundings import mend_lal_debug_level
+
+mend_lal_debug_level()
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
     import lal

@@ -51,7 +51,7 @@ def test_a_distant_epoch_costs_no_more_than_the_same_range_of_phase_at_the_data(
     assert distant.core_hours == pytest.approx(near.core_hours, rel=0.2)
 
 
-def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch):
+def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch, capfd):
     search = tiled_search().replace(bank={"tile_templates": None})
     before = search.plan()
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
@@ -61,8 +61,7 @@ def test_calibration_changes_the_time_and_never_the_tiles(tmp_path, monkeypatch)
     assert (after.calibrated, after.n_tiles) == (True, before.n_tiles)
     assert after.core_hours == pytest.approx(50 * before.core_hours)
     calibration_file().write_text(json.dumps(BUILT_IN_RATES | {"scan": -1}))
-    with pytest.raises(bwdask.InputError, match="damaged"):
-        search.plan()
+    assert search.plan() == before and "is damaged" in capfd.readouterr().err
 
 
 def test_long_sfts_are_a_warning_only_until_the_run(tmp_path):
