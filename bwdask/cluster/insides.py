@@ -41,6 +41,17 @@ def stop_accepting(worker: Worker) -> None:
     worker.status = Status.closing_gracefully
 
 
+def keep_departures_quiet(dask_scheduler: Scheduler) -> None:
+    """Dask tells every worker of each that leaves, which takes a large pool seconds. Ours never talk to each other."""
+    send = dask_scheduler.worker_send
+
+    def worker_send(worker: str, msg: dict[str, Any]) -> None:
+        if msg["op"] != "remove-worker":
+            send(worker, msg)
+
+    dask_scheduler.worker_send = worker_send  # type: ignore[method-assign]
+
+
 def listen_on_scheduler(scheduler: Scheduler, to_workers: Callable[..., None], to_clients: Callable[..., Any]) -> None:
     """Take what `tell_scheduler` and `call_scheduler` send. Dask's public events are kept, and go to all listeners.
 

@@ -4,10 +4,11 @@ import logging
 import resource
 import socket
 import tempfile
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,11 @@ from typing import Any
 import dask
 import psutil
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Worker
 
 from bwdask.cluster.batch import BatchJobs, require_scheduler
 from bwdask.cluster.config import ClusterConfig, read_cluster_file
-from bwdask.cluster.insides import job_maker, jobqueue_cluster
+from bwdask.cluster.insides import job_maker, jobqueue_cluster, keep_departures_quiet
 from bwdask.cluster.machine import usable_cores, usable_memory
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.cluster.scripts import Key, job_options, key_folder, log_folder
@@ -31,6 +32,14 @@ from bwdask.errors import InputError, require_count
 _DRIVER_MEMORY = 0.5e9
 # The driver's open files, with room to spare: it holds three for a job, and about ten for a local worker.
 _FILES_A_JOB, _FILES_A_LOCAL_WORKER, _SPARE_FILES = 4, 12, 128
+
+
+class _PlainWorker(Worker):
+    """With no dashboard of its own. `LocalCluster` gives one to every worker whose pages are bound to an address."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        options["dashboard"] = False
+        super().__init__(*arguments, **options)
 
 
 @dataclass(frozen=True)
@@ -92,14 +101,15 @@ class Resources:
             stack.enter_context(dask.config.set(settings(self.config.settings)))
             if self.local_workers:
                 count = _within_open_files(self.local_workers, _FILES_A_LOCAL_WORKER)
-                cluster = stack.enter_context(self._local_cluster(count))
+                cluster = stack.enter_context(self._started(partial(self._local_cluster, count)))
                 yield Connection(stack.enter_context(Client(cluster, set_as_default=False)))
                 return
             count, logs = _within_open_files(self.workers or 1, _FILES_A_JOB), log_folder(self.config, store)
             key = stack.enter_context(_new_key(key_folder(self.config, logs))) if self.config.tls else None
             options = job_options(self.config, logs, key)
-            cluster = stack.enter_context(self._batch_cluster(options, key))
+            cluster = stack.enter_context(self._started(partial(self._batch_cluster, options, key)))
             client = stack.enter_context(Client(cluster, set_as_default=False))
+            keep_departures_quiet(cluster.scheduler)
             if self.config.walltime:
                 client.register_plugin(LeaveInTime(self.config.walltime))
             jobs = BatchJobs(job_maker(cluster, options), self.config, count, logs)
@@ -119,7 +129,17 @@ class Resources:
                 return "127.0.0.1:0"
         return "127.0.0.1:8787"
 
-    def _local_cluster(self, workers: int) -> LocalCluster:
+    def _started(self, start: Callable[[dict[str, Any]], Any]) -> Any:
+        """`start(dashboard's options)`, and again without one if Bokeh fails. Its settings stay: one may be a login."""
+        try:
+            return start({"dashboard_address": self._dashboard()})
+        except Exception as error:
+            if (cause := _from_bokeh(error)) is None:
+                raise
+        warn(f"There is no dashboard: {cause}. Check Bokeh's settings (BOKEH_*, ~/.bokeh/bokeh.yaml).")
+        return start({"dashboard_address": "127.0.0.1:0", "dashboard": False})
+
+    def _local_cluster(self, workers: int, dashboard: dict[str, Any]) -> LocalCluster:
         # The computing happens in each worker's sandbox process, so the workers themselves can be threads.
         # TLS keeps other users of a shared machine from running code through the scheduler's port.
         return LocalCluster(
@@ -129,23 +149,26 @@ class Resources:
             protocol="tls://" if self.config.tls else "tcp://",
             security=self.config.tls or None,
             host="127.0.0.1",
-            dashboard_address=self._dashboard(),
+            scheduler_kwargs=dashboard,
             worker_dashboard_address="127.0.0.1:0",
+            worker_class=_PlainWorker,
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         )
 
-    def _batch_cluster(self, options: dict[str, Any], key: Key | None) -> Any:
+    def _batch_cluster(self, options: dict[str, Any], key: Key | None, dashboard: dict[str, Any]) -> Any:
         roles = [f"tls_{role}_{part}" for role in ("client", "scheduler", "worker") for part in ("key", "cert")]
         files = key and dict.fromkeys(["tls_ca_file", *roles], str(key.file))
         try:
             return jobqueue_cluster(self.config.kind)(
                 security=files and Security(require_encryption=True, **files),
-                scheduler_options=self.config.scheduler_options | {"dashboard_address": self._dashboard()},
+                scheduler_options=self.config.scheduler_options | dashboard,
                 silence_logs=logging.CRITICAL,
                 **options,
             )
         except (ValueError, TypeError, RuntimeError, OSError) as error:
+            if _from_bokeh(error):
+                raise
             cause = error
             while isinstance(cause.__cause__, RuntimeError | OSError):
                 cause = cause.__cause__
@@ -155,6 +178,16 @@ class Resources:
                     "scheduler-options, and the log-directory. Each run needs a port of its own."
                 ) from None
             raise InputError(f"{self.cluster}: dask-jobqueue cannot start with these settings: {error}") from None
+
+
+def _from_bokeh(error: BaseException | None) -> str | None:
+    """What went wrong, if it was in Bokeh."""
+    while error:
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+        if any(module.startswith(("bokeh", "distributed.dashboard")) for module in modules):
+            return " ".join(str(error).split())[:200].rstrip(".")
+        error = error.__cause__ or error.__context__
+    return None
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from typing import Any
 
 from bwdask.cluster import asking
 from bwdask.errors import InputError
+from bwdask.surroundings import computing_environment
 from bwdask.versions import package_versions
 
 # Bytes that one sandbox may need.
@@ -76,7 +77,7 @@ class Sandbox:
             pass_fds=[theirs.fileno()],
             stdin=subprocess.DEVNULL,
             stdout=2,
-            env=os.environ | _ENVIRONMENT | {"PYTHONPATH": path},
+            env=computing_environment() | _ENVIRONMENT | {"PYTHONPATH": path},
         )
         theirs.close()
         self._context_key = ""

@@ -70,7 +70,7 @@ def job_options(config: ClusterConfig, logs: Path, key: Key | None) -> dict[str,
         say(f"Note: 'processes' is ignored. A job has one worker, with a process for each of {options['cores']} cores.")
     arguments = list(options.get("worker_extra_args", []))
     if not any(argument.startswith("--dashboard-address") for argument in arguments):
-        arguments += ["--dashboard-address", "127.0.0.1:0"]
+        arguments += ["--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
     if "local_directory" in options and "$" not in options["local_directory"]:
         options["local_directory"] = shlex.quote(os.path.expanduser(options["local_directory"]))
     if key:

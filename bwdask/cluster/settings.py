@@ -12,7 +12,13 @@ import distributed  # noqa: F401 (it adds its defaults)
 
 from bwdask.cluster.config import flatten
 
-_OWN = {"distributed.worker.profile.enabled": False, "distributed.admin.low-level-log-length": 1000}
+# No task is stolen and no data is copied, and looking for such chances is costly in a large pool.
+_OWN = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.low-level-log-length": 1000,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 # These describe the site rather than the work.
 _HEEDED = ("distributed.dashboard.link", "distributed.scheduler.contact-address")
 

@@ -3,8 +3,9 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,25 +21,47 @@ from bwdask.store.manifest import listing_of
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.repair import repair_results
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
-from bwdask.toplist.ranking import merge
+from bwdask.toplist.ranking import HISTOGRAM_BINS, merge
 
-# Seconds between commits: as short as the cost of the last one allows, within these limits.
+# Seconds between rounds of commits: as short as the cost of the last commit allows, within these limits.
 _COMMIT_INTERVAL = (2.0, 30.0)
-_MOST_PENDING_BANDS = 1000
+# A commit rewrites about this many bytes of chunks. Within a round, a rest of so many times its cost follows.
+_BYTES_A_COMMIT, _REST = 48e6, 4
+_MOST_WAITING_BYTES = 400e6
 _MOST_FAILURE_MESSAGES = 50
+_COUNTS = ("n_templates", "n_tiles_done", "n_tiles_failed")
 
 
-class _BandNews(NamedTuple):
-    """What a band's tiles have brought since the last commit."""
+@dataclass
+class _BandNews:
+    """What a band's tiles have brought since its last commit. `overall` has the entries for the root's toplist."""
 
     toplist: NDArray
+    overall: NDArray
     peaks: NDArray
-    histogram: NDArray | int
-    n_tiles_done: int
+    histogram: NDArray
+    records: dict[int, tuple[int, int, float, float]] = field(default_factory=dict)
+    n_templates: int = 0
+    n_tiles_done: int = 0
+    n_tiles_failed: int = 0
+    share_done: float = 0.0
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(part.nbytes for part in (self.toplist, self.overall, self.peaks, self.histogram))
+
+
+def _floor(toplist: NDArray, size: int) -> float:
+    """No weaker entry can join a toplist."""
+    return toplist[-1, -1] if len(toplist) == size else -np.inf
 
 
 class StoreWriter:
-    """Gathers results in memory, and commits them every few seconds. It holds nothing that grows with the run."""
+    """Gathers results in memory, and commits them every few seconds. It holds nothing that grows with the run.
+
+    A large pool works on bands all over the store, and to rewrite it all would stall the driver. So each commit takes
+    the bands of a few chunks, in rounds from the lowest to the highest, and leaves the store consistent.
+    """
 
     def __init__(self, path: Path, job: Job) -> None:
         self.path, self.job = path, job
@@ -54,9 +77,11 @@ class StoreWriter:
         self._generation: int = tiles.attrs["generation"]
         # Ctrl-C can strike half-way through taking in a tile. Committing that would count the tile twice.
         self._intact = True
-        self._stored_toplist = self.toplist
-        self._bands: dict[int, _BandNews] = {}
-        self._records: dict[int, tuple[int, int, float, float]] = {}
+        self._stored = {name: root.attrs[name] for name in _COUNTS} | {"share_done": self.share_done}
+        self._stored_toplist, self._floors = self.toplist, np.full(job.tiling.n_bands, -np.inf)
+        self._news: dict[int, _BandNews] = {}
+        self._waiting_bytes = self._next_band = 0
+        _, self._chunk_rows = next(listing_of(path, "bands").chunks_of("freq"))
         self._due = time.monotonic() + _COMMIT_INTERVAL[0]
 
     @property
@@ -67,71 +92,102 @@ class StoreWriter:
         """Take in a tile's result. A second result for the same tile is ignored."""
         if self.status[result.number] == TileStatus.DONE:
             return
-        self._intact = False
-        job, none = self.job, self.job.ranking.empty()
-        before, size = self._bands.get(result.band, _BandNews(none, none, 0, 0)), job.band_toplist_size
-        self._bands[result.band] = _BandNews(
-            merge(before.toplist, result.toplist[:size], size),
-            job.slots(result.band).merge(before.peaks, result.peaks),
-            before.histogram + result.histogram,
-            before.n_tiles_done + 1,
-        )
-        self.toplist = merge(self.toplist, result.toplist, self.job.search.toplist.size)
-        self.n_templates += result.n_templates
-        self.n_done += 1
-        self.share_done += float(self.job.tiling.shares(np.array(result.number)))
-        self.failures.pop(str(result.number), None)
-        self._record(result.number, TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
+        job, entries, size = self.job, result.toplist, self.job.search.toplist.size
+        with self._taking_in(result.band, result.number, TileStatus.DONE) as news:
+            news.records[result.number] = (TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
+            in_band = entries[entries[:, -1] >= self._floors[result.band]]
+            overall = entries[entries[:, -1] >= _floor(self._stored_toplist, size)]
+            news.toplist = merge(news.toplist, in_band[: job.band_toplist_size], job.band_toplist_size)
+            news.overall, self.toplist = merge(news.overall, overall, size), merge(self.toplist, overall, size)
+            news.peaks = job.slots(result.band).merge(news.peaks, result.peaks)
+            news.histogram += result.histogram
+            share = float(job.tiling.shares(np.array(result.number)))
+            news.n_templates, self.n_templates = (one.n_templates + result.n_templates for one in (news, self))
+            news.share_done, self.share_done = news.share_done + share, self.share_done + share
+            news.n_tiles_done, self.n_done = news.n_tiles_done + 1, self.n_done + 1
+            self.failures.pop(str(result.number), None)
 
     def set_aside(self, number: int, reason: str) -> None:
         """Record a tile as failed. The next run tries it again."""
         if len(self.failures) < _MOST_FAILURE_MESSAGES:
             self.failures[str(number)] = reason[-2000:]
-        self._record(number, TileStatus.FAILED, 0, np.nan, np.nan)
+        with self._taking_in(int(self.job.tiling.locate(np.array(number))[0]), number, TileStatus.FAILED) as news:
+            news.records[number] = (TileStatus.FAILED, 0, np.nan, np.nan)
 
-    def _record(self, number: int, status: TileStatus, n_templates: int, loudest: float, seconds: float) -> None:
+    @contextmanager
+    def _taking_in(self, band: int, number: int, status: TileStatus) -> Iterator[_BandNews]:
         self._intact = False
-        self.n_failed += int(status == TileStatus.FAILED) - int(self.status[number] == TileStatus.FAILED)
+        if (news := self._news.get(band)) is None:
+            none = self.job.ranking.empty()
+            news = self._news[band] = _BandNews(none, none, none, np.zeros(HISTOGRAM_BINS, np.int64))
+        else:
+            self._waiting_bytes -= news.n_bytes
+        yield news
+        failed = int(status == TileStatus.FAILED) - int(self.status[number] == TileStatus.FAILED)
+        news.n_tiles_failed, self.n_failed = news.n_tiles_failed + failed, self.n_failed + failed
         self.status[number] = status
-        self._records[number] = (status, n_templates, loudest, seconds)
+        self._waiting_bytes += news.n_bytes
         self._intact = True
 
     def commit_if_due(self) -> None:
-        if self._records and (time.monotonic() >= self._due or len(self._bands) >= _MOST_PENDING_BANDS):
-            self.commit()
+        if self._news and self._intact and (time.monotonic() >= self._due or self._waiting_bytes > _MOST_WAITING_BYTES):
+            self._commit_some()
 
     def commit(self) -> None:
-        """Store what has been gathered. After a failure here the writer is spent: open another."""
-        if not self._records or not self._intact:
-            return
-        began, records, bands = time.monotonic(), self._records, self._bands
-        self._records, self._bands = {}, {}
-        change = self._next_change()
-        numbers = np.array(sorted(records))
-        for name, values in zip(TILE_RECORD, zip(*(records[number] for number in numbers), strict=True), strict=True):
-            change.rows[f"tiles/{name}"] = numbers, np.array(values, variable(name).dtype)
-        if bands:
-            change.rows |= self._band_rows(bands)
-        if self.toplist is not self._stored_toplist:
-            change.whole = root_arrays(self.job.ranking, self.toplist)
-        counts = {"n_templates": self.n_templates, "n_tiles_done": self.n_done, "n_tiles_failed": self.n_failed}
-        change.attrs["tiles"] = {"share_done": 1.0 if self.complete else self.share_done, "failures": self.failures}
-        change.attrs[""] = counts | {"complete": int(self.complete)}
+        """Store all that has been gathered. After a failure here the writer is spent: open another."""
+        while self._news and self._intact:
+            self._commit_some()
+
+    def _next_bands(self) -> NDArray:
+        waiting, job = np.array(sorted(self._news)), self.job
+        waiting = waiting[waiting >= self._next_band] if waiting[-1] >= self._next_band else waiting
+        chunks = waiting // len(self._chunk_rows)
+        chunk_bytes = 8 * len(job.ranking.stored) * len(self._chunk_rows) * (job.band_toplist_size + job.slots(0).size)
+        bands = waiting[chunks <= np.unique(chunks)[: max(1, int(_BYTES_A_COMMIT / chunk_bytes))][-1]]
+        self._next_band = bands[-1] + 1 if bands.size < waiting.size else 0
+        return bands
+
+    def _commit_some(self) -> None:
+        began, change, self._intact = time.monotonic(), self._next_change(), False
+        news = {band: self._news.pop(band) for band in self._next_bands().tolist()}
+        self._waiting_bytes -= sum(one.n_bytes for one in news.values())
+        records = {number: record for one in news.values() for number, record in one.records.items()}
+        for name, values in zip(TILE_RECORD, zip(*records.values(), strict=True), strict=True):
+            change.rows[f"tiles/{name}"] = np.array(list(records)), np.array(values, variable(name).dtype)
+        change.rows |= self._band_rows(news)
+        entries, before = np.concatenate([one.overall for one in news.values()]), self._stored_toplist
+        self._stored_toplist = merge(before, entries, self.job.search.toplist.size)
+        if self._stored_toplist is not before:
+            change.whole = root_arrays(self.job.ranking, self._stored_toplist)
+        for name in self._stored:
+            self._stored[name] += sum(getattr(one, name) for one in news.values())
+        complete = self._stored["n_tiles_done"] == self.status.size
+        change.attrs[""] = {name: self._stored[name] for name in _COUNTS} | {"complete": int(complete)}
+        change.attrs["tiles"] = {
+            "share_done": 1.0 if complete else self._stored["share_done"],
+            "failures": self.failures,
+        }
         change.commit(self.path)
-        self._stored_toplist = self.toplist
-        self._due = time.monotonic() + float(np.clip(20 * (time.monotonic() - began), *_COMMIT_INTERVAL))
+        cost, self._intact = time.monotonic() - began, True
+        self._due = time.monotonic() + (_REST * cost if self._next_band else np.clip(20 * cost, *_COMMIT_INTERVAL))
+
+    def _with_news(self, band: int, stored: NDArray, news: _BandNews) -> NDArray:
+        toplist = merge(stored, news.toplist, self.job.band_toplist_size)
+        self._floors[band] = _floor(toplist, self.job.band_toplist_size)
+        return toplist
 
     def _band_rows(self, news: dict[int, _BandNews]) -> dict[str, tuple[NDArray, NDArray]]:
-        job, bands, size = self.job, np.array(sorted(news)), self.job.band_toplist_size
-        rows = self._merged("bands", bands, size, lambda band, stored: merge(stored, news[band].toplist, size))
+        job, bands, size = self.job, np.array(list(news)), self.job.band_toplist_size
+        rows = self._merged("bands", bands, size, lambda band, stored: self._with_news(band, stored, news[band]))
         # A store of format 1 has no peaks.
         if has_group(self.path, "peaks") and (loud := np.array([band for band in bands if len(news[band].peaks)])).size:
             rows |= self._merged(
                 "peaks", loud, job.slots(0).size, lambda band, stored: job.slots(band).merge(stored, news[band].peaks)
             )
+        listing = listing_of(self.path, "bands")
         for name in ("histogram", "n_tiles_done"):
             added = np.array([getattr(news[band], name) for band in bands])
-            rows[f"bands/{name}"] = bands, listing_of(self.path, "bands").read(name, bands) + added
+            rows[f"bands/{name}"] = bands, listing.read(name, bands) + added
         return rows
 
     def _merged(

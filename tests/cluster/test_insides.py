@@ -74,3 +74,15 @@ def test_pages_come_and_go_on_a_running_scheduler(own_client):
     client.run_on_scheduler(insides.remove_page, "/mine")
     with pytest.raises(HTTPError, match="404"):
         urlopen(url)
+
+
+def test_workers_are_not_told_of_each_others_departure(own_client):
+    client, told = own_client(3), []
+    for worker in client.cluster.workers.values():
+        worker.stream_handlers["remove-worker"] = lambda worker, **_: told.append(worker)
+    client.cluster.scale(2)
+    wait_for(lambda: len(told) == 2)
+    insides.keep_departures_quiet(client.cluster.scheduler)
+    client.cluster.scale(1)
+    wait_for(lambda: len(client.nthreads()) == 1)
+    assert client.submit(sum, [1, 2]).result(10) == 3 and len(told) == 2

@@ -96,6 +96,26 @@ def test_a_failure_at_any_write_loses_nothing_and_counts_nothing_twice(tmp_path,
     assert len(list((tmp_path / "half").rglob("*"))) == len(list((tmp_path / "whole").rglob("*")))
 
 
+def test_commits_of_a_few_bands_each_leave_a_consistent_store(tmp_path, monkeypatch, two_tiles):
+    job, results = two_tiles
+    with open_writer(tmp_path / "at once", job, "fast") as writer:
+        for result in results:
+            writer.add(result)
+    monkeypatch.setattr("bwdask.store.creation._LEAST_CHUNK_VALUES", 1)
+    monkeypatch.setattr("bwdask.store.writer._BYTES_A_COMMIT", 1)
+    monkeypatch.setattr("bwdask.store.writer._MOST_WAITING_BYTES", 1)
+    with open_writer(tmp_path / "in turn", job, "fast") as writer:
+        writer.set_aside(0, "a fault")
+        for result in reversed(results):
+            writer.add(result)
+        writer.commit_if_due()
+        root, bands = bwdask.open_results(writer.path), bwdask.open_results(writer.path, "bands")
+        assert (root.complete, root.n_tiles_done, root.n_tiles_failed) == (False, 1, 0)
+        assert root.n_templates == bands.histogram.sum() == results[0].n_templates
+        np.testing.assert_array_equal(root.sum2F, bands.sum2F[0])
+    assert_same_results(tmp_path / "in turn", tmp_path / "at once")
+
+
 def test_an_interrupt_while_taking_in_a_tile_stores_none_of_it(tmp_path, monkeypatch, two_tiles):
     def interrupt(*arguments):
         raise KeyboardInterrupt
