@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 from numpy.typing import NDArray
+from scipy.optimize import brentq
+from scipy.special import ndtr
 
 from bwdask.bank.metric import AXES, N_AXES, PERIOD, TASC, shear
 from bwdask.bank.sheet import TEMPLATE
@@ -28,6 +30,8 @@ _MISMATCH, _TRACKED_MISMATCH = 0.02, 0.1
 # Chi-squared with up to six degrees of freedom exceeds this three times in ten thousand.
 _REGION_CHI2 = 25.0
 _ALLOWED_LOSS, _ALLOWED_SIGMAS = 0.05, 3.5
+# The share of signals that a tracked stage dismisses: of a tracked search, and of those that failed as steady ones.
+_TRACKED_RISK, _SECOND_RISK = 2e-3, 2e-2
 # A candidate that is not steady is tracked at this many times the wandering that its search tolerated.
 _WANDERING_MARGIN = 1.5
 
@@ -50,17 +54,18 @@ def _power(job: Job, entry: NDArray) -> float:
     return float(np.interp(entry[SUM2F], typical, powers) * max(1, entry[SUM2F] / typical[-1]))
 
 
-def _least_score(job: Job, power: float, n_before: int) -> float:
-    """The score below which a stage shows that a candidate of this power, in so many segments, is no signal."""
+def _least_score(original: Job, job: Job, power: float) -> float:
+    """The score below which a stage shows that a candidate of this power in the original search is no signal."""
     # A signal's power stays as it is, while the noise in the lost degrees of freedom goes.
-    n_segments, is_tracked = job.ranking.n_segments, job.ranking.paths is not None
-    scatter = np.sqrt(8 * max(n_before - n_segments, n_before / 4 if is_tracked else 0, 1))
-    least = (1 - _ALLOWED_LOSS) * power - _ALLOWED_SIGMAS * scatter
-    if not is_tracked:
-        return 4 * n_segments + least
+    n_before, n_segments, kept = original.ranking.n_segments, job.ranking.n_segments, (1 - _ALLOWED_LOSS) * power
+    scatter = np.sqrt(8 * max(n_before - n_segments, n_before / 4 if job.ranking.paths else 0, 1))
+    if not job.ranking.paths:
+        return 4 * n_segments + kept - _ALLOWED_SIGMAS * scatter
     powers, scores = _curves(job)
-    # Some paths lose more than others, which shows best in the loudest signals.
-    least *= scores[-1].min() / np.median(scores[-1])
+    # Some paths keep less of their power than others, which shows best in the loudest signals.
+    shares, risk = scores[-1] / np.median(scores[-1]), _TRACKED_RISK if original.ranking.paths else _SECOND_RISK
+    reach = 2 * (abs(kept) + 10 * scatter)
+    least = brentq(lambda least: ndtr((least / shares - kept) / scatter).mean() - risk, -reach, reach)
     return float(np.interp(least, powers, np.median(scores, axis=1)) * max(1, least / powers[-1]))
 
 
@@ -124,7 +129,7 @@ def _described(original: Job, job: Job, entry: NDArray, power: float) -> Stage:
     stage = {name: float(named[name]) for name in (*TEMPLATE, "sum2F", "track2F") if name in named}
     if original.ranking.has_fdot:
         stage["freq"] -= entry[6] * ((job.search.space.ref_time or 0) - (original.search.space.ref_time or 0))
-    spare = entry[SUM2F] - _least_score(job, power, original.ranking.n_segments)
+    spare = entry[SUM2F] - _least_score(original, job, power)
     return stage | {
         "mean2F": stage["sum2F"] / n_segments,
         "expected_mean2F": 4 + power / n_segments,
