@@ -24,8 +24,16 @@ def readable_time(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
+UNITS = {
+    **dict.fromkeys(("freq", "freq_mid", "freq_low", "freq_high", "notch"), "Hz"),
+    **dict.fromkeys(("period", "duration", "line_time"), "s"),
+    **dict.fromkeys(("fdot", "max_fdot"), "Hz/s"),
+    "asini": "ls",
+    "tasc": "GPS s",
+}
 _FORMATS = {
     "freq": ".7f",
+    "freq_mid": ".7f",
     "asini": ".6f",
     "period": ".4f",
     "tasc": ".2f",

@@ -10,15 +10,11 @@ import bwdask
 from bwdask.cli.options import Cluster, Seed, Store, Workers
 
 
-def _print(store: Path, table: str, *columns: str) -> None:
-    from bwdask.console import readable
-    from bwdask.report.tables import read_table, to_columns
+def _print(store: Path, table: str, columns: str) -> None:
+    from bwdask.report.tables import read_table, rounded, to_columns, with_units
 
-    header, rows = read_table(store, table)
-    shown = [column for column in columns if column in header]
-    sys.stdout.write(
-        to_columns((shown, [tuple(readable(name, row[header.index(name)]) for name in shown) for row in rows]))
-    )
+    shown = rounded(read_table(store, table), columns.split())
+    sys.stdout.write(to_columns(with_units(shown) if sys.stdout.isatty() else shown))
 
 
 def statistics(
@@ -29,9 +25,7 @@ def statistics(
 ) -> None:
     """Compute 2F by segment and detector, and line-robust statistics, for the toplist."""
     bwdask.toplist_statistics(store, n=n, workers=workers, cluster=cluster)
-    _print(
-        store, "statistics", "rank", "freq", "sum2F", "max2F", "number_count", "log10BSGL", "log10BSGLtL", "false_alarm"
-    )
+    _print(store, "statistics", "rank freq track2F sum2F max2F number_count log10BSGL log10BSGLtL false_alarm")
 
 
 def candidates(
@@ -43,7 +37,7 @@ def candidates(
 ) -> None:
     """Cluster the outliers into candidates, and apply the vetoes."""
     bwdask.find_candidates(store, lines=lines or (), false_alarm=false_alarm, workers=workers, cluster=cluster)
-    _print(store, "candidates", "candidate", "freq", "asini", "period", "tasc", "sum2F", "false_alarm", "veto")
+    _print(store, "candidates", "candidate freq fdot asini period tasc track2F sum2F false_alarm veto")
 
 
 def followup(
@@ -56,19 +50,7 @@ def followup(
 ) -> None:
     """Search around each surviving candidate with longer segments."""
     bwdask.follow_up(store, stages=stage or None, workers=workers, cluster=cluster)
-    _print(
-        store,
-        "followup",
-        "candidate",
-        "duration",
-        "freq",
-        "asini",
-        "period",
-        "tasc",
-        "mean2F",
-        "expected_mean2F",
-        "grows",
-    )
+    _print(store, "followup", "candidate duration max_fdot freq fdot asini period tasc mean2F expected_mean2F grows")
 
 
 def limits(
@@ -81,10 +63,14 @@ def limits(
     cluster: Cluster = None,
 ) -> None:
     """Set an upper limit on h0 in each band."""
-    bwdask.upper_limits(
+    from bwdask.console import say
+    from bwdask.report.tables import wandering_remark
+
+    found = bwdask.upper_limits(
         store, confidence=confidence, injections=injections, every=every, seed=seed, workers=workers, cluster=cluster
     )
-    _print(store, "limits", "freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "excluded")
+    _print(store, "limits", "freq_low freq_high h0 h0_error h0_analytic excluded")
+    say(wandering_remark(found.attrs))
 
 
 def report(

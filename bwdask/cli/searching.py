@@ -12,9 +12,12 @@ from bwdask.errors import require_count
 
 
 def _print_toplist(toplist: Any, n: int, as_csv: bool = False) -> None:
-    from bwdask.report.tables import flatten, to_columns, to_csv
+    from bwdask.report.tables import flatten, rounded, to_columns, to_csv, with_units
 
-    sys.stdout.write((to_csv if as_csv else to_columns)(flatten(toplist.isel(rank=slice(n)), ["rank"])))
+    table = flatten(toplist.isel(rank=slice(n)), ["rank"])
+    if sys.stdout.isatty() and not as_csv:
+        table = with_units(rounded(table, [name for name in table[0] if name not in ("freq_mid", "mean2F")]))
+    sys.stdout.write((to_csv if as_csv else to_columns)(table))
 
 
 def run(
@@ -63,7 +66,7 @@ def top(
     n: Annotated[int, typer.Option("-n", help="How many.")] = 10,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
 ) -> None:
-    """Print the loudest templates, at full precision."""
+    """Print the loudest templates: rounded on a terminal, and at full precision into a pipe or file."""
     require_count("-n", n)
     toplist = bwdask.open_results(store)
     if not toplist.attrs["complete"]:

@@ -1,21 +1,13 @@
-"""A run's progress: the totals, and a map of its tiles at a fixed size however many there are."""
+"""A run's progress: its totals and its rates."""
 
 import time
 from collections import deque
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from bwdask.bank.tiling import Tiling
-from bwdask.bank.trials import Trials
 from bwdask.console import readable_time
-from bwdask.store.schema import TileStatus
 
-_MAP_SIZE = (160, 48)
 _RATE_WINDOW = 600.0
-_BATCH = 200_000
+_MOST_SAMPLES = 120
 
 
 @dataclass(frozen=True)
@@ -61,61 +53,16 @@ class Speedometer:
         return (n_templates - templates_then) / elapsed, max(0, 1 - fraction) * elapsed / (fraction - fraction_then)
 
 
-class TileMap:
-    """Tiles on a grid of frequency and asini. A pixel may hold many tiles, and a tile may span many pixels."""
+class History:
+    """The run's progress at even steps, which lengthen so that the whole of it fits."""
 
-    def __init__(self, tiling: Tiling, status: NDArray, loudest: NDArray, n_templates: NDArray) -> None:
-        self._tiling, self._trials = tiling, Trials.of(tiling)
-        self._shape = (min(_MAP_SIZE[0], tiling.n_bands), min(_MAP_SIZE[1], 4 * int(tiling.cells.max())))
-        self._unfinished, self._failed = np.zeros(self._shape, np.int64), np.zeros(self._shape, np.int64)
-        self._loudest = np.full(self._shape, np.nan, np.float32)
-        self._templates = np.zeros(self._shape[0])
-        self._news: list[tuple[int, float, int]] = []
-        for start in range(0, status.size, _BATCH):
-            numbers = np.arange(start, min(start + _BATCH, status.size))
-            np.add.at(self._unfinished, self._pixels(numbers)[1], 1)
-            done = numbers[status[numbers] == TileStatus.DONE]
-            self._finish(done, loudest[done], n_templates[done])
+    def __init__(self) -> None:
+        self.samples: list[Progress] = []
+        self._step, self._due = 1.0, 0.0
 
-    def _pixels(self, numbers: NDArray) -> tuple[NDArray, tuple[NDArray, NDArray], NDArray]:
-        """For every pixel that the tiles touch: which of them does, and where. Also each tile's column."""
-        bands, low, high = self._tiling.extents(numbers)
-        bottom, top = self._tiling.region.space.interval("asini")
-        n_columns, n_rows = self._shape
-        first, stop = (np.round((edge - bottom) / ((top - bottom) or 1) * n_rows).astype(int) for edge in (low, high))
-        first = np.minimum(first, n_rows - 1)
-        heights = np.maximum(1, stop - first) if top > bottom else np.full(numbers.size, n_rows)
-        owners, columns = np.repeat(np.arange(numbers.size), heights), bands * n_columns // self._tiling.n_bands
-        rows = np.arange(owners.size) + (first + heights - np.cumsum(heights))[owners]
-        return owners, (columns[owners], rows), columns
-
-    def add(self, number: int, loudest: float, n_templates: int) -> None:
-        self._news.append((number, loudest, n_templates))
-
-    def _finish(self, numbers: NDArray, loudest: NDArray, n_templates: NDArray) -> None:
-        owners, pixels, columns = self._pixels(numbers)
-        np.subtract.at(self._unfinished, pixels, 1)
-        np.fmax.at(self._loudest, pixels, loudest[owners])
-        np.add.at(self._templates, columns, n_templates)
-
-    def fail(self, number: int) -> None:
-        self._failed[self._pixels(np.array([number]))[1]] += 1
-
-    def picture(self, running: list[int]) -> dict[str, Any]:
-        """Plain data for the dashboard. `state` is 0 waiting, 1 partly done, 2 done, 3 running, 4 failed."""
-        if self._news:
-            self._finish(*map(np.array, zip(*self._news, strict=True)))
-            self._news = []
-        state = np.where(self._unfinished == 0, 2, np.isfinite(self._loudest)).astype(np.uint8)
-        state[self._pixels(np.array(running, int))[1]] = 3
-        state[self._failed > 0] = 4
-        space = self._tiling.region.space
-        expected = np.where(self._templates > 0, self._trials.loudest(self._templates), np.nan)
-        return {
-            "shape": self._shape,
-            "freq": tuple(space.interval("freq")),
-            "asini": tuple(space.interval("asini")),
-            "state": state.tobytes(),
-            "loudest": self._loudest.tobytes(),
-            "expected": expected.tolist(),
-        }
+    def add(self, progress: Progress) -> None:
+        if (now := time.monotonic()) >= self._due:
+            self.samples.append(progress)
+            if len(self.samples) > _MOST_SAMPLES:
+                self.samples, self._step = self.samples[::2], 2 * self._step
+            self._due = now + self._step

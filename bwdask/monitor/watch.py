@@ -1,28 +1,32 @@
 """What a run shows of itself while it works, and the switch that stops it."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
 from bwdask.cluster.pages import hosting
 from bwdask.cluster.pool import Finished, Pool
 from bwdask.console import say
-from bwdask.monitor.dashboard import SearchPage
-from bwdask.monitor.progress import Progress, Speedometer, TileMap
+from bwdask.monitor.dashboard import draw_page
+from bwdask.monitor.progress import Progress, Speedometer
 from bwdask.monitor.terminal import showing_progress
-from bwdask.store.reading import read_group
+from bwdask.monitor.view import View
 from bwdask.store.writer import StoreWriter
 
-SHOWN_ENTRIES = 10
+# The page is drawn at most once a second, and takes at most this share of the driver's time.
+_DRAWING_SHARE = 0.02
 
 
 class Watch:
-    """Other threads may set `stop` at any time, and read `writer`, `progress` and `title` once it is `following`."""
+    """Other threads may set `stop`, and read `writer`, `progress`, `running` and `view` once `following`."""
 
     def __init__(self, quiet: bool = False) -> None:
         self.quiet, self.following = quiet, False
         self.stop, self.started = threading.Event(), threading.Event()
         self.dashboard_url: str | None = None
+        self.running: list[int] = []
+        self._due = 0.0
 
     def say(self, message: str) -> None:
         if not self.quiet:
@@ -30,23 +34,20 @@ class Watch:
 
     def follow(self, writer: StoreWriter) -> None:
         self.writer, self._speed = writer, Speedometer(writer.n_templates, writer.share_done)
-        self.title = f"{writer.job.search.target.name or 'Search'}: {writer.path.name}"
-        self.progress, self.following = self._measure(0), True
+        self.view, self.progress = View(writer), self._measure(0)
+        self.following = True
 
     @contextmanager
     def dashboard(self, pool: Pool) -> Iterator[None]:
         """Serve the search's page, and set `started`."""
         writer, self._pool = self.writer, pool
-        with hosting(pool.client, "search", SearchPage) as self._page:
+        with hosting(pool.client, "search", draw_page) as self._page:
+            self._publish("checking the data")
             self.dashboard_url = self._page.url
             self.say(f"Dashboard: {self.dashboard_url or 'this cluster has none'}")
             self.started.set()
             if writer.n_done:
                 self.say(f"Resuming: {writer.n_done:,} of {writer.status.size:,} tiles are done already.")
-            records = read_group(writer.path, "tiles", ["loudest", "n_templates"])
-            self._map = TileMap(writer.job.tiling, writer.status, records.loudest.values, records.n_templates.values)
-            del records
-            self._publish()
             yield
 
     @contextmanager
@@ -56,20 +57,25 @@ class Watch:
 
             def show(finished: Finished | None) -> None:
                 if finished is None:
-                    in_terminal(self._publish())
+                    self.progress, self.running = self._measure(len(self._pool.workers)), self._pool.running
+                    self.view.history.add(self.progress)
+                    in_terminal(self.progress)
+                    if time.monotonic() >= self._due:
+                        self._publish("searching" if self.progress.workers else "waiting for workers")
                 elif finished.failure:
-                    self._map.fail(finished.key)
+                    self.view.fail(finished.key)
                 else:
-                    self._map.add(finished.key, finished.result.loudest, finished.result.n_templates)
+                    self.view.add(finished.result)
 
             yield show
             show(None)
+            self._publish("all tiles are done" if self.writer.complete else "incomplete")
 
-    def _publish(self) -> Progress:
-        self.progress = self._measure(len(self._pool.workers))
-        columns, toplist = self.writer.job.ranking.columns, self.writer.toplist[:SHOWN_ENTRIES]
-        self._page.publish(self.title, self.progress, columns, toplist, self._map.picture(self._pool.running))
-        return self.progress
+    def _publish(self, state: str) -> None:
+        if self._page.url:
+            began = time.thread_time()
+            self._page.publish(self.view.title, self.view.html(self.progress, state, self.running))
+            self._due = time.monotonic() + min(10, max(0.9, (time.thread_time() - began) / _DRAWING_SHARE))
 
     def _measure(self, workers: int) -> Progress:
         writer = self.writer

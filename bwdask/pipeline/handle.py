@@ -4,15 +4,13 @@ import atexit
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from html import escape
 
 import xarray as xr
 
 from bwdask.cluster.pool import Stopped
 from bwdask.console import warn
 from bwdask.monitor.progress import Progress
-from bwdask.monitor.summary import STYLE, toplist_html, totals_html
-from bwdask.monitor.watch import SHOWN_ENTRIES, Watch
+from bwdask.monitor.watch import Watch
 from bwdask.store.reading import read_group
 
 
@@ -81,12 +79,9 @@ class RunHandle:
         return "finished" if error is None else "cancelled" if isinstance(error, Stopped) else f"stopped: {error}"
 
     def __repr__(self) -> str:
-        return f"<{self._watch.title}, {self._state()}; {self.progress()}>"
+        return f"<{self._watch.view.title}, {self._state()}; {self.progress()}>"
 
     def _repr_html_(self) -> str:
-        url = None if self.done() else self.dashboard_url
-        link = f' &middot; <a href="{escape(url)}" target="_blank">dashboard</a>' if url else ""
-        writer = self._watch.writer
-        top = toplist_html(writer.job.ranking.columns, writer.toplist[: SHOWN_ENTRIES // 2])
-        heading = f"<b>{escape(self._watch.title)}</b> &middot; {escape(self._state())}{link}"
-        return f"{STYLE}{heading}{totals_html(self.progress())}{top}"
+        watch = self._watch
+        running, link = ([], None) if self.done() else (watch.running, self.dashboard_url)
+        return watch.view.html(self.progress(), self._state(), running, link)

@@ -11,22 +11,24 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from bwdask.bank.trials import Trials
 from bwdask.candidates.finding import noteworthy
 from bwdask.candidates.noise import measure_noise
-from bwdask.console import readable, readable_time
+from bwdask.console import UNITS, readable, readable_time
 from bwdask.errors import InputError
+from bwdask.formats.times import utc_date
 from bwdask.report import result_plots as plots
 from bwdask.report.figures import Figure, default_style
-from bwdask.report.tables import TABLES, flatten, to_csv
+from bwdask.report.tables import TABLES, flatten, rounded, to_csv, wandering_remark
 from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group, read_group
 
 _MARK = '<meta name="generator" content="bwdask">'
 _MOST_ROWS = 100
-_TEMPLATE = ("freq", "asini", "period", "tasc")
+_TEMPLATE = ("freq", "fdot", "asini", "period", "tasc", "kappa", "eta", "track2F")
 _COLUMNS = {
-    "toplist": ("rank", *_TEMPLATE, "kappa", "eta", "sum2F", "mean2F", "log10BSGL"),
-    "candidates": ("candidate", *_TEMPLATE, "kappa", "eta", "sum2F", "log10BSGL", "false_alarm", "veto"),
-    "followup": ("candidate", "n_segments", *_TEMPLATE, "kappa", "eta", "mean2F", "expected_mean2F", "grows"),
+    "toplist": ("rank", *_TEMPLATE, "sum2F", "mean2F", "log10BSGL"),
+    "candidates": ("candidate", *_TEMPLATE, "sum2F", "log10BSGL", "false_alarm", "veto"),
+    "followup": ("candidate", "n_segments", "max_fdot", *_TEMPLATE, "mean2F", "expected_mean2F", "grows"),
     "limits": ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "disturbed", "excluded"),
     "cleaning": ("detector", "freq_low", "freq_high", "amplitude", "line_time", "notch"),
     "hidden": ("freq_low", "freq_high", "loudest", "candidate"),
@@ -45,29 +47,29 @@ def _image(figure: Figure) -> str:
 
 def _table(name: str, dataset: xr.Dataset, most: int = _MOST_ROWS) -> dict[str, Any]:
     header, rows = table = flatten(dataset, TABLES[name][1])
-    circular = {name for name in ("kappa", "eta") if name in dataset and not dataset[name].any()}
-    shown = [header.index(column) for column in _COLUMNS[name] if column in header and column not in circular]
     if name == "candidates":
         rows = [rows[number] for number in noteworthy(dataset)]
+    shown, cells = rounded((header, rows[:most]), _COLUMNS[name])
     return {
         "name": name,
-        "header": [header[column] for column in shown],
-        "rows": [[readable(header[column], row[column]) for column in shown] for row in rows[:most]],
+        "header": [(column, UNITS.get(column, "")) for column in shown],
+        "rows": cells,
         "total": len(table[1]),
         "csv": _data_url("text/csv", to_csv(table).encode()),
     }
 
 
-def _leading(candidates: xr.Dataset, detectors: list[str], n_segments: int) -> list[dict[str, Any]]:
+def _leading(candidates: xr.Dataset, segments: xr.Dataset, noise_level: float) -> list[dict[str, Any]]:
     return [
         {
             "number": number,
             "freq": readable("freq", candidates["freq"].values[number]),
             "veto": candidates["veto"].values[number],
             "disturbed": candidates["disturbed"].values[number],
-            "segments": _image(plots.segments_figure(candidates.isel(candidate=number), detectors)),
+            "segments": _image(plots.segments_figure(candidates.isel(candidate=number), segments.attrs["detectors"])),
+            "track": "track" in candidates and _image(plots.track_figure(candidates.isel(candidate=number), segments)),
             "slices": candidates.attrs["slice_parameters"]
-            and _image(plots.slices_figure(candidates, place, n_segments)),
+            and _image(plots.slices_figure(candidates, place, noise_level)),
         }
         for place, number in enumerate(candidates.attrs["leading"])
     ]
@@ -80,7 +82,7 @@ def _band_list(bands: xr.Dataset, chosen: np.ndarray) -> list[str]:
     return [f"{low:.4f} to {high:.4f} Hz" for low, high in edges]
 
 
-def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dict[str, Any]:
+def _later_steps(path: Path, attrs: dict[str, Any], segments: xr.Dataset, trials: Trials) -> dict[str, Any]:
     steps = {name: read_group(path, name) for name in ("candidates", "followup", "limits") if has_group(path, name)}
     content: dict[str, Any] = {
         "outdated": [name for name in steps if steps[name].attrs["n_tiles_done"] != attrs["n_tiles_done"]]
@@ -91,7 +93,7 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
             "table": _table("candidates", found),
             "attrs": found.attrs,
             "survivors": int(surviving.sum()),
-            "leading": _leading(found, detectors, attrs["n_segments"]),
+            "leading": _leading(found, segments, float(trials.level(0.5))),
         }
         if has_group(path, "hidden"):
             content["candidates"]["hidden"] = _table("hidden", read_group(path, "hidden"))
@@ -108,6 +110,7 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
         content["limits"] = {
             "table": _table("limits", limits),
             "attrs": limits.attrs,
+            "wandering": wandering_remark(limits.attrs),
             "plot": _image(plots.limits_figure(limits)),
             "excluded": _band_list(limits, limits["excluded"].values != ""),
         }
@@ -118,14 +121,17 @@ def _later_steps(path: Path, attrs: dict[str, Any], detectors: list[str]) -> dic
 def _content(path: Path) -> dict[str, Any]:
     toplist, segments, provenance = read_group(path), read_group(path, "segments"), group_attrs(path, "provenance")
     detectors = segments.attrs["detectors"]
+    score = "track2F" if "track2F" in toplist else "sum2F"
     content = {
+        "score": score,
+        "dates": [utc_date(time) for time in (segments["start"].values[0], segments["end"].values[-1])],
         "store": path.name,
         "attrs": toplist.attrs,
         "provenance": provenance,
         "search_file": tomli_w.dumps(provenance["search"]),
         "live_time": {name: readable_time(segments[f"live_time_{name}"].sum().item()) for name in detectors},
         "coverage": _image(plots.coverage_figure(segments)),
-        "toplist": _table("toplist", toplist.isel(rank=slice(1000)), 10),
+        "toplist": _table("toplist", toplist.isel(rank=slice(1000)), 5),
     }
     if has_group(path, "cleaning"):
         cleaning = read_group(path, "cleaning")
@@ -133,10 +139,10 @@ def _content(path: Path) -> dict[str, Any]:
     if toplist.attrs["n_templates"]:
         noise = measure_noise(path)
         bands = read_group(path, "bands", ["freq_low", "freq_high", "bin_low", "bin_high", "histogram"])
-        content["loudest"] = _image(plots.loudest_figure(bands, noise))
-        content["histogram"] = _image(plots.histogram_figure(bands, noise))
+        content["loudest"] = _image(plots.loudest_figure(bands, noise, score))
+        content["histogram"] = _image(plots.histogram_figure(bands, noise, score))
         content["disturbed"] = _band_list(bands, noise.disturbed)
-    return content | _later_steps(path, toplist.attrs, detectors)
+    return content | _later_steps(path, toplist.attrs, segments, Trials.stored(provenance["trials"]))
 
 
 def write_report(store: StorePath, path: str | PathLike[str] | None = None) -> Path:

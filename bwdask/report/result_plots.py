@@ -2,10 +2,9 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtr
 
 from bwdask.candidates.noise import NoiseModel
-from bwdask.formats.units import DAY
+from bwdask.formats.times import DAY, utc_date
 from bwdask.physics.torque import torque_balance
 from bwdask.report.figures import Figure, new_figure
 from bwdask.store.schema import variable
@@ -13,6 +12,11 @@ from bwdask.store.schema import variable
 
 def _centres(bands: xr.Dataset) -> np.ndarray:
     return (bands["freq_low"].values + bands["freq_high"].values) / 2
+
+
+def _days_from(segments: xr.Dataset) -> str:
+    start = segments["start"].values[0]
+    return f"days from GPS {start:.0f} ({utc_date(start)})"
 
 
 def coverage_figure(segments: xr.Dataset) -> Figure:
@@ -25,12 +29,12 @@ def coverage_figure(segments: xr.Dataset) -> Figure:
         axes.bar(
             start + place * width, np.minimum(share, 1), width, align="edge", label=detector, color=f"C{place + 1}"
         )
-    axes.set(xlabel=f"days from GPS {segments['start'].values[0]:.0f}", ylabel="share with data")
+    axes.set(xlabel=_days_from(segments), ylabel="share with data")
     figure.legend(loc="outside right upper")
     return figure
 
 
-def loudest_figure(bands: xr.Dataset, noise: NoiseModel) -> Figure:
+def loudest_figure(bands: xr.Dataset, noise: NoiseModel, score: str) -> Figure:
     figure, (axes,) = new_figure()
     freq, searched = _centres(bands), noise.n_templates > 0
     edges = np.append(bands["freq_low"], bands["freq_high"][-1])
@@ -49,25 +53,24 @@ def loudest_figure(bands: xr.Dataset, noise: NoiseModel) -> Figure:
     ):
         axes.plot(freq[chosen], noise.loudest[chosen], marker, markersize=5 if freq.size < 300 else 2, label=label)
     wide = np.nanmax(noise.loudest) > 4 * np.median(noise.level(0.5))
-    axes.set(xlabel="frequency (Hz)", ylabel="sum2F", yscale="log" if wide else "linear")
+    axes.set(xlabel="frequency (Hz)", ylabel=score, yscale="log" if wide else "linear")
     axes.ticklabel_format(axis="x", useOffset=False)
     figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 
-def histogram_figure(bands: xr.Dataset, noise: NoiseModel) -> Figure:
+def histogram_figure(bands: xr.Dataset, noise: NoiseModel, score: str) -> Figure:
     figure, (axes,) = new_figure()
     edges = np.append(bands["bin_low"], bands["bin_high"][-1])
     quiet, disturbed = (bands["histogram"].values[chosen].sum(axis=0) for chosen in (~noise.disturbed, noise.disturbed))
     axes.stairs(quiet, edges, fill=True, alpha=0.6, label="quiet bands")
     if disturbed.any():
         axes.stairs(disturbed, edges, color="C3", label="disturbed bands")
-    expected = (quiet.sum() or disturbed.sum()) * np.diff(chdtr(noise.trials.dof, edges))
-    axes.plot(
-        (edges[1:] + edges[:-1]) / 2, expected, "k--", label=f"chi-squared, {noise.trials.dof} degrees of freedom"
-    )
+    expected = (quiet.sum() or disturbed.sum()) * -np.diff(noise.trials.chance(edges))
+    law = f"chi-squared, {noise.trials.dof} degrees of freedom" if score == "sum2F" else "Gaussian noise, simulated"
+    axes.plot((edges[1:] + edges[:-1]) / 2, expected, "k--", label=law)
     used = np.flatnonzero(quiet + disturbed)
-    axes.set(xlabel="sum2F (the last bin holds all above it)", ylabel="templates", yscale="log")
+    axes.set(xlabel=f"{score} (the last bin holds all above it)", ylabel="templates", yscale="log")
     axes.set(xlim=(edges[used[0]], edges[used[-1] + 1]), ylim=(0.5, 3 * (quiet + disturbed).max()))
     figure.legend(loc="outside upper center", ncols=3)
     return figure
@@ -81,18 +84,28 @@ def segments_figure(candidate: xr.Dataset, detectors: list[str]) -> Figure:
         axes.plot(numbers, candidate[f"twoF_{detector}"].values, ".", color=f"C{place + 1}", label=detector)
     axes.axhline(4, color="black", linestyle="--", label="noise")
     axes.set(xlabel="segment", ylabel="2F")
+    axes.locator_params(axis="x", integer=True)
     figure.legend(loc="outside right upper")
     return figure
 
 
-def slices_figure(candidates: xr.Dataset, place: int, n_segments: int) -> Figure:
-    names = candidates.attrs["slice_parameters"]
+def track_figure(candidate: xr.Dataset, segments: xr.Dataset) -> Figure:
+    figure, (axes,) = new_figure(height=2.6)
+    days = ((segments["start"] + segments["end"]).values / 2 - segments["start"].values[0]) / DAY
+    mean = candidate["freq"].item()
+    axes.plot(days, 1e6 * (candidate["track"].values - mean), "C0.-", drawstyle="steps-mid")
+    axes.set(xlabel=_days_from(segments), ylabel=f"frequency (µHz)\nfrom {mean:.7f} Hz")
+    return figure
+
+
+def slices_figure(candidates: xr.Dataset, place: int, noise_level: float) -> Figure:
+    names, score = candidates.attrs["slice_parameters"], "track2F" if "track2F" in candidates else "sum2F"
     figure, panels = new_figure(len(names), height=2.4)
     for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
         axes.plot(*(candidates[part].values[place, number] for part in ("slice_offset", "slice_sum2F")))
-        axes.axhline(4 * n_segments, color="black", linestyle="--")
+        axes.axhline(noise_level, color="black", linestyle="--")
         unit = variable(name).units.replace("light-seconds", "ls")
-        axes.set(xlabel=f"Δ{name}" + ("" if unit == "1" else f" ({unit})"), ylabel="" if number else "sum2F")
+        axes.set(xlabel=f"Δ{name}" + ("" if unit == "1" else f" ({unit})"), ylabel="" if number else score)
         axes.ticklabel_format(axis="x", scilimits=(-2, 4))
         axes.locator_params(axis="x", nbins=4)
     return figure

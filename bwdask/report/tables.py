@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bwdask.console import UNITS, readable
 from bwdask.errors import InputError, suggest
 from bwdask.formats.output import write_new_file
 from bwdask.store.reading import StorePath, open_results
@@ -29,6 +30,8 @@ TABLES = {
     "peaks": ("peaks", ("band", "rank")),
     "limits": ("limits", ("band",)),
 }
+# Columns that hold only 0 or NaN unless a search uses them.
+_OFTEN_UNUSED = ("kappa", "eta", "fdot", "max_fdot", "track2F")
 Table = tuple[list[str], list[tuple[Any, ...]]]
 
 
@@ -40,6 +43,30 @@ def flatten(dataset: xr.Dataset, dimensions: Sequence[str]) -> Table:
     sizes = {dimension: dataset.sizes[dimension] for dimension in dimensions}
     columns = [*np.indices(tuple(sizes.values())), *(dataset[name].variable.set_dims(sizes).values for name in names)]
     return [*dimensions, *names], list(zip(*(column.ravel().tolist() for column in columns), strict=True))
+
+
+def rounded(table: Table, names: Sequence[str]) -> Table:
+    """The named columns that say anything, as text with the digits that a person needs."""
+    header, rows = table
+    columns = {name: [row[place] for row in rows] for place, name in enumerate(header)}
+    unused = [name for name in _OFTEN_UNUSED if not any(abs(value) > 0 for value in columns.get(name, ()))]
+    shown = [name for name in names if name in columns and name not in unused]
+    return shown, list(zip(*([readable(name, value) for value in columns[name]] for name in shown), strict=True))
+
+
+def with_units(table: Table) -> Table:
+    """A first row of units."""
+    return table[0], [tuple(UNITS.get(name, "") for name in table[0]), *table[1]]
+
+
+def wandering_remark(limits: dict[str, Any]) -> str:
+    """The signals that limits hold for, from their attributes. Empty for those of the first release."""
+    if limits.get("max_fdot"):
+        return f"The limits hold for signals that wander at up to {limits['max_fdot']:g} Hz/s."
+    if "tolerated_fdot" in limits:
+        rate = limits["tolerated_fdot"]
+        return f"The limits hold for steady signals, and are 5% weaker for those that wander at {rate:g} Hz/s."
+    return ""
 
 
 def _as_text(value: Any) -> Any:

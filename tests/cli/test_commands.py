@@ -73,3 +73,15 @@ def test_help_loads_nothing_heavy():
 
 def test_every_public_name_exists():
     assert all(getattr(bwdask, name).__name__ == name for name in bwdask.__all__)
+
+
+def test_tables_are_rounded_on_a_terminal_and_whole_in_a_pipe(undisturbed, call, monkeypatch):
+    best = bwdask.open_results(undisturbed).isel(rank=0)
+    piped, as_csv = (call("top", undisturbed, "-n", 1, *flags)[1] for flags in ([], ["--csv"]))
+    names = ["freq", "asini", "period", "tasc", "kappa", "eta", "sum2F", "mean2F"]
+    assert piped.split() == ["rank", *names, "0", *(repr(best[name].item()) for name in names)]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    header, units, row = call("top", undisturbed, "-n", 1)[1].splitlines()
+    assert (header.split(), units.split()) == (["rank", *names[:4], "sum2F"], ["Hz", "ls", "s", "GPS", "s"])
+    assert row.split()[1::4] == [f"{best.freq:.7f}", f"{best.sum2F:.2f}"] and len(row) < 80
+    assert call("top", undisturbed, "-n", 1, "--csv")[1] == as_csv

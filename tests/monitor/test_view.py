@@ -1,0 +1,76 @@
+import base64
+import io
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+import bwdask
+from bwdask.engines.tasks import search_tile
+from bwdask.job import prepare
+from bwdask.monitor.charts import Axis, tile_image
+from bwdask.monitor.findings import Findings
+from bwdask.monitor.tile_map import TileMap
+from tests.helpers import SIGNAL, small_search, tiled_search
+
+
+def test_a_notebook_shows_the_pictures_of_a_store_that_it_takes_up(undisturbed, client, browser_page):
+    handle = bwdask.start(tiled_search(), undisturbed, client)
+    best = handle.result().isel(rank=0)
+    browser_page.set_content(handle._repr_html_())
+    (row,) = browser_page.locator(".candidates tr.loud").all_inner_texts()
+    assert row.split()[1:3] == [f"{best.freq:.7f}", f"{best.sum2F:.2f}"]
+    assert browser_page.locator(".loudest .value").count() == 8 and browser_page.locator(".loudest .peak").count()
+    assert browser_page.locator(".state").inner_text() == "finished"
+
+
+def test_the_noise_drawn_is_the_noise_found():
+    job = prepare(small_search(space={"freq": [100, 100.3]}, toplist={"band_width": 0.005, "size": 1}))
+    findings, results = Findings(job), [search_tile(job, number, "fast") for number in range(job.tiling.n_tiles)]
+    for result in results:
+        findings.add(result.peaks, result.histogram)
+    loudest, counts = np.array([(result.loudest, result.n_templates) for result in results]).T
+    assert len(results) == 60 and 15 <= np.sum(loudest > findings.noise(counts, 0.5)) <= 45
+    assert np.sum(loudest > findings.noise(counts, 0.01)) <= 3
+    found = job.ranking.named(findings.candidates())["sum2F"]
+    assert found[0] == loudest.max() and len(found) == 30 and findings.false_alarm(found[0], counts.sum()) > 0.01
+
+
+def test_a_loud_signal_leaves_room_for_a_weak_one_in_any_order():
+    signals = [SIGNAL | {"h0": 1e-23}, SIGNAL | {"freq": 100.0961, "h0": 6e-25}]
+    job = prepare(
+        small_search(
+            space={"freq": [100, 100.1]}, toplist={"band_width": 0.02, "rank_by": "log10BSGL"}, injection=signals
+        )
+    )
+    results = [search_tile(job, number, "fast") for number in range(job.tiling.n_tiles)]
+    for order in (results, results[::-1]):
+        findings = Findings(job)
+        for result in order:
+            findings.add(result.peaks, result.histogram)
+            findings.candidates()
+        assert findings.candidates()[:2, 0] == pytest.approx([signal["freq"] for signal in signals], abs=2e-5)
+
+
+def test_the_map_has_low_frequency_and_asini_at_the_bottom_left():
+    tiles = TileMap(prepare(tiled_search()).tiling, *np.zeros((3, 24)))
+    tiles.add(0, 50.0, 10)
+    tiles.fail(23)
+    image = Image.open(io.BytesIO(base64.b64decode(tile_image(tiles.picture([2])).partition(",")[2])))
+    corners = np.array(image)[[-1, 0, 0, -1], [0, 0, -1, -1], :3].tolist()
+    assert corners == [[158, 202, 240], [255, 157, 46], [214, 39, 40], [128, 128, 128]], (
+        "done, running, failed, waiting"
+    )
+
+
+@given(st.floats(0, 2000), st.floats(-6, 3))
+def test_an_axis_has_a_few_ticks_at_their_labels(low, decades):
+    axis = Axis(low, low + 10**decades)
+    assert 1 <= len(axis.ticks) <= 5
+    for place, label in axis.ticks:
+        assert re.fullmatch(r"[\d.]+", label) and place == pytest.approx(
+            100 * (float(label) - low) / 10**decades, abs=0.02
+        )
