@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 from nbclient import NotebookClient
 
 import bwdask
+from bwdask.cli import main
 from bwdask.search.sections import TABLES
 from tests.helpers import ROOT, START
 from workflows.simulated_strain import SimulatedRun
@@ -42,9 +44,20 @@ def folder(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_commands(folder):
-    output = run(folder, "bash", "-ec", examples("commands.md", "sh") + examples("clusters.md", "sh"))
-    assert "#SBATCH" in output and (folder / "out.html").exists()
+def test_the_commands(folder, monkeypatch, capfd):
+    """In this process, where LAL and the kernels load once and not for each command."""
+    monkeypatch.chdir(folder)
+    for line in filter(str.strip, examples("commands.md", "sh").splitlines()):
+        command, _, file = line.partition(" > ")
+        monkeypatch.setattr(sys, "argv", shlex.split(command, comments=True))
+        with pytest.raises(SystemExit) as stop:
+            main()
+        output, said = capfd.readouterr()
+        assert sys.argv[0] == "bwdask" and not stop.value.code and output, said
+        if file:
+            Path(file).write_text(output)
+    assert "#SBATCH" in run(folder, "bash", "-ec", examples("clusters.md", "sh"))
+    assert (folder / "out.html").exists() and len((folder / "candidates.csv").read_text().splitlines()) == 2
     assert bwdask.open_results(folder / "out.zarr", "followup").grows.values.tolist() == [True]
 
 

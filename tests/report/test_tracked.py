@@ -46,4 +46,5 @@ def test_the_live_view_and_the_tables(tracked, capsys, monkeypatch):
         assert (float(row["track2F"]), float(row["fdot"])) == (best.track2F, 2e-11) and "track" not in row
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     searching.top(store, 1)
-    assert capsys.readouterr().out.split()[:8] == ["rank", "freq", "asini", "period", "tasc", "fdot", "track2F", "sum2F"]
+    header = capsys.readouterr().out.split()[:8]
+    assert header == ["rank", "freq", "asini", "period", "tasc", "fdot", "track2F", "sum2F"]
