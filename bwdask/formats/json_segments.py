@@ -7,7 +7,7 @@ from typing import Any
 
 from bwdask.errors import InputError
 from bwdask.formats.rows import Row
-from bwdask.formats.text import read_text
+from bwdask.formats.text import COMMENT, read_text
 
 
 def _pair(entry: Any) -> Any:
@@ -16,7 +16,9 @@ def _pair(entry: Any) -> Any:
 
 def json_rows(path: str | PathLike[str]) -> list[Row] | None:
     """A row of start and end for each segment, or None if the file is not JSON."""
-    text = read_text(path)
+    # Blank lines stay in the place of comments, for the line numbers of errors.
+    lines = read_text(path).split("\n")
+    text = "\n".join("" if COMMENT.match(line.lstrip()) or line.startswith("```") else line for line in lines)
     if not re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text):
         return None
     try:

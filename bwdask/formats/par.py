@@ -7,6 +7,7 @@ fitted, and leaves TCB as it is. So it is given a checked copy, and the rest is 
 import re
 import tempfile
 from dataclasses import dataclass
+from decimal import Decimal
 from os import PathLike
 from typing import NamedTuple
 
@@ -69,8 +70,11 @@ def _checked(name: str, words: list[str]) -> tuple[str, str]:
     for word in [error] if name in ("RAJ", "DECJ") else [value, error]:
         if not _NUMBER.fullmatch(word):
             raise ValueError(f"found {word!r}, but a number such as 1.5e-3 is wanted")
-    if name in _EPOCHS and not 44244 < float(value.upper().replace("D", "E")) < 100000:
-        raise ValueError(f"found {value}, but an MJD from 1980 on (about 58000) is wanted")
+    if name in _EPOCHS:
+        # lalpulsar misreads an epoch with an exponent, and one beyond its 32 bits of seconds.
+        value = format(Decimal(value.upper().replace("D", "E")), "f")
+        if not 44244 < float(value) < 69000:
+            raise ValueError(f"found {words[0]}, but an MJD from 1980 to 2047 (about 58000) is wanted")
     return value, error
 
 

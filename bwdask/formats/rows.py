@@ -58,10 +58,10 @@ def _separator(line: str) -> str:
     return first[2] if first else ""
 
 
-def _cells(line: str, by_tabs: bool = False) -> list[str]:
-    """Tabs count as spaces, unless the row is known to be split `by_tabs` alone."""
-    separator = "\t" if by_tabs else _separator(line)
-    if separator in (",", ";") or by_tabs:
+def _cells(line: str, known: str = "") -> list[str]:
+    """Tabs count as spaces, unless they are the `known` separator."""
+    separator = known or _separator(line)
+    if separator in (",", ";") or known:
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
     else:
         cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
@@ -120,19 +120,31 @@ def _picked(names: list[str], rows: list[Row], order: tuple[int, ...]) -> list[R
     return picked
 
 
+def _shared_separator(header: str, body: list[str]) -> str:
+    """The comma or semicolon that cuts the header and every row alike, though a first cell may hold spaces."""
+    for separator in ";,":
+        widths = {len(next(csv.reader([line], delimiter=separator))) for line in (header, *body)}
+        if len(widths) == 1 and widths != {1}:
+            return separator
+    return ""
+
+
 def _named_table(
     lines: list[tuple[int, str]], rows: dict[int, tuple[str, Row]], layouts: tuple[Layout, ...]
 ) -> tuple[list[Row], list[str]] | None:
     """The table under the header, which may be a comment, if that names the columns of a layout."""
-    start = next((n for n, (_, row) in rows.items() if any(map(_is_value, row.cells)) and _is_row(row)), None)
+    start = next((n for n, (_, row) in rows.items() if _is_row(row)), None)
     if start is None:
         return None
     body = [entry for number, entry in rows.items() if number >= start]
-    separator = "\t" if "\t" in body[0][0] and not _separator(body[0][0]).strip() else _separator(body[0][0])
+    guess = "\t" if "\t" in body[0][0] and not _separator(body[0][0]).strip() else _separator(body[0][0])
     for number, line in reversed([(number, line) for number, line in lines if number < start][-3:]):
+        shared = _shared_separator(line, [text for text, _ in body])
+        separator = shared or guess
         names = header_names(line.lstrip("#%/* ").removesuffix("*/"), separator)
         tabs = separator == "\t" and "\t" in line and all(text.count("\t") < len(names) for text, _ in body)
-        table = [replace(row, cells=tuple(_cells(text, True))) if tabs else row for text, row in body]
+        known = "\t" if tabs else shared
+        table = [replace(row, cells=tuple(_cells(text, known))) if known else row for text, row in body]
         # Where a name or a remark may be several words, only an equal count shows that each has its cell.
         width = len(table[0].cells)
         is_header = len(names) == width or (number in rows and (tabs or separator in (",", ";")))
@@ -152,7 +164,8 @@ def _is_value(cell: str) -> bool:
 
 def _is_row(row: Row) -> bool:
     """Unlike a title, which may hold a year."""
-    return _is_value(row.cells[0]) or any(re.match(r"\d{9}|\d*\.\d|\d+e-\d", cell) for cell in row.cells)
+    parts = (part.strip() for cell in row.cells for part in [cell, *re.split("[,;]", cell)[1:]])
+    return _is_value(row.cells[0]) or any(re.match(r"\d{9}|\d*\.\d|\d+e-\d", part) for part in filter(_is_value, parts))
 
 
 def read_table(path: str | PathLike[str], *layouts: Layout) -> tuple[list[Row], list[str]]:

@@ -38,6 +38,8 @@ def _in_list(path: str) -> Iterator[str]:
         listed = listed or bool(found)
         for match in found:
             yield from _in_folder(match) if os.path.isdir(match) else [match]
+    if not listed:
+        raise InputError(f"No SFT files match {path!r}: it is neither an SFT file nor a list that names one.")
 
 
 def find_sft_files(patterns: Iterable[str]) -> list[str]:

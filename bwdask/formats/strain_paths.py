@@ -32,7 +32,9 @@ def _is_strain(path: str) -> bool:
 
 
 def _in_cache(path: str) -> Iterator[str]:
-    for number, line in read_lines(path):
+    if not (lines := read_lines(path)):
+        raise InputError(f"No strain files match {path!r}: it is empty.")
+    for number, line in lines:
         name = listed_entry(line, f"{path}, line {number}")
         if not (found := files_of_entry(name, path, os.path.isfile)):
             raise InputError(

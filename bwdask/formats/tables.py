@@ -160,8 +160,8 @@ def read_timestamps(path: str | PathLike[str]) -> NDArray:
 
 
 def _level(row: Row) -> float:
-    """NaN for the zero, infinity or blank that marks a frequency with no measurement."""
-    if re.fullmatch(r"(?i)[-+]?(nan|inf(inity)?)|", "".join(row.cells[1:])):
+    """NaN for the zero, infinity, blank or word that marks a frequency with no measurement."""
+    if not re.match(r"[-+−]?\.?\d", "".join(row.cells[1:])):
         return math.nan
     return row.read(1) or math.nan
 

@@ -131,7 +131,8 @@ def test_what_is_left_out_is_named(par, extra, note, warning):
 
 def test_forms_of_the_same_file(par):
     forms = [PAR.encode("utf-16"), PAR.replace("\n", " # checked\r\n"), PAR.lower(), PAR.replace(" 1 ", " 0 ")]
-    for form in [*forms, PAR.replace(" 1 ", "\t"), PAR + ELL1]:
+    exponents = [PAR.replace("56567.02609362", f"5.656702609362{letter}4") for letter in "eD"]
+    for form in [*forms, PAR.replace(" 1 ", "\t"), PAR + ELL1, *exponents]:
         assert par(form).terms == par(PAR).terms
 
 

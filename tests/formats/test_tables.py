@@ -151,6 +151,9 @@ def test_every_table_takes_every_form(file, table, rewrite):
 
 
 def test_a_header_says_which_column_is_which(file):
+    labelled = read_line_list(file("line name,high,low\nthe mains,60.1,59.9\nviolin,501.5,500.5\n"))
+    assert labelled == [(59.9, 60.1, "the mains"), (500.5, 501.5, "violin")]
+    assert read_segments(file('// O3a\n{"segments": [[1238166018, 1238166258]]}')).shape == (1, 2)
     assert np.column_stack(read_asd(file("ASD (1/sqrt(Hz));Frequency (Hz)\n1e-23;10"))).tolist() == [[10, 1e-23]]
     assert read_line_list(file("f_high,f_low\n61,59")) == [(59, 61, "")]
     assert read_line_list(file("index,frequency\n1,60\n2,120")) == [(60, 60, ""), (120, 120, "")]
@@ -162,7 +165,7 @@ def test_a_header_says_which_column_is_which(file):
     assert read_timestamps(file(",gps\n0,1238166018")).tolist() == [1238166018 * 10**9]
 
 
-@pytest.mark.parametrize("blank", ["0", "inf", "NaN", "", "-1", "1e-300"])
+@pytest.mark.parametrize("blank", ["n/a", "--", "0", "inf", "NaN", "", "-1", "1e-300"])
 def test_a_noise_curve_need_only_be_sound_where_it_is_used(file, blank):
     path = file(f"0,{blank}\n10,{blank}\n20,3e-23\n90,2e-23\n110,1e-23\n500,{blank}\n900,1e-23\n")
     assert np.column_stack(read_asd(path, (99, 101))).tolist() == [[90, 2e-23], [110, 1e-23]]
