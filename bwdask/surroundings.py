@@ -56,14 +56,15 @@ def _forget(package: str) -> None:
             del sys.modules[name]
 
 
-def import_despite_settings(package: str) -> ModuleType:
+def import_despite_settings(name: str) -> ModuleType:
     """Import a library that reads the user's settings as it loads. If they stop it, say so and load it without."""
     try:
-        return import_module(package)
+        return import_module(name)
     except ImportError:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
+    package = name.partition(".")[0]
     trouble = f"{package} cannot load with your settings ({cause}). Check {_SETTINGS_FILES[package]}"
     _forget(package)
     with tempfile.TemporaryDirectory() as empty:
@@ -71,7 +72,7 @@ def import_despite_settings(package: str) -> ModuleType:
         spare = {"MPLBACKEND": "", "MATPLOTLIBRC": os.devnull} if package == "matplotlib" else homes
         try:
             with _environment(spare):
-                module = import_module(package)
+                module = import_module(name)
         except Exception:
             # A file in the working folder comes before any that a variable names.
             _forget(package)

@@ -40,9 +40,7 @@ _SEXAGESIMAL = re.compile(r"([-+]?)(\d+)[:hd° ]\s*(\d+)[:m' ]\s*(\d+\.?\d*)[s\"
 
 def _size(unit: Any, wanted: str) -> float:
     """How many of `wanted` make one `unit`. A light-second is also a second, and nothing else is equivalent."""
-    import_despite_settings("astropy")
-    import astropy.units as u
-
+    u = import_despite_settings("astropy.units")
     unit = u.Unit(unit.replace("µ", "u").replace("μ", "u") if isinstance(unit, str) else unit)
     if wanted == "lsec" and unit.is_equivalent(u.s, None):
         return unit.to(u.s)

@@ -31,6 +31,16 @@ def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Fi
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
+def narrowed(figure: Figure) -> Figure:
+    """The same figure, laid out again for a phone."""
+    figure.set_figwidth(max(4.8, 1.6 * len(figure.axes)))
+    if figure.legends:
+        figure.legends.clear()
+        figure.legend(loc="outside upper center", ncols=2)
+    figure.axes[0].locator_params(axis="x", nbins=4)
+    return figure
+
+
 @default_style()
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     try:

@@ -18,7 +18,7 @@ from bwdask.console import UNITS, readable, readable_time
 from bwdask.errors import InputError
 from bwdask.formats.times import utc_date
 from bwdask.report import result_plots as plots
-from bwdask.report.figures import Figure, default_style
+from bwdask.report.figures import Figure, default_style, narrowed
 from bwdask.report.tables import TABLES, flatten, rounded, to_csv, wandering_remark
 from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group, read_group
 
@@ -39,10 +39,14 @@ def _data_url(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _image(figure: Figure) -> str:
+def _png(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120)
     return _data_url("image/png", buffer.getvalue())
+
+
+def _image(figure: Figure) -> dict[str, str]:
+    return {"wide": _png(figure), "narrow": _png(narrowed(figure))}
 
 
 def _table(name: str, dataset: xr.Dataset, most: int = _MOST_ROWS) -> dict[str, Any]:
