@@ -43,7 +43,7 @@ def run(
 
 def status(store: Store) -> None:
     """Show the progress and failures of a running or stopped search."""
-    from bwdask.store.files import is_locked
+    from bwdask.store.locking import is_locked
     from bwdask.store.reading import existing_store, group_attrs
 
     path = existing_store(store)

@@ -54,8 +54,12 @@ def sfts(
     detectors: Annotated[
         list[str] | None, typer.Option(metavar="H1 L1", help="Default: all in the files; H1 and L1 for open data.")
     ] = None,
-    start: Annotated[str | None, typer.Option(metavar="T", help="A GPS time or ISO date.")] = None,
-    end: Annotated[str | None, typer.Option(metavar="T", help="A GPS time or ISO date.")] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="T", help='GPS seconds, an ISO date in UTC, or "58574.6 MJD UTC".')
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="T", help='GPS seconds, an ISO date in UTC, or "58574.6 MJD UTC".')
+    ] = None,
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
