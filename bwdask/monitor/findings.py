@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.candidates.clustering import cluster, signal_images
 from bwdask.job import Job
 from bwdask.store.band_toplists import read_band_toplists
-from bwdask.store.reading import has_group, open_array
+from bwdask.store.manifest import listing_of
+from bwdask.store.reading import has_group
 from bwdask.store.writer import StoreWriter
+from bwdask.toplist.clustering import cluster, signal_images
 from bwdask.toplist.ranking import SUM2F, best
 
 # More candidates are kept than shown, since a louder one may yet explain several.
@@ -40,9 +41,8 @@ class Findings:
         of_bands = np.fmax.reduceat(loudest, self._job.tiling.first_tiles[:-1])
         bands = np.sort(np.argsort(-of_bands)[: min(_BANDS_RECALLED, np.isfinite(of_bands).sum())])
         if bands.size:
-            self.add(
-                writer.toplist[:_AT_ONCE], np.sum(open_array(writer.path, "bands/histogram").oindex[bands], axis=0)
-            )
+            histograms = listing_of(writer.path, "bands").read("histogram", bands)
+            self.add(writer.toplist[:_AT_ONCE], histograms.sum(axis=0))
             group = "peaks" if has_group(writer.path, "peaks") else "bands"
             for entries in read_band_toplists(writer.path, self._job.ranking, bands, group):
                 self.add(entries, 0)
@@ -80,12 +80,14 @@ class Findings:
 
     @property
     def noise_scale(self) -> float:
-        """The median score so far, over that of Gaussian noise of a known level."""
+        """The scores so far, over those of Gaussian noise of a known level."""
         trials, total = self._job.trials, self._histogram.sum()
         if trials.independent(total) < _ENOUGH_VALUES:
             return 1.0
-        median = np.interp(total / 2, np.append(0, np.cumsum(self._histogram)), self._job.ranking.histogram_edges)
-        return float(np.clip(median / trials.level(0.5), *_USUAL_SCALE))
+        # A tracked median depends on the gaps in the data, and its tail far less.
+        share = 0.99 if self._job.ranking.paths else 0.5
+        found = np.interp(share * total, np.append(0, np.cumsum(self._histogram)), self._job.ranking.histogram_edges)
+        return float(np.clip(found / trials.level(1 - share), *_USUAL_SCALE))
 
     def noise(self, n_templates: NDArray, false_alarm: float) -> NDArray:
         """The score that the loudest of so many templates exceeds in noise with this probability; NaN for none."""
