@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.paths import BLOCK_DRIFT
-from bwdask.bank.wandering import longest_segment
+from bwdask.bank.wandering import check_tracking, longest_segment
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import cut_dataset, follow_source
@@ -122,6 +122,8 @@ class Setups:
                 job = self._job(place, search)
             except InputError:
                 # No usable segment, or too many of something.
+                return
+            if job.ranking.paths and check_tracking(job.ranking.paths):
                 return
             self.known[place] = Setup(
                 search, sensitivity_under(job, self._rate).depth(0.9), self._seconds(job, quick=True)
