@@ -1,7 +1,6 @@
 """The engines: sheets of templates in, their toplist and histogram out."""
 
 from collections.abc import Callable, Iterable
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from bwdask.errors import InputError, suggest
@@ -11,9 +10,7 @@ if TYPE_CHECKING:
     from bwdask.data.band import BandData
     from bwdask.toplist.tally import Tally
 
-# Each engine's module for a plain search, and for a tracked one.
-_MODULES = {"fast": ("fast.engine", "tracking.engine"), "lal": ("reference", "reference_tracking")}
-ENGINES = tuple(_MODULES)
+ENGINES = ("fast", "lal")
 
 
 def check_engine(name: str) -> None:
@@ -27,7 +24,14 @@ def engine(name: str) -> Callable[["BandData", Iterable["Sheet"], "Tally"], None
 
     def search_sheets(band: "BandData", sheets: Iterable["Sheet"], tally: "Tally") -> None:
         # Loaded on first use, so that none waits for another's libraries.
-        module = import_module(f"bwdask.engines.{_MODULES[name][tally.ranking.paths is not None]}")
-        module.search_sheets(band, sheets, tally)
+        if name == "lal" and tally.ranking.paths:
+            from bwdask.engines.reference_tracking import search_sheets as search
+        elif name == "lal":
+            from bwdask.engines.reference import search_sheets as search
+        elif tally.ranking.paths:
+            from bwdask.engines.tracking.engine import search_sheets as search
+        else:
+            from bwdask.engines.fast.engine import search_sheets as search
+        search(band, sheets, tally)
 
     return search_sheets
