@@ -61,6 +61,11 @@ def matching(pattern: str) -> list[str]:
     return [pattern] if os.path.lexists(pattern) else sorted(glob.glob(pattern, recursive=True))
 
 
+def files_matching(text: str | PathLike[str], folder: str = "") -> list[str]:
+    """A pattern that matches nothing stays, for its reader to refuse by name."""
+    return [path for pattern in patterns_in(text, folder) for path in matching(pattern) or [pattern]]
+
+
 def files_below(folder: str, suffixes: tuple[str, ...]) -> list[str]:
     """Through symbolic links, and without hidden names. What could hold data but cannot be read is refused."""
 

@@ -3,14 +3,17 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from datetime import timedelta
+from os import PathLike
 from typing import Any
 
-from bwdask.formats.paths import expanded
+from bwdask.errors import InputError
+from bwdask.formats.paths import expanded, files_matching
 
-_PATH_ARGUMENTS = ("store", "out", "path", "cluster")
+_PATH_ARGUMENTS, _FILE_ARGUMENTS = ("store", "out", "path", "cluster", "mismatch"), ("lines", "asd")
+_SHARE_ARGUMENTS = ("confidence", "false_alarm")
 
 
 def is_astropy(value: Any, *names: str) -> bool:
@@ -24,6 +27,8 @@ def plain(value: Any) -> Any:
         value = value.quantity if value.unit else value.data
     if is_astropy(value, "Quantity", "TimeBase", "SkyCoord", "BaseCoordinateFrame"):
         return value if value.isscalar else [plain(item) for item in value]
+    if isinstance(value, Iterator):
+        value = list(value)
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -64,6 +69,23 @@ def number(value: Any) -> float:
     return parsed
 
 
+def _argument(name: str, value: Any) -> Any:
+    value = plain(value)
+    if name in _PATH_ARGUMENTS and isinstance(value, str | PathLike):
+        return expanded(value)
+    if name in _FILE_ARGUMENTS and value is not None and not isinstance(value, dict):
+        paths = value if isinstance(value, list | tuple | set) else [value]
+        if not all(isinstance(path, str | PathLike) for path in paths):
+            raise InputError(f"Found {name} = {value!r:.60}, but the paths of files are wanted. Save it to one first.")
+        return [file for path in paths for file in files_matching(path)]
+    if name in _SHARE_ARGUMENTS:
+        try:
+            return number(value)
+        except ValueError as error:
+            raise InputError(f"Cannot use {name}: {error}.") from None
+    return value
+
+
 def with_plain_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
     """A public function, whose arguments are made `plain` and whose paths are read as the shell would.
 
@@ -73,14 +95,12 @@ def with_plain_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
 
     names = list(inspect.signature(function).parameters)
 
-    def read(name: str, value: Any) -> Any:
-        return expanded(value) if name in _PATH_ARGUMENTS and isinstance(value, str) else plain(value)
-
     @functools.wraps(function)
     def public(*args: Any, **kwargs: Any) -> Any:
-        leading = [read(name, value) for name, value in zip(names, args, strict=False)]
+        leading = [_argument(name, value) for name, value in zip(names, args, strict=False)]
+        named = {name: _argument(name, value) for name, value in kwargs.items()}
         with np.errstate(all="warn", under="ignore"):
-            return function(*leading, *args[len(names) :], **{key: read(key, value) for key, value in kwargs.items()})
+            return function(*leading, *args[len(names) :], **named)
 
     # So that pickle finds this function, and not the one inside it.
     public.__module__ = "bwdask"

@@ -1,14 +1,16 @@
 """The kinds of value that a search file holds, as pydantic types."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationInfo
 
+from bwdask.console import warn
 from bwdask.formats import times, units
-from bwdask.formats.paths import expanded, matching, patterns_in
+from bwdask.formats.paths import expanded, files_matching, patterns_in
 
 
 class Section(BaseModel):
@@ -52,6 +54,15 @@ def _whole(value: Any) -> int:
     return int(units.number(value))
 
 
+def _gaussian(parse: Callable[[Any], float], mean: Any, sigma: Any) -> Gaussian:
+    found = Gaussian(mean=parse(mean), sigma=_positive(units.duration(sigma)))
+    in_days = re.search(r"(?i)JD|\d\s*d(ays?)?$", str(mean)) or getattr(mean, "format", "") in ("mjd", "jd")
+    # Papers give both in days, and no orbit's error is then as large as this.
+    if in_days and isinstance(sigma, float) and sigma < (1e-3 if parse is units.duration else 0.1):
+        warn(f'The mean "{mean}" is in days, but its sigma is read as {sigma:g} s. For days, write "{sigma:g} d".')
+    return found
+
+
 def _range_of(parse: Callable[[Any], float], gaussian: bool = False) -> PlainValidator:
     """Read a fixed value, [low, high] or, where allowed, { mean, sigma }."""
 
@@ -60,7 +71,7 @@ def _range_of(parse: Callable[[Any], float], gaussian: bool = False) -> PlainVal
         if gaussian and isinstance(value, dict):
             if set(value) != {"mean", "sigma"}:
                 raise ValueError(f"found the keys {', '.join(value)}, but mean and sigma are wanted")
-            return Gaussian(mean=parse(value["mean"]), sigma=_positive(units.duration(value["sigma"])))
+            return _gaussian(parse, value["mean"], value["sigma"])
         if isinstance(value, str | dict) or getattr(value, "isscalar", False) or not hasattr(value, "__len__"):
             return parse(value)
         if len(value) != 2:
@@ -107,14 +118,16 @@ def _located(value: Any, info: ValidationInfo) -> str:
     return expanded(value, _folder(value, info))
 
 
+def _listed(value: Any) -> Iterable[Any]:
+    return value if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
+
+
 def _patterns(value: Any, info: ValidationInfo) -> tuple[str, ...]:
-    """One path or many, in any iterable, such as that of `Path.glob`."""
-    listed = value if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
-    return tuple(pattern for one in listed for pattern in patterns_in(one, _folder(one, info)))
+    return tuple(pattern for one in _listed(value) for pattern in patterns_in(one, _folder(one, info)))
 
 
 def _files(value: Any, info: ValidationInfo) -> tuple[str, ...]:
-    return tuple(path for pattern in _patterns(value, info) for path in matching(pattern) or [pattern])
+    return tuple(path for one in _listed(value) for path in files_matching(one, _folder(one, info)))
 
 
 Number = Annotated[float, BeforeValidator(units.number)]

@@ -1,5 +1,6 @@
 import pickle
 from datetime import timedelta
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -69,10 +70,35 @@ def test_the_wrong_unit_is_refused(key, value):
         small_search(space={key: value})
 
 
+def test_a_bare_sigma_beside_a_mean_in_days_is_doubted(capfd):
+    for space, doubted in (
+        ({"period": {"mean": "0.78731 d", "sigma": 2e-7}}, True),
+        ({"period": {"mean": "18.9 h", "sigma": 2e-7}}, False),
+        ({"tasc": {"mean": "56722.6311 MJD TDB", "sigma": 4e-4}}, True),
+        (
+            {"period": {"mean": "0.78731 d", "sigma": 0.017}, "tasc": {"mean": "56722.6 MJD TDB", "sigma": "4e-4 d"}},
+            False,
+        ),
+    ):
+        small_search(space=space | {"n_sigma": 3})
+        assert ("For days, write" in capfd.readouterr().err) == doubted
+
+
+def test_the_arguments_of_functions_are_read_as_keys_are(tmp_path):
+    for name, level in (("H1", 1e-23), ("L1", 2e-23)):
+        (tmp_path / f"{name}.txt").write_text(f"10 {level}\n1000 {level}")
+    search = small_search()
+    expected = search.plan(asd={name: tmp_path / f"{name}.txt" for name in ("H1", "L1")}, false_alarm=0.01).reach
+    for asd in (tmp_path.glob("*.txt"), f"{tmp_path}/*.txt"):
+        assert search.plan(asd=asd, false_alarm=1 * u.percent).reach == expected
+    with pytest.raises(bwdask.InputError, match="paths of files"):
+        search.plan(asd=np.ones((9, 2)))
+
+
 def test_results_can_be_fed_back(undisturbed, tmp_path, monkeypatch):
     best = bwdask.open_results(undisturbed).isel(rank=0)
     narrow = small_search(space={"freq": [best.freq - 1e-4, best.freq + 1e-4], "asini": best.asini, "tasc": best.tasc})
     assert narrow.space.tasc == best.tasc.item()
     monkeypatch.setenv("SCRATCH", str(tmp_path))
-    bwdask.export_csv(undisturbed, np.str_("toplist"), path="$SCRATCH/top.csv")
+    bwdask.export_csv(undisturbed, np.str_("toplist"), path=Path("$SCRATCH/top.csv"))
     assert (tmp_path / "top.csv").exists() and pickle.loads(pickle.dumps(bwdask.run)) is bwdask.run
