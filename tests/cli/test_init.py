@@ -31,7 +31,8 @@ def as_lal_reads(path):
     freq, fdot = 2 * lalpulsar.PulsarGetREAL8VectorParam(par, "F").data[:2]
     argp = value("OM") or np.arctan2(value("EPS1"), value("EPS2"))
     source = {"Alpha": value("RAJ", "RA"), "Delta": value("DECJ", "DEC"), "Freq": freq, "f1dot": fdot}
-    source |= {"refTime": f"{value('PEPOCH'):.6f}", "h0": 1e-24, "cosi": 0.7, "orbitArgp": argp}
+    source |= {"refTime": f"{value('PEPOCH'):.6f}", "orbitArgp": argp}
+    source |= {"h0": value("H0") or 1e-24, "cosi": value("COSIOTA") or np.cos(value("IOTA")), "psi": value("PSI")}
     source |= {"orbitasini": value("A1"), "orbitPeriod": value("PB")}
     source["orbitEcc"] = value("ECC") or np.hypot(value("EPS1"), value("EPS2"))
     source["orbitTp"] = f"{value('T0') or value('TASC') + argp / (2 * np.pi) * value('PB'):.6f}"
@@ -45,14 +46,15 @@ def test_lals_signal_is_recovered_through_its_par_file(tmp_path, call, kind):
         (par := tmp_path / "star.par").write_text(f"{SKY}{SPIN}UNITS TDB\n{ORBITS[kind]}")
     source = as_lal_reads(par)
     injection = "{" + ";".join(f"{key}={value}" for key, value in source.items()) + "}"
-    make_fake_data(tmp_path / "sfts", days=2, fmin=int(source["Freq"]) - 1, Band=3, injectionSources=injection)
+    noise, fmin = 10 * source["h0"], int(source["Freq"]) - 1
+    make_fake_data(tmp_path / "sfts", days=2, noise=noise, fmin=fmin, Band=3, injectionSources=injection)
     status, _, said = call("init", "sfts", "--par", par)
     assert status == 0 and "Warning" not in said
     job = prepare(bwdask.Search.from_file("search.toml"))
     best = dict(zip(job.ranking.columns, tally_of(job).toplist[0], strict=True))
     assert best["freq"] == pytest.approx(source["Freq"], abs=1e-5)
-    known = {name: source[name] for name in ("Alpha", "Delta", "Freq", "h0", "cosi")}
-    predicted = lal_program("lalpulsar_PredictFstat", DataFiles="sfts/*.sft", psi=0, assumeSqrtSX=1e-23, **known)
+    known = {name: source[name] for name in ("Alpha", "Delta", "Freq", "h0", "cosi", "psi")}
+    predicted = lal_program("lalpulsar_PredictFstat", DataFiles="sfts/*.sft", assumeSqrtSX=noise, **known)
     # The bank may lose 10%, and so may SFTs near the longest allowed, with the noise.
     assert best["sum2F"] > 0.8 * float(predicted.split()[-1]) > 300
 
