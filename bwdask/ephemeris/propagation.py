@@ -31,7 +31,7 @@ class Spin:
 
 def span_of(term: Measured) -> float | list[float]:
     """A range of the search file, or a fixed value where there is no error."""
-    low, high = (float(term.value + side * N_SIGMA * term.error) for side in (-1, 1))
+    low, high = (float(f"{term.value + side * N_SIGMA * term.error:.15g}") for side in (-1, 1))
     return [low, high] if high > low else float(term.value)
 
 
