@@ -18,7 +18,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 from benchmarks.cases import CASES
-from benchmarks.simulated_workers import simulate
+from benchmarks.simulated_workers import made_up_tile, simulate
 from bwdask.cluster.insides import keep_departures_quiet
 from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.pool import Stopped
@@ -90,7 +90,9 @@ def measure(jobs: int, cores: int, seconds: float, window: float) -> str:
         patch.multiple(driver, announce=DEFAULT),
         ThreadPoolExecutor(1) as thread,
     ):
-        run = thread.submit(driver.run_search, search, Path(folder, "out.zarr"), "fast", Resources(), watch)
+        run = thread.submit(
+            driver.run_search, search, Path(folder, "out.zarr"), "fast", Resources(), watch, made_up_tile
+        )
         try:
             while not watch.started.wait(1):
                 run.done() and run.result()

@@ -26,14 +26,14 @@ _METRICS = {"bandwidth": {"total": 1e8, "workers": {}, "types": {}}, "digests_to
 _METRICS |= {"memory": 0, "spilled_bytes": {"memory": 0, "disk": 0}}
 
 
-def made_up_tile(job: Job, number: int, seconds: float) -> TileResult:
+def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
     """No computing, but a result of the real size, in which every tile is as likely to hold the loudest."""
     size, seeded = job.search.toplist.size, np.random.default_rng(number)
     band, entries = int(job.tiling.locate(np.array(number))[0]), np.zeros((size, len(job.ranking.columns)))
     entries[:, :4] = seeded.normal([0, ASINI, PERIOD, START], [0, 0.1, 0.01, 10], (size, 4))
     entries[:, 0] = seeded.uniform(*job.tiling.band(band), size)
     entries[:, -1] = 4 * job.ranking.n_segments + job.ranking.sigma * (4 + np.sort(seeded.exponential(0.2, size))[::-1])
-    return TileResult(number, band, entries, np.ones(HISTOGRAM_BINS, int), seconds, entries[:1])
+    return TileResult(number, band, entries, np.ones(HISTOGRAM_BINS, int), 1.0, entries[:1])
 
 
 class Crowd:
@@ -110,7 +110,7 @@ class Crowd:
             await asyncio.sleep(seconds := len(tiles) * self._seconds * random.uniform(0.5, 1.5))
             while self._job is None:
                 await asyncio.sleep(0.1)
-            results = (made_up_tile(self._job, pickle.loads(arguments)[0], seconds) for _, arguments in tiles)
+            results = (pickle.loads(function)(self._job, *pickle.loads(arguments)) for function, arguments in tiles)
             report = Report([(Ending.DONE, pickle.dumps(result)) for result in results], seconds, True)
             self.counts["tiles"] += len(tiles)
         del inboxes[shift]

@@ -8,7 +8,7 @@ jobqueue:
     job-extra-directives:
       accounting_group: YOUR.ACCOUNTING.TAG  # your group's tag for this search
       # accounting_group_user: YOUR.USERNAME  # needed from a shared account
-      # Stay on the local pool: other sites cannot see your files, or reach the scheduler.
+      # Stay on the local pool: other sites lack your Python. For those, see no-shared-files.yaml.
       MY.flock_local: true
       MY.DESIRED_Sites: '"none"'
       should_transfer_files: "NO"

@@ -10,4 +10,6 @@ jobqueue:
     # interface: ib0  # the network by which compute nodes reach this machine, if not the default
     # job-script-prologue: ["module load python"]
     # job-extra-directives: ["--qos=normal"]
-    # log-directory: /shared/path/logs  # default: beside the store. Holds the TLS keys too
+    # log-directory: /shared/path/logs  # default: beside the store. Holds the TLS key too
+    # scheduler-options: {port: 8786}  # the one port that a firewall must let in
+    # environment: /path/on/nodes/bwdask-env.tar.gz  # from pack.sh, if the nodes cannot see this Python

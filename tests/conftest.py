@@ -18,6 +18,15 @@ def no_user_calibration(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
+def own_sft_memory(tmp_path_factory):
+    """Not through XDG_CACHE_HOME, which would have the kernels compiled again."""
+    folder = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bwdask.data.sft_memory._cache_folder", lambda: folder)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
 def lasting_sandboxes():
     """Workers in this process hand their sandboxes on from test to test: a new one takes seconds to load LAL."""
     with pytest.MonkeyPatch.context() as patch:

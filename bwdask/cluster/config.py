@@ -162,7 +162,9 @@ def _environment(path: str | PathLike[str], kind: str, options: dict[str, Any]) 
         return None
     if "python" in options:
         raise InputError(f"{path}: found both 'environment' and 'python', but an environment brings its own Python.")
-    if "://" in given and kind == "htcondor":
+    if "://" in given and kind == "slurm":
+        raise InputError(f"{path}: SLURM cannot fetch {given}. Give 'environment' a path that the nodes can read.")
+    if "://" in given:
         return given
     archive = os.path.abspath(os.path.expanduser(given))
     # SLURM's nodes read it themselves, and may see what this machine does not.

@@ -77,7 +77,10 @@ def tell_worker(scheduler: Scheduler, address: str, **fields: Any) -> None:
 
 
 def call_scheduler(client: Client, **fields: Any) -> Any:
-    """`run_on_scheduler` would pickle the fields, and log each call."""
+    """`run_on_scheduler` would pickle the fields, and log each call. One in this process needs no connection."""
+    scheduler = getattr(client.cluster, "scheduler", None)
+    if isinstance(scheduler, Scheduler) and scheduler.loop is client.loop and scheduler.status == Status.running:
+        return client.sync(scheduler.handlers["bwdask"], **fields)
     assert client.scheduler is not None
     return client.sync(client.scheduler.bwdask, **fields)
 

@@ -135,9 +135,11 @@ class SftFiles:
             breaks = [0, *(np.flatnonzero(np.diff(files)) + 1), rows.size] if rows.size else []
             for start, stop in pairwise(breaks):
                 path = strip.paths[files[start]]
-                if is_worker and not is_in_sight(path, *strip.stamps[files[start]]):
+                if not (is_same := is_in_sight(path, *strip.stamps[files[start]])) and is_worker:
                     raise FileNotFoundError(path)
                 block = read_bins(path, offsets[start:stop], high - low, strip.byte_order)
+                if not is_same:
+                    raise InputError(f"The SFT file {path} has changed since it was indexed. Run the command again.")
                 data[rows[start:stop], low - bins.start : high - bins.start] = block
         return data
 

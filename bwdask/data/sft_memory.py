@@ -80,6 +80,10 @@ def _seal(path: str, stamp: Stamp, kind: str, fact: bytes) -> int:
     return zlib.crc32(fact, zlib.crc32(repr((path, *stamp, kind)).encode())) << 24 | stamp.changed % 2**24
 
 
+def _cache_folder() -> Path:
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"), "bwdask")
+
+
 class SftMemory:
     """Facts of the kinds "first", "entries" and "verified". A fact counts only with the seal of its file's stamp.
 
@@ -87,8 +91,7 @@ class SftMemory:
     """
 
     def __init__(self) -> None:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        self._file = Path(home, "bwdask", "sft-files-1.sqlite")
+        self._file = _cache_folder() / "sft-files-1.sqlite"
         self._news: list[tuple[bytes, str, bytes, int]] = []
         self._news_bytes = 0
         self._database: sqlite3.Connection | None = None

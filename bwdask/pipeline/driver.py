@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ from bwdask.store.provenance import joins_sfts
 from bwdask.store.reading import StorePath, group_attrs, read_group
 from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
+from bwdask.toplist.ranking import SUM2F
 
 TileFunction = Callable[[Job, int, str], TileResult]
 _MOST_BANDS_IN_A_RUN = 32
@@ -74,6 +76,13 @@ def run_search(
     return _sound_results(writer)
 
 
+def _trimmed(tile: TileFunction, job: Job, number: int, engine: str, floor: float) -> TileResult:
+    """On a worker: a tile's result without the entries that are too weak to count. Its loudest stays."""
+    result = tile(job, number, engine)
+    entries = result.toplist
+    return replace(result, toplist=entries[(entries[:, -1] >= floor) | (entries[:, SUM2F] == result.loudest)])
+
+
 def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources: Resources) -> Backlog:
     """A task for each tile that is not stored yet, in a group for each band.
 
@@ -83,10 +92,13 @@ def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources:
     if isinstance(writer.job.dataset.source, SftFiles) and not resources.local_workers:
         run = int(np.clip(tiling.n_bands // (2 * (resources.workers or 1)), 1, _MOST_BANDS_IN_A_RUN))
 
-    def from_band(band: int) -> Iterator[Task]:
-        first, stop = tiling.first_tiles[[band, min(band + run, tiling.n_bands)]]
-        for number in first + np.flatnonzero(writer.status[first:stop] != TileStatus.DONE):
-            yield Task(int(number), tile, (int(number), engine))
+    function = partial(_trimmed, tile)
+
+    def from_band(lowest: int) -> Iterator[Task]:
+        for band in range(lowest, min(lowest + run, tiling.n_bands)):
+            first, stop = tiling.first_tiles[[band, band + 1]]
+            for number in first + np.flatnonzero(writer.status[first:stop] != TileStatus.DONE):
+                yield Task(int(number), function, (int(number), engine, writer.floor(band)))
 
     return Backlog(map(from_band, range(0, tiling.n_bands, run)), tiling.n_tiles - writer.n_done)
 

@@ -95,9 +95,8 @@ class StoreWriter:
         job, entries, size = self.job, result.toplist, self.job.search.toplist.size
         with self._taking_in(result.band, result.number, TileStatus.DONE) as news:
             news.records[result.number] = (TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
-            in_band = entries[entries[:, -1] >= self._floors[result.band]]
+            self._gather(news, result.band, entries)
             overall = entries[entries[:, -1] >= _floor(self._stored_toplist, size)]
-            news.toplist = merge(news.toplist, in_band[: job.band_toplist_size], job.band_toplist_size)
             news.overall, self.toplist = merge(news.overall, overall, size), merge(self.toplist, overall, size)
             news.peaks = job.slots(result.band).merge(news.peaks, result.peaks)
             news.histogram += result.histogram
@@ -106,6 +105,17 @@ class StoreWriter:
             news.share_done, self.share_done = news.share_done + share, self.share_done + share
             news.n_tiles_done, self.n_done = news.n_tiles_done + 1, self.n_done + 1
             self.failures.pop(str(result.number), None)
+
+    def _gather(self, news: _BandNews, band: int, entries: NDArray) -> None:
+        """Sorting can wait for the commit."""
+        size, entries = self.job.band_toplist_size, np.concatenate([news.toplist, entries])
+        if len(entries) >= size:
+            self._floors[band] = max(self._floors[band], np.partition(entries[:, -1], -size)[-size])
+        news.toplist = entries[entries[:, -1] >= self._floors[band]]
+
+    def floor(self, band: int) -> float:
+        """The ranking statistic below which an entry from this band can join no toplist."""
+        return float(min(self._floors[band], _floor(self._stored_toplist, self.job.search.toplist.size)))
 
     def set_aside(self, number: int, reason: str) -> None:
         """Record a tile as failed. The next run tries it again."""

@@ -17,7 +17,8 @@ PRIVATE = {"slurm": "BWDASK_TEST_SLURM", "htcondor": "BWDASK_TEST_HTCONDOR"}
 def jobs(kind, *states, place=()):
     listed = subprocess.run([*QUEUE[kind], *place], capture_output=True, text=True, check=True).stdout
     rows = [line.split() for line in listed.splitlines() if line[:1].isdigit()]
-    return [job for job, state in rows if not states or state in states]
+    # A job that is removed from a node which does not answer is listed for long after.
+    return [job for job, state in rows if (state in states if states else state not in ("3", "COMPLETING"))]
 
 
 def cluster_file(folder, kind, **changes):

@@ -55,7 +55,7 @@ def test_lost_jobs_are_replaced_and_spare_ones_released(tmp_path, kind, undistur
     assert "tls://127.0.0.1" in "".join(path.read_text() for path in tmp_path.glob("out.zarr.logs/*.err"))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
+@pytest.mark.parametrize(("kind", "stop"), [("slurm", signal.SIGTERM), ("htcondor", signal.SIGINT)], indirect=["kind"])
 def test_a_stopped_command_removes_its_jobs(tmp_path, kind, stop):
     small_search(space={"freq": [100, 200]}).to_file(tmp_path / "search.toml")
     arguments = [

@@ -26,6 +26,17 @@ def test_the_shipped_files_make_safe_job_scripts(tmp_path, name, line):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_recipe_for_no_shared_files_sends_the_environment_and_the_key(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    recipe = ROOT / "cluster_configs" / "no-shared-files.yaml"
+    with pytest.raises(bwdask.InputError, match=r"no packed environment at .*pack\.sh"):
+        read_cluster_file(recipe)
+    (tmp_path / "bwdask-env.tar.gz").touch()
+    script = job_script(read_cluster_file(recipe), tmp_path / "out.zarr")
+    assert f"transfer_input_files = {tmp_path}/out.zarr.logs/KEY, {tmp_path}/bwdask-env.tar.gz" in script
+    assert "encrypt_input_files = KEY" in script and sys.executable not in script
+
+
 @pytest.mark.parametrize("walltime", ['"12:00:00"', "12:00:00", "720", "0-12", "12 h"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_wall_times_and_encodings(tmp_path, walltime, encoding):

@@ -62,15 +62,13 @@ def output(*command):
 
 
 def outlast_wall_time(kind, node):
-    """Cut the wall time of the node's job to less than it needs, and wait until the scheduler has ended it."""
+    """Wait until the scheduler has ended the node's job for its time. Only SLURM lets the limit be cut now."""
     if kind == "slurm":
         job = output("squeue", "-h", "-w", node, "-o", "%i").strip()
         output("scontrol", "update", f"JobId={job}", "TimeLimit=1")
         wait_for(lambda: "JobState=TIMEOUT" in output("scontrol", "show", "job", job))
     else:
-        job = output("condor_q", "-constraint", f'regexp("{node}", RemoteHost)', "-af:j", "JobStatus").split()[0]
-        output("condor_qedit", job, "AllowedExecuteDuration", "1")
-        wait_for(lambda: any("allowed execute duration" in log.read_text() for log in Path().glob("*.logs/*.log")))
+        wait_for(lambda: any("allowed execute duration" in log.read_text() for log in Path().glob("*.logs/*.log")), 240)
 
 
 def tiles_done(store):
@@ -91,6 +89,9 @@ def test_a_search_with_a_cut_cable_a_timeout_and_a_killed_driver(tmp_path, kind,
     search.to_file("search.toml")
     store, local, cluster = tmp_path / "out.zarr", tmp_path / "local.zarr", apart(tmp_path, kind)
     n_tiles = bwdask.run(search, local, client).n_tiles
+    if kind == "htcondor":
+        seconds = 200 if os.environ.get("BWDASK_TEST_PACKED") else 80
+        apart(tmp_path, kind, job_extra_directives={"MY.Apart": True, "allowed_execute_duration": seconds})
     driver = subprocess.Popen([sys.executable, "-c", DRIVER], env=os.environ | {"PYTHONPATH": str(ROOT)})
     try:
         wait_for(lambda: tiles_done(store) == 4 or driver.poll(), 240)
@@ -106,7 +107,7 @@ def test_a_search_with_a_cut_cable_a_timeout_and_a_killed_driver(tmp_path, kind,
     # The dead driver's jobs end by themselves. Those that had not begun would take 20 s each to find it gone.
     for job in jobs(kind, "PENDING", "1"):
         output("scancel" if kind == "slurm" else "condor_rm", job)
-    bwdask.run(search, store, cluster=cluster)
+    bwdask.run(search, store, cluster=apart(tmp_path, kind))
     assert_same_results(store, local)
     steps = {"candidates": bwdask.find_candidates, "followup": bwdask.follow_up}
     for group, step in steps.items() if kind == "slurm" else ():

@@ -6,6 +6,7 @@ from itertools import islice, repeat
 from types import SimpleNamespace
 
 import pytest
+from distributed import Client
 
 from bwdask import InputError
 from bwdask.cluster import relay
@@ -128,7 +129,9 @@ def test_a_parcel_is_sent_once_while_the_worker_has_room(own_client, room, asked
         return b"".join(parcel[:1] for parcel in ask(supplier, keys)).decode()
 
     ASKED.clear()
-    with pool_on(Connection(own_client(1), room=room), None) as pool:
+    # By its address, as for a scheduler on another machine.
+    client = Client(own_client(1).scheduler.address, set_as_default=False)
+    with client, pool_on(Connection(client, room=room), None) as pool:
         assert all(keys == got for keys, got in pool.map([[Task(keys, task, (keys,)) for keys in ("ab", "bc", "ca")]]))
         assert "".join(ASKED) == asked
         with pytest.raises(InputError, match="no such parcel"):
