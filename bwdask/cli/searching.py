@@ -66,7 +66,7 @@ def top(
     n: Annotated[int, typer.Option("-n", help="How many.")] = 10,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
 ) -> None:
-    """Print the loudest templates: rounded on a terminal, and at full precision into a pipe or file."""
+    """Print the loudest templates. They are rounded on a terminal, and whole in a pipe or file."""
     require_count("-n", n)
     toplist = bwdask.open_results(store)
     if not toplist.attrs["complete"]:

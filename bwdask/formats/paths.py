@@ -66,6 +66,14 @@ def files_matching(text: str | PathLike[str], folder: str = "") -> list[str]:
     return [path for pattern in patterns_in(text, folder) for path in matching(pattern) or [pattern]]
 
 
+def first_bytes(path: str, count: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
 def files_below(folder: str, suffixes: tuple[str, ...]) -> list[str]:
     """Through symbolic links, and without hidden names. What could hold data but cannot be read is refused."""
 

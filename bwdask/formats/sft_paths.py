@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterable, Iterator
 
 from bwdask.errors import InputError
-from bwdask.formats.paths import files_below, files_of_entry, listed_entry, matching, patterns_in
+from bwdask.formats.paths import files_below, files_of_entry, first_bytes, listed_entry, matching, patterns_in
 from bwdask.formats.text import read_lines
 
 _VERSION_BYTES = {struct.pack(f"{order}d", version) for order in "<>" for version in (1, 2, 3)}
@@ -15,11 +15,7 @@ def _is_sft(path: str) -> bool:
     """By name, so that a damaged SFT is refused rather than taken for a list; otherwise by content."""
     if path.lower().endswith(".sft"):
         return True
-    try:
-        with open(path, "rb") as file:
-            start = file.read(64)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    start = first_bytes(path, 64)
     return start[:8] in _VERSION_BYTES or b"\0\0\0\0" in start
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bwdask.errors import InputError
-from bwdask.formats.paths import files_below, files_of_entry, listed_entry, matching, patterns_in
+from bwdask.formats.paths import files_below, files_of_entry, first_bytes, listed_entry, matching, patterns_in
 from bwdask.formats.text import read_lines
 
 _SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
@@ -21,11 +21,7 @@ def _is_strain(path: str) -> bool:
     """By name, so that a damaged file is refused rather than taken for a cache; otherwise by content."""
     if path.lower().endswith(_SUFFIXES):
         return True
-    try:
-        with open(path, "rb") as file:
-            start = file.read(4)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    start = first_bytes(path, 4)
     if path.lower().endswith(".sft"):
         raise InputError(f"{path} holds SFTs already, but strain is wanted. Give its folder to `bwdask init`.")
     return kind_of(start) is not None
