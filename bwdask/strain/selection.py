@@ -43,7 +43,7 @@ def longest_for_sco_x1(freq: float) -> float:
 
 
 def choose_recipe(band: Sequence[float], tsft: float | str | None) -> Recipe:
-    edges = [parsed("band", units.number, edge) for edge in band] if isinstance(band, Iterable) else []
+    edges = [parsed("band", units.frequency, edge) for edge in band] if isinstance(band, Iterable) else []
     if len(edges) != 2 or not LOWEST_FREQUENCY <= edges[0] < edges[1] <= 1e5:
         raise InputError(
             f"Found the band {band}, but a low and a higher frequency are wanted, from {LOWEST_FREQUENCY} Hz up: "

@@ -68,7 +68,8 @@ def outlast_wall_time(kind, node):
         output("scontrol", "update", f"JobId={job}", "TimeLimit=1")
         wait_for(lambda: "JobState=TIMEOUT" in output("scontrol", "show", "job", job))
     else:
-        wait_for(lambda: any("allowed execute duration" in log.read_text() for log in Path().glob("*.logs/*.log")), 240)
+        log = Path(output("condor_config_val", "SHADOW_LOG").strip())
+        wait_for(lambda: "exceeded allowed execute duration" in log.read_text(), 240)
 
 
 def tiles_done(store):
