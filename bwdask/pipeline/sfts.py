@@ -169,7 +169,7 @@ def make_sfts(
 
     `strain` names files, folders, globs or LAL caches; or is None, and `open_data` names a run to fetch from GWOSC.
     `tsft` (s) suits Sco X-1 unless given. `segments` is one list for all detectors, or "H1:path" for each.
-    `start` and `end` are GPS times or ISO dates.
+    `start` and `end` are times, in any form that a search file takes.
     """
     patterns, lists, channels = map(selection.listed, (strain, segments, channel))
     if bool(patterns) == bool(open_data):

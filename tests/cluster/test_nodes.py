@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 import xarray as xr
 import yaml
 
@@ -18,6 +19,7 @@ from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
 from tests.cluster.schedulers import cluster_file, jobs
 from tests.helpers import DAY, ROOT, SIGNAL, START, assert_same_results, file_search, make_fake_data, wait_for
+from tests.strain.files import hdf5, noise
 
 SUBMIT_NODE, PORT = "10.77.0.1", 18786
 # The first two jobs hang in their third tile, and all others in the last.
@@ -133,6 +135,14 @@ def test_the_key_arrives_unreadable_by_others(tmp_path, kind):
         assert dict(pool.map([[Task(0, look, ())]]))[0] == ("node", 0o600, True, kind == "htcondor")
         assert [key.stat().st_mode & 0o777 for key in tmp_path.glob("out.logs/*.pem")] == [0o600]
     assert not list(tmp_path.glob("out.logs/*.pem"))
+
+
+@pytest.mark.parametrize("kind", ["slurm"], indirect=True)
+def test_making_sfts_says_what_it_needs(tmp_path, kind, monkeypatch):
+    monkeypatch.setattr("bwdask.cluster.pool._MOST_UNFIT_WORKERS", 1)
+    with pytest.raises(bwdask.RunError, match=r"cannot see .*need a shared file system"):
+        strain = hdf5(tmp_path, START, noise(32))
+        bwdask.make_sfts(strain, tmp_path / "sfts", band=(90, 110), tsft=16, cluster=apart(tmp_path, kind))
 
 
 def test_nodes_that_cannot_reach_the_scheduler_say_so_within_a_minute(tmp_path, kind, capfd):
