@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from bwdask.errors import InputError
 from bwdask.formats.tables import NANOSECONDS
+from bwdask.surroundings import import_despite_settings
 
 # LAL's own limit on the condition number of the antenna matrix.
 MAX_CONDITION = 1e4
@@ -53,6 +54,8 @@ def is_well_conditioned(antenna_matrix: NDArray) -> bool:
 @cache
 def ephemeris() -> Any:
     """LAL's tables of the Earth and Sun."""
+    # The package that holds them loads astropy.
+    import_despite_settings("astropy.units")
     from solar_system_ephemerides.paths import body_ephemeris_path
 
     from bwdask.physics.lalsuite import lalpulsar
