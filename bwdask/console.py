@@ -6,6 +6,9 @@ from typing import Any
 from rich.console import Console
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+# With COLUMNS=0, as some containers set it, rich would print nothing.
+if not console.width:
+    console.width = 80
 
 
 def say(message: str) -> None:

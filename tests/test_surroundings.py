@@ -68,9 +68,8 @@ def test_a_run_in_a_home_where_everything_is_wrong(tmp_path, client):
         [sys.executable, "-c", COMMANDS], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
-    assert [
-        name for name in ("astropy.cfg", "matplotlibrc", "Bokeh", "LAL_DEBUG", "calibration") if name not in done.stderr
-    ] == []
+    for cause in ("astropy.cfg", "matplotlibrc", "Bokeh", "LAL_DEBUG_LEVEL", "calibration"):
+        assert cause in done.stderr
     assert_same_results(tmp_path / "out.zarr", tmp_path / "usual.zarr")
     assert "Scø X-1" in (tmp_path / "out.html").read_text()
 
