@@ -24,6 +24,7 @@ from bwdask.data import sft_index
 from bwdask.data.loading import indexed_band
 from bwdask.data.sft_index import index_sfts
 from bwdask.engines.tasks import search_tile
+from bwdask.forecast.cost import estimate_cost
 from bwdask.formats.sft import write_unchecked
 from bwdask.job import Job, prepare
 from bwdask.pipeline.sft_checks import index_on_workers
@@ -55,6 +56,11 @@ def blind_tile(job: Job, number: int) -> float:
         return search_tile(job, number, "fast").seconds
 
 
+def blind_read(job: Job, bins: range) -> int:
+    with patch.object(sft_index, "is_in_sight", lambda *_: False):
+        return sum(job.dataset.source.read(*item, bins).nbytes for item in job.dataset.source.times.items())
+
+
 def send(folder: Path, n_bands: int) -> str:
     """One worker takes a run of bands, as in a search, and a tile of each. Their other tiles are sent nothing more."""
     search = CASES["coarse"].search(0.05 * n_bands, bank={"max_mismatch": 0.1})
@@ -73,16 +79,27 @@ def send(folder: Path, n_bands: int) -> str:
     firsts = (job.tiling.first_tiles[:-1] + job.tiling.tiles // 2).tolist()
     tasks = [Task(number, blind_tile, (number,)) for number in (*firsts, firsts[-1] + 1)]
     with patch.object(Channel, "post", counting), open_pool(Resources(workers=1), folder, job) as pool:
-        began, totals, seconds = time.process_time(), [], []
-        for _, spent in pool.map([tasks]):
-            totals.append(sum(sent) / 1e6), seconds.append(spent)
-        rate = totals[-1] / (time.process_time() - began)
-    hours, later = seconds[-1] * job.tiling.tiles[-1] / 3600, (totals[-2] - totals[0]) / (n_bands - 1)
-    return (
-        f"{sum(map(len, source.times.values())):,} SFTs, {job.tiling.tiles[-1]} tiles and {hours:.2g} core-hours "
-        f"a band. Sent for the first band: {totals[0]:.1f} MB; each next: {later:.1f} MB, or {later / hours:.0f} MB a "
-        f"core-hour; another tile of a band: {totals[-1] - totals[-2]:.3f} MB. {rate:.0f} MB a second of CPU"
-    )
+        totals, seconds = zip(*((sum(sent) / 1e6, spent) for _, spent in pool.map([tasks])), strict=True)
+    with open_pool(Resources(workers=1), folder, job) as pool:
+        list(pool.map([[Task(0, blind_read, (bins[:1],))]]))
+        began = time.process_time()
+        rate = dict(pool.map([[Task(0, blind_read, (bins[32:],))]]))[0] / 1e6 / (time.process_time() - began)
+    first, later, n_sfts = totals[0], (totals[-2] - totals[0]) / (n_bands - 1), sum(map(len, source.times.values()))
+    hours = seconds[-1] * job.tiling.tiles[-1] / 3600
+    # Bytes go with the number of SFTs.
+    larger = prepare(CASES["I-300"].search(0.05))
+    scale = sum(map(len, larger.dataset.source.times.values())) / n_sfts
+    rows = {"measured": (1, hours), "setup I, worked out": (scale, estimate_cost(larger).seconds["fast"] / 3600)}
+    return "\n".join([
+        "| Search | SFTs | Core-hours a band | First band | Each next | A core-hour |\n|---|---|---|---|---|---|",
+        *(
+            f"| {name} | {scale * n_sfts:,.0f} | {hours:.2g} | {scale * first:.0f} MB | {scale * later:.1f} MB "
+            f"| {scale * later / hours:.0f} MB |"
+            for name, (scale, hours) in rows.items()
+        ),
+        f"Another tile of a band: {1e3 * (totals[-1] - totals[-2]):.1f} kB. "
+        f"Sending and receiving: {rate:.0f} MB for a second of CPU.",
+    ])  # fmt: skip
 
 
 def alone(function: Callable[..., str], *arguments: Any) -> str:
@@ -97,7 +114,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if given.bands:
-            print(alone(send, Path(scratch, "few"), given.bands), flush=True)
+            print(send(Path(scratch, "few"), given.bands), flush=True)
         if given.files:
             os.environ["XDG_CACHE_HOME"] = scratch
             write_many(Path(scratch, "many"), given.files)

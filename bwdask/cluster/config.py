@@ -148,7 +148,8 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
         options["walltime"] = f"{walltime // 3600:02.0f}:{walltime % 3600 // 60:02.0f}:{walltime % 60 // 1:02.0f}"
     tls = options.pop("security", True)
     scheduler = {key.replace("-", "_"): value for key, value in options.pop("scheduler_options", {}).items()}
-    port = scheduler.get("port", 0)
+    if str(port := scheduler.get("port", 0)).isdecimal() and port:
+        port = scheduler["port"] = int(port)
     if type(port) is not int or not 0 <= port < 2**16:
         raise InputError(f"{path}: found the port {port!r} in scheduler-options, but a number up to 65535 is wanted.")
     if "://" not in (contact := str(scheduler.get("contact_address") or "://")):

@@ -13,7 +13,6 @@ import zarr
 from zarr.storage import LocalStore
 
 from bwdask.errors import InputError, RunError
-from bwdask.store.locking import is_locked as is_locked
 from bwdask.store.locking import require_still_held, workspace
 from bwdask.store.settings import zarr_defaults
 

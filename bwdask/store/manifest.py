@@ -186,8 +186,9 @@ class Manifest:
     def of(cls, store: Path) -> Self | None:
         """A search's, or None in format 1."""
         if not (store / MANIFEST).exists():
-            root = read_metadata(store)
-            if root and root["attributes"].get("format_version") == 1:
+            if (root := read_metadata(store)) is None:
+                raise Damage(store / METADATA, repairable=False)
+            if root["attributes"].get("format_version") == 1:
                 return None
         return cls.read(store)
 

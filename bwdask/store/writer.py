@@ -23,7 +23,7 @@ from bwdask.store.repair import repair_results
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
 from bwdask.toplist.ranking import HISTOGRAM_BINS, merge
 
-# Seconds between rounds of commits: as short as the cost of the last commit allows, within these limits.
+# Seconds between rounds of commits: as short as the cost of the last round allows, within these limits.
 _COMMIT_INTERVAL = (2.0, 30.0)
 # A commit rewrites about this many bytes of chunks. Within a round, a rest of so many times its cost follows.
 _BYTES_A_COMMIT, _REST = 48e6, 4
@@ -80,7 +80,7 @@ class StoreWriter:
         self._stored = {name: root.attrs[name] for name in _COUNTS} | {"share_done": self.share_done}
         self._stored_toplist, self._floors = self.toplist, np.full(job.tiling.n_bands, -np.inf)
         self._news: dict[int, _BandNews] = {}
-        self._waiting_bytes = self._next_band = 0
+        self._waiting_bytes, self._next_band, self._round_cost = 0, 0, 0.0
         _, self._chunk_rows = next(listing_of(path, "bands").chunks_of("freq"))
         self._due = time.monotonic() + _COMMIT_INTERVAL[0]
 
@@ -179,7 +179,11 @@ class StoreWriter:
         }
         change.commit(self.path)
         cost, self._intact = time.monotonic() - began, True
-        self._due = time.monotonic() + (_REST * cost if self._next_band else np.clip(20 * cost, *_COMMIT_INTERVAL))
+        self._round_cost += cost
+        if self._next_band:
+            self._due = time.monotonic() + _REST * cost
+        else:
+            self._due, self._round_cost = time.monotonic() + np.clip(20 * self._round_cost, *_COMMIT_INTERVAL), 0.0
 
     def _with_news(self, band: int, stored: NDArray, news: _BandNews) -> NDArray:
         toplist = merge(stored, news.toplist, self.job.band_toplist_size)
