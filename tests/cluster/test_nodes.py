@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tarfile
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -117,11 +118,9 @@ def test_a_search_with_a_cut_cable_a_timeout_and_a_killed_driver(tmp_path, kind,
         xr.testing.assert_identical(step(store, cluster=cluster), step(local, client))
         assert bwdask.open_results(store, group).sizes["candidate" if group == "candidates" else "survivor"]
     if kind == "htcondor":
-        ours, theirs = (
-            bwdask.upper_limits(store, cluster=cluster, injections=10),
-            bwdask.upper_limits(local, client, injections=10),
-        )
-        xr.testing.assert_identical(ours, theirs)
+        limits = partial(bwdask.upper_limits, confidence=0.5, injections=8)
+        xr.testing.assert_identical(ours := limits(store, cluster=cluster), limits(local, client))
+        assert ours.h0.count()
 
 
 def test_the_key_arrives_unreadable_by_others(tmp_path, kind):
