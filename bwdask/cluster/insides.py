@@ -115,13 +115,13 @@ def add_page(name: str, draw: Callable[..., Any], dask_scheduler: Scheduler) -> 
 
     None if the scheduler has no dashboard. Dask has no call to add a page to one, or to say where it listens.
     """
-    from distributed.dashboard.core import BokehApplication
-    from tornado.ioloop import IOLoop
-
     applications = getattr(getattr(dask_scheduler, "http_application", None), "applications", [])
     dashboard = next((application for application in applications if hasattr(application, "app_paths")), None)
     if dashboard is None:
         return None
+    from distributed.dashboard.core import BokehApplication
+    from tornado.ioloop import IOLoop
+
     pages = dask_scheduler.extensions.setdefault("bwdask", {})
     routes = (f"/{name}-{number}".removesuffix("-1") for number in range(1, len(pages) + 2))
     route = next(route for route in routes if route not in pages)

@@ -201,3 +201,21 @@ def test_a_finished_format_1_store_and_study_open_whole(tmp_path, client):
     search = bwdask.Search(**bwdask.open_results(store, "provenance").search)
     assert search.plan(mismatch=tmp_path / "study.zarr").depth90 == pytest.approx(search.plan().depth90, rel=0.05)
     assert bwdask.find_candidates(store, client).sum2F.values == pytest.approx(contents["candidates"]["sum2F"])
+
+
+def test_stores_of_format_2_open_whole_and_resume(tmp_path, client, undisturbed, capfd):
+    """The fixture must never be made again. It holds a tracked search with later steps, and the first half of
+    `tiled_search`, whose last tile is still in the journal.
+    """
+    zipfile.ZipFile(ROOT / "tests" / "store" / "format-2.zip").extractall(tmp_path)
+    for group, variables in json.loads((tmp_path / "contents.json").read_text()).items():
+        found = bwdask.open_results(tmp_path / "tracked.zarr", group)
+        for name, values in variables.items():
+            np.testing.assert_array_equal(found[name].values.ravel()[:3], values)
+    assert xr.open_datatree(tmp_path / "tracked.zarr", chunks=None).track.shape == (10, 3)
+    assert bwdask.open_results(tmp_path / "half.zarr").n_tiles_done == 12
+    assert bwdask.run(tiled_search(), tmp_path / "half.zarr", client).complete
+    assert "Resuming: 12 of 24" in (said := capfd.readouterr().err) and "damaged" not in said
+    ours, theirs = (bwdask.open_results(store, "bands") for store in (tmp_path / "half.zarr", undisturbed))
+    np.testing.assert_array_equal(ours.histogram.sum("bin"), theirs.histogram.sum("bin"))
+    np.testing.assert_allclose(ours.sum2F, theirs.sum2F, rtol=0.01)
