@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines import engine
+from bwdask.engines.fast.anchor import SpectrumGrid
 from bwdask.engines.fast.engine import search_patch
+from bwdask.engines.fast.frames import Extent, Frames
 from bwdask.engines.fast.layout import Setting
-from bwdask.engines.fast.patches import patches
+from bwdask.engines.fast.patches import anchor_of, lay_out, patches
 from bwdask.engines.fast.scan import Scanner
 from bwdask.engines.tracking.engine import Patch, anchored
 from bwdask.engines.tracking.layout import Layout
@@ -29,9 +31,24 @@ def worst_rows(patch: Sheet) -> Sheet:
     return patch[np.unique(rows)]
 
 
+def _distant_frames(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> Frames:
+    """Frames that start from one which is about as far from a sheet as any that serves it."""
+    frames, anchor, layout = (
+        Frames(data, setting, job.ranking.detectors),
+        anchor_of(sheet)[0],
+        lay_out(setting, sheet)[0],
+    )
+    shift = 0.7 * Extent.of(setting, sheet.period, 0).reach / (2 * np.pi * setting.freq)
+    first, count = sheet.band[0] - (layout.margin + layout.lead) / layout.duration, layout.spectrum_count
+    grid = SpectrumGrid(first, count, layout.duration, layout.spectrum_length)
+    frames.spectra(replace(anchor, asini=max(0, anchor.asini - shift)), sheet.fdot, grid)
+    return frames
+
+
 def _folded(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
     rows = worst_rows(next(patches(setting, sheet)))
-    search_patch(data, setting, rows, Scanner(tally := Tally(job.ranking, rows.n_templates)), job.ranking.detectors)
+    tally = Tally(job.ranking, rows.n_templates)
+    search_patch(data, setting, rows, _distant_frames(job, data, setting, rows), Scanner(tally))
     return rows, tally.toplist
 
 
@@ -41,7 +58,8 @@ def _tracked(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[
     layout = Layout(setting, job.ranking.paths, sheet)
     patch, stretch = Patch.of(layout, next(layout.patches()), data.dataset.epoch), layout.stretches()[0]
     bins, orbits = stretch[:_TRACKED_BINS], np.unique([0, patch.rows[0].size // 2, patch.rows[0].size - 1])
-    feeder, groups = anchored(data, layout, patch, stretch, tally := Tally(job.ranking, orbits.size * len(bins)))
+    frames = _distant_frames(job, data, setting, sheet)
+    feeder, groups = anchored(frames, layout, patch, stretch, tally := Tally(job.ranking, orbits.size * len(bins)))
     feeder.search(groups[0].only(orbits), patch.rows[0][orbits], bins)
     feeder.flush()
     return replace(sheet[np.sort(patch.rows[0][orbits])], n_bins=np.full(orbits.size, len(bins))), tally.toplist

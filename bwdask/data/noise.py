@@ -40,6 +40,30 @@ def running_median(power: NDArray, window: int) -> NDArray:
     return medians
 
 
+@kernel
+def _divide_by_floor(pairs: NDArray, scale: float, window: int, first: int, count: int) -> tuple[NDArray, NDArray]:
+    """`count` bins from `first`, as pairs of floats, over the root of their running median; and each SFT's mean one.
+
+    As in LAL, the last bin is left out. `scale` comes first, since the square of a strain underflows single precision.
+    """
+    n_rows, factor = pairs.shape[0], np.float32(scale)
+    power = np.empty((n_rows, pairs.shape[1] // 2 - 1), np.float32)
+    for row in range(n_rows):
+        bins, own = pairs[row], power[row]
+        for j in range(own.size):
+            real, imaginary = bins[2 * j] * factor, bins[2 * j + 1] * factor
+            own[j] = real * real + imaginary * imaginary
+    medians = running_median(power, window)
+    whitened, means = np.empty((n_rows, 2 * count), np.float32), np.empty(n_rows)
+    for row in range(n_rows):
+        bins, floor, own = pairs[row, 2 * first :], medians[row, 1:], whitened[row]
+        for j in range(count):
+            gain = factor / np.sqrt(floor[j])
+            own[2 * j], own[2 * j + 1] = bins[2 * j] * gain, bins[2 * j + 1] * gain
+        means[row] = medians[row].sum() / medians.shape[1]
+    return whitened, means
+
+
 def whiten(band: BandData, bins: SegmentBins) -> list[tuple[NDArray, NDArray]]:
     """For each track, the searched bins scaled to unit mean noise power, and each SFT's weight, 1 / S_n (Hz)."""
     dataset, whitened = band.dataset, []
@@ -50,11 +74,9 @@ def whiten(band: BandData, bins: SegmentBins) -> list[tuple[NDArray, NDArray]]:
             scaled = data * np.float32(1 / (level * np.sqrt(dataset.tsft / 2)))
             whitened.append((scaled, np.full(len(track), level**-2.0)))
             continue
-        # The square of a strain underflows single precision.
-        unit = float(np.median(np.abs(data[:: len(data) // 4 + 1])))
-        scaled = data[:, :-1] * np.float32(1 / unit)
+        unit, pairs = float(np.median(np.abs(data[:: len(data) // 4 + 1]))), np.ascontiguousarray(data).view(np.float32)
+        scaled, medians = _divide_by_floor(pairs, 1 / unit, window, wing, len(bins.searched))
         median_over_mean = np.sum((-1.0) ** np.arange(window) / np.arange(1, window + 1))
-        floor = running_median(scaled.real**2 + scaled.imag**2, window) * np.float32(1 / median_over_mean)
-        weights = dataset.tsft / (2 * unit**2 * floor.mean(axis=1, dtype=float))
-        whitened.append((scaled[:, wing : wing + len(bins.searched)] * (1 / np.sqrt(floor[:, 1:])), weights))
+        scaled *= np.float32(np.sqrt(median_over_mean))
+        whitened.append((scaled.view(np.complex64), dataset.tsft * median_over_mean / (2 * unit**2 * medians)))
     return whitened

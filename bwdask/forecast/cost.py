@@ -14,6 +14,7 @@ from bwdask.bank.sheet import Sheet
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import FULL_WING
+from bwdask.engines.fast.frames import MOST_BYTES, Extent
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import choose_splits
 from bwdask.engines.fast.series import OVERSAMPLING, SeriesCache, kept_band
@@ -26,6 +27,8 @@ from bwdask.job import Job
 
 _PYTHON_MEMORY = 350e6
 _LAL_LOAD_ROWS = 10
+# Units of the scan's work, fitted to timings: to fill a toplist of 1,000, and for a template that is not screened.
+_FILLING, _UNSCREENED = 4e8, 40
 
 
 @dataclass(frozen=True)
@@ -84,25 +87,46 @@ class BandSizes:
 
 
 def _plain_work(setting: Setting, sheet: Sheet) -> tuple[dict[str, float], float, float]:
-    splits, layout, n_patches = choose_splits(setting, sheet)
-    work = {stage: amount * n_patches for stage, amount in layout.work().items()}
-    frequencies = layout.width / layout.node_dfreq + 40 * layout.blocks[0]
-    planes = layout.nodes[1] * (np.count_nonzero(np.diff(sheet.asini)) + 1) * (splits[1] or 1)
-    # The weights are fitted to timings. A row that skips nodes pays for blanking them, and a block for its set-up.
-    each_row = layout.ratio[0] + 2 + 3 * (layout.ratio[1] > 1)
-    work["scan"] = frequencies * (len(sheet) * each_row + 2 * int(planes)) + 1.5e6 * n_patches * layout.blocks[0]
-    return work, layout.memory, n_patches
+    _, layout, n_patches = choose_splits(setting, sheet)
+    return {stage: amount * n_patches for stage, amount in layout.work().items()}, layout.memory, n_patches
+
+
+def _frame_work(setting: Setting, sizes: BandSizes, extent: Extent) -> dict[str, float]:
+    """For one frame or, where there is no room for frames, one anchor."""
+    samples = setting.n_segments * max(1, setting.channels - 1) * (extent.length + extent.size / 2 + 4000)
+    return {"anchor": samples, "series": sizes.series_work * max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)}
+
+
+def _extent(setting: Setting, sheet: Sheet) -> Extent:
+    return Extent.of(setting, sheet.period, 1.1 * setting.width + 100 / setting.span)
 
 
 def sheet_work(
-    setting: Setting, sizes: BandSizes, sheet: Sheet, paths: Paths | None = None
+    setting: Setting, sizes: BandSizes, sheet: Sheet, paths: Paths | None = None, share: float = 1.0
 ) -> tuple[dict[str, float], float]:
-    """The units of work in each stage for one sheet, and the bytes for one of its patches."""
+    """The units of work in each stage for one sheet, and the bytes for its frame and one of its patches.
+
+    The sheet is this `share` of a cell, whose layers use the same frames if they can.
+    """
     work, memory, n_patches = tracked_work(Layout(setting, paths, sheet)) if paths else _plain_work(setting, sheet)
-    work["series"] = n_patches * sizes.series_work * max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)
+    extent, frames = _extent(setting, sheet), n_patches
+    if (frame_bytes := extent.n_bytes(setting)) <= MOST_BYTES:
+        spans = np.array([np.ptp(sheet.asini), 2 * np.pi * np.ptp(sheet.tasc) / sheet.period * sheet.asini[-1]])
+        across, up = 2 * np.pi * setting.freq * spans / extent.reach
+        frames = min(n_patches, share * across if max(across, up) < 1 else (1 + across) * (1 + up))
+        memory += frame_bytes
+    for stage, amount in _frame_work(setting, sizes, extent).items():
+        work[stage] = work.get(stage, 0) + frames * amount
     loads = 0.25 + sheet.n_templates / BATCH_TEMPLATES
     work["lal"] = sizes.lal_row_work(sheet.dfreq) * (len(sheet) + _LAL_LOAD_ROWS * loads)
     return work, memory
+
+
+def tile_work(job: Job, setting: Setting, sizes: BandSizes, sheet: Sheet, n_templates: float) -> dict[str, float]:
+    """What a tile of so many templates does once, with sheets like this one: a first frame, and filling its toplist."""
+    work = _frame_work(setting, sizes, _extent(setting, sheet))
+    filling = min(_FILLING * (job.search.toplist.size / 1000) ** 0.6, n_templates * _UNSCREENED)
+    return work if job.ranking.paths else work | {"scan": filling}
 
 
 def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
@@ -128,11 +152,16 @@ def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[s
         totals["templates"] += weight * count
         totals["bulk"] += weight * cell.bulk_count()
         for sheet in sheets:
-            work, patch_memory = sheet_work(setting, sizes, sheet, job.ranking.paths)
+            work, patch_memory = sheet_work(setting, sizes, sheet, job.ranking.paths, sheet.n_templates / count)
             scale = weight * count / sum(one.n_templates for one in sheets)
             for stage, amount in work.items():
                 totals[stage] += amount * scale
             memory = max(memory, patch_memory)
+        tiles = tiling.tiles[band] / len(numbers)
+        for stage, amount in (
+            tile_work(job, setting, sizes, sheets[0], weight * count / tiles).items() if sheets else ()
+        ):
+            totals[stage] += amount * tiles
     return totals, _PYTHON_MEMORY + min(sizes.series_bytes, SeriesCache.BUDGET) + sizes.loading_bytes + memory
 
 

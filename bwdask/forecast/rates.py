@@ -12,13 +12,13 @@ from bwdask.errors import InputError
 
 # Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
 BUILT_IN_RATES = {
-    "series": 135.0,
-    "anchor": 25.0,
-    "fold": 0.45,
-    "lags": 18.0,
-    "nodes": 0.075,
-    "transform": 2.7,
-    "scan": 0.65,
+    "series": 110.0,
+    "anchor": 24.0,
+    "fold": 0.33,
+    "lags": 7.5,
+    "nodes": 0.031,
+    "transform": 1.7,
+    "scan": 1.2,
     "lal": 180.0,
     "tracking": 0.3,
 }
@@ -38,11 +38,14 @@ def current_rates() -> dict[str, float]:
     path = calibration_file()
     if not os.path.exists(path):
         return BUILT_IN_RATES
-    with suppress(OSError, ValueError, KeyError, TypeError):
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         saved = json.loads(path.read_bytes())
-        # A calibration from the first release has no rate for tracking, which scales like the other vector kernels.
-        saved = {"tracking": BUILT_IN_RATES["tracking"] * saved["nodes"] / BUILT_IN_RATES["nodes"]} | saved
-        rates = {stage: float(saved[stage]) for stage in BUILT_IN_RATES}
+        saved = {stage: float(rate) for stage, rate in saved.items()}
+        if "tracking" not in saved:
+            # The first release's engine had other stages, but the same fold, and that tells the machine's speed.
+            speed = saved["fold"] / BUILT_IN_RATES["fold"]
+            saved = {stage: speed * rate for stage, rate in BUILT_IN_RATES.items()} | {"lal": saved["lal"]}
+        rates = {stage: saved[stage] for stage in BUILT_IN_RATES}
         if all(0 < rate < math.inf for rate in rates.values()):
             return rates
     _warn_of_damage(path)

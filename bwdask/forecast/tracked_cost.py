@@ -34,7 +34,7 @@ def tracked_work(layout: Layout) -> tuple[dict[str, float], float, float]:
     length, anchors = max(layout.spectrum_length(paths.cone + wing), count), len(patches) * len(stretches)
     each_bin = paths.n_blocks / 2 + paths.reaches.sum() / 3 + 10
     work = {
-        "anchor": anchors * setting.n_segments * max(1, setting.channels - 1) * (length + 6000),
+        "anchor": anchors * setting.n_segments * max(1, setting.channels - 1) * (1.3 * count + 2000),
         "tracking": setting.n_segments * (passes * sums + _EACH_PASS * anchors)
         + passes * (orbits * width * each_bin + _EACH_CHUNK * len(groups))
         + _EACH_ORBIT * orbits,

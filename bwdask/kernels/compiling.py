@@ -38,5 +38,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a small function into the kernels that call it."""
-    return _dispatcher(function, forceinline=True)
+    """Compile a small function into the kernels that call it.
+
+    It cannot make or return an array: it counts no references, which in an inner loop would cost more than its work.
+    """
+    return _dispatcher(function, forceinline=True, _nrt=False)

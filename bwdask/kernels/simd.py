@@ -9,11 +9,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from bwdask.kernels.compiling import inline
+from bwdask.kernels.compiling import inline, kernel
 
 LANES = 8
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -88,17 +89,34 @@ def store(builder: Any, data: Any, index: Any, value: Any) -> None:
     builder.store(value, _address(builder, data, index), align=4)
 
 
-@_primitive(types.void, None, types.intp, _vector)
-def store_truncated(builder: Any, data: Any, index: Any, value: Any) -> None:
-    builder.store(builder.fptosi(value, _INTEGERS), _address(builder, data, index, _INTEGERS), align=4)
-
-
 @_primitive(types.void, None, types.intp, _vector, _vector)
 def store_pairs(builder: Any, data: Any, index: Any, even: Any, odd: Any) -> None:
     """Sixteen floats, taken from the two vectors in turn."""
     order = [source * LANES + place for place in range(LANES) for source in range(2)]
     both = builder.shuffle_vector(even, odd, ir.Constant(ir.VectorType(_INDEX, 2 * LANES), order))
     builder.store(both, _address(builder, data, index, both.type), align=4)
+
+
+def _every_other(first: int) -> Any:
+    order = ir.Constant(_INTEGERS, list(range(first, 2 * LANES, 2)))
+    return _primitive(_vector, _vector, _vector)(lambda builder, low, high: builder.shuffle_vector(low, high, order))
+
+
+_evens, _odds = _every_other(0), _every_other(1)
+
+
+@inline
+def load_pairs(array: Any, index: int) -> tuple[Any, Any]:
+    """The even and the odd ones of sixteen floats."""
+    low, high = load(array, index), load(array, index + LANES)
+    return _evens(low, high), _odds(low, high)
+
+
+@kernel
+def aligned(size: int) -> Any:
+    """Room for float32, on a boundary of 64 bytes, so that no vector spans two cache lines."""
+    spare = np.empty(size + 2 * LANES, np.float32)
+    return spare[-(spare.ctypes.data // 4) % (2 * LANES) :][:size]
 
 
 @_primitive(_vector, _vector)

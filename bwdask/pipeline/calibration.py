@@ -14,7 +14,7 @@ from bwdask.cluster.pool import open_pool
 from bwdask.engines import engine
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.fast.layout import Setting
-from bwdask.forecast.cost import BandSizes, sheet_work
+from bwdask.forecast.cost import BandSizes, sheet_work, tile_work
 from bwdask.forecast.rates import BUILT_IN_RATES, save_rates
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
@@ -28,7 +28,7 @@ _PROBES = ((60, 1, 0.03, 300), (20, 3, 0.1, 100), (30, 1, 0.5, 500), (10, 5, 1, 
 def _probe(n_segments: int, days: float, mismatch: float, freq: float, max_fdot: float = 0) -> Job:
     start, duration = 1238166018, n_segments * days * 86400
     simulate = {"detectors": ["H1", "L1"], "start": start, "duration": duration, "tsft": 240, "sqrt_sn": 1e-23}
-    space = {"freq": [freq, freq + 0.05], "asini": [2.28, 2.32], "period": 68023.9, "tasc": [start - 50, start + 50]}
+    space = {"freq": [freq, freq + 0.05], "asini": [2.26, 2.34], "period": 68023.9, "tasc": [start - 50, start + 50]}
     tables = {
         "target": {"ra": 4.2757, "dec": -0.273},
         "segments": {"duration": days * 86400},
@@ -53,12 +53,14 @@ def measure_rates(_: object = None) -> dict[str, float]:
     work: defaultdict[str, float] = defaultdict(float)
     whole = 0.0
     for job in (_probe(*probe) for probe in _PROBES):
-        band, sheets = job.band_data(0), list(islice(job.tiling.cell(0, 0).sheets(), 2))
+        band, sheets = job.band_data(0), list(islice(job.tiling.cell(0, 0).sheets(), 3))
         sizes = BandSizes(band)
         whole += _seconds("fast", job, sheets)
         work["series"] += sizes.series_work
-        for sheet in sheets:
-            for stage, amount in sheet_work(Setting.of(band, 1), sizes, sheet, job.ranking.paths)[0].items():
+        setting, count = Setting.of(band, 1), sum(sheet.n_templates for sheet in sheets)
+        parts = [sheet_work(setting, sizes, sheet, job.ranking.paths, 0)[0] for sheet in sheets]
+        for part in (*parts, tile_work(job, setting, sizes, sheets[0], count)):
+            for stage, amount in part.items():
                 work[stage] += amount
     # The time between the stages is shared out among them.
     scale = 1e9 * whole / sum(stage_seconds.values())

@@ -51,7 +51,10 @@ VARIABLES = {
     "freq_high": Variable("highest frequency", "Hz"),
     "n_tiles": Variable("tiles in the band", dtype="int64"),
     "n_tiles_done": Variable("tiles of the band that are done", dtype="int64"),
-    "histogram": Variable("templates in each bin of sum2F; the end bins hold all beyond them", dtype="int64"),
+    "histogram": Variable(
+        "templates in each bin of the score, from a fair sample in a large tile; the end bins hold all beyond them",
+        dtype="int64",
+    ),
     "bin_low": Variable("lower edge of the bin of sum2F"),
     "bin_high": Variable("upper edge of the bin of sum2F"),
     "band": Variable("number of the frequency band", dtype="int32"),

@@ -27,8 +27,8 @@ from workflows.settings import Settings
 from workflows.wandering import DAY, SQRT_SN, sco_x1
 
 MAX_FDOT, FALSE_ALARM = 1e-12, 0.01
-# Signals share a batch's data this far apart (Hz). Together they raise its sum2F by under 0.02 sigma.
-_BATCH, _APART = 20, 2e-4
+# Signals share a batch's data this far apart (Hz). They raise its sum2F by 0.1 sigma at most, in 1 d segments.
+_BATCH, _APART = 20, 1.5e-3
 # What is left of the power after LAL's resampling, in signals and noise alike.
 _GAIN = 0.992
 # By kind of signal: the lengths (days) of StackSlide's segments to try, and of the tracked ones.
@@ -47,7 +47,7 @@ class RandomWalk(Injection):
 
 def _scores(job: Job, kind: str, batch: int, powers: NDArray) -> list[float]:
     """The loudest score near each of some random signals, which have these powers, in a band of their own."""
-    random, antenna, low = np.random.default_rng(batch), sensitivity_of(job).antenna, 40.01 + 0.03 * batch
+    random, antenna, low = np.random.default_rng(batch), sensitivity_of(job).antenna, 40.01 + 0.06 * batch
     spin = {"max_fdot": None if kind == "steady" else MAX_FDOT, "ref_time": sum(data_span(job.dataset)) / 2}
     signals = []
     for number, power in enumerate(powers):
@@ -68,7 +68,7 @@ def _depth(powers: NDArray, excess: NDArray, unit_powers: NDArray) -> float:
     x = powers / powers.mean()
     mean = np.polynomial.Polynomial.fit(x, excess, 2 if x.size > 50 else 1)
     width = np.polynomial.Polynomial.fit(x, np.abs(excess - mean(x)), 1 if x.size > 50 else 0)
-    scatter, grid = (excess - mean(x)) / width(x), np.linspace(x.min(), x.max(), 100)
+    scatter, grid = (excess - mean(x)) / width(x), np.linspace(x.min(), 1.2 * x.max(), 100)
     found = ndtr((mean(grid) / width(grid) + scatter[:, None]) / 0.1).mean(axis=0)
 
     def surplus(depth: float) -> float:
@@ -92,7 +92,7 @@ def _measure(settings: Settings, kind: str, length: float, tracked: bool) -> tup
     forecast, random = model.depth(0.9, threshold), np.random.default_rng(0)
     unit_powers = signal_power(model.antenna, random.uniform(-1, 1, 20_000), random.uniform(0, np.pi, 20_000))
     # Powers about those of the weakest orientations, which decide the depth.
-    powers = unit_powers.min() / forecast**2 * random.uniform(0.6, 2.6, (1 if settings.quick else 10, _BATCH))
+    powers = unit_powers.min() / forecast**2 * random.uniform(0.6, 3.2, (1 if settings.quick else 10, _BATCH))
     with pool_on(Connection(settings.client), job) as pool:
         found = dict(pool.map([Task(batch, _scores, (kind, batch, own))] for batch, own in enumerate(powers)))
     excess = np.concatenate([found[batch] for batch in sorted(found)]) / _GAIN - threshold

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bwdask.engines.fast.fourier import plan_fft
 from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
 from bwdask.kernels.compiling import kernel
-from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
+from bwdask.kernels.simd import LANES, fma, lane, load, load_pairs, splat, store, sum_pairs
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.spin import STEADY, Drift
 
@@ -32,7 +32,7 @@ class SpectrumGrid:
 
 
 @cache
-def _sinc_weights() -> NDArray:
+def sinc_weights() -> NDArray:
     """Eight taps, each twice over for complex samples, at each fraction of a sample: least squares over the band."""
     taps, fractions = np.arange(-3, 5)[:, None], (np.arange(_PHASES) + 0.5) / _PHASES
     weights = np.linalg.solve(
@@ -109,7 +109,7 @@ def resample(
     since = emitted + (epoch - drift.ref_time)
     _resample(
         series.samples.view(np.float32),
-        _sinc_weights(),
+        sinc_weights(),
         (series.track.start - series.start) / series.step,
         tsft / series.step,
         emitted / step,
@@ -123,14 +123,19 @@ def resample(
 
 
 @kernel
-def _add_mixed(spectra: NDArray, mixing: NDArray, out: NDArray) -> None:
+def add_mixed(spectra: NDArray, mixing: NDArray, out: NDArray) -> None:
     """out[i] += sum over k of mixing[i, k] spectra[k], from pairs of floats to separate real and imaginary rows."""
-    first, second = spectra[0], spectra[1]
+    count = out.shape[2]
     for i in range(2):
-        u, v, real, imaginary = np.float32(mixing[i, 0]), np.float32(mixing[i, 1]), out[i, 0], out[i, 1]
-        for j in range(real.size):
-            real[j] += u * first[2 * j] + v * second[2 * j]
-            imaginary[j] += u * first[2 * j + 1] + v * second[2 * j + 1]
+        u, v, real, imaginary = splat(mixing[i, 0]), splat(mixing[i, 1]), out[i, 0], out[i, 1]
+        whole = count - count % LANES
+        for j in range(0, whole, LANES):
+            first, second = load_pairs(spectra, 2 * j), load_pairs(spectra, spectra.shape[1] + 2 * j)
+            store(real, j, fma(u, first[0], fma(v, second[0], load(real, j))))
+            store(imaginary, j, fma(u, first[1], fma(v, second[1], load(imaginary, j))))
+        for j in range(whole, count):
+            real[j] += mixing[i, 0] * spectra[0, 2 * j] + mixing[i, 1] * spectra[1, 2 * j]
+            imaginary[j] += mixing[i, 0] * spectra[0, 2 * j + 1] + mixing[i, 1] * spectra[1, 2 * j + 1]
 
 
 def anchor_spectra(
@@ -156,6 +161,6 @@ def anchor_spectra(
         for one in group:
             resample(one, orbit, grid.first, step, tsft, epoch, plan.input_array, drift)
         plan.execute()
-        _add_mixed(spectra, np.eye(2), out[0])
+        add_mixed(spectra, np.eye(2), out[0])
         if detectors:
-            _add_mixed(spectra, group[0].to_solo, out[1 + detectors.index(group[0].track.detector)])
+            add_mixed(spectra, group[0].to_solo, out[1 + detectors.index(group[0].track.detector)])

@@ -1,11 +1,11 @@
-"""From the nodes to a patch's rows of templates: eight least-squares taps along asini, tasc and frequency.
+"""From the nodes to a patch's templates: least-squares taps along x, y and frequency.
 
-This is equation (9) of docs/method.md: `fill_plane` sums over i, and `fill_row` over j and then k.
+This is equation (9) of docs/method.md: `fill_line` sums over i and j, and `value_at` over k.
 """
 
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,48 +13,58 @@ from scipy.special import j0
 
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.layout import NODE_OVERSAMPLING, TAPS, Layout
-from bwdask.kernels.compiling import inline, kernel
-from bwdask.kernels.simd import LANES, fma, load, load_splat, store
+from bwdask.kernels.compiling import inline
+from bwdask.kernels.simd import LANES, fma, lane, load, load_splat, splat, store, sum_pairs
 
 _PHASES = 1024
+# The taps start this many nodes before the step that they serve.
+BEFORE = TAPS // 2 - 1
 
 
-def _best_weights(covariance: Callable[[NDArray], NDArray]) -> NDArray:
-    """The least-squares weights of eight nodes, at each fraction of a step past the fourth; they sum to 1."""
-    taps, positions = np.arange(TAPS), TAPS // 2 - 1 + np.arange(_PHASES + 1) / _PHASES
-    system = np.ones((TAPS + 1, TAPS + 1))
-    system[:TAPS, :TAPS], system[TAPS, TAPS] = covariance(taps[:, None] - taps) + 1e-7 * np.eye(TAPS), 0
-    targets = np.vstack([covariance(taps[:, None] - positions), np.ones(positions.size)])
-    return np.ascontiguousarray(np.linalg.solve(system, targets)[:TAPS].T, np.float32)
+def best_weights(covariance: Callable[[NDArray], NDArray], count: int, fractions: NDArray) -> NDArray:
+    """The least-squares weights of `count` nodes, at fractions of the middle step.
+
+    They keep the height of a constant, and of a signal's peak.
+    """
+    taps = np.arange(count)
+    peaks = covariance(taps - (count // 2 - 1 + fractions[:, None]))
+    system = np.zeros((fractions.size, count + 2, count + 2))
+    system[:, :count, :count] = covariance(taps[:, None] - taps) + 1e-7 * np.eye(count)
+    system[:, :count, count] = system[:, count, :count] = 1
+    system[:, :count, -1] = system[:, -1, :count] = peaks
+    targets = np.column_stack([peaks, np.ones((fractions.size, 2))])
+    return np.ascontiguousarray(np.linalg.solve(system, targets[..., None])[:, :count, 0], np.float32)
+
+
+def orbit_covariance(steps: NDArray) -> NDArray:
+    return j0(steps * np.pi / (2 * NODE_OVERSAMPLING)) ** 2
 
 
 @cache
 def _orbit_weights() -> NDArray:
-    return _best_weights(lambda steps: j0(steps * np.pi / (2 * NODE_OVERSAMPLING)) ** 2)
+    return best_weights(orbit_covariance, TAPS, np.linspace(0, 1, _PHASES + 1))
 
 
 @lru_cache(maxsize=16)
 def _frequency_weights(resolutions_per_step: float) -> NDArray:
-    return _best_weights(lambda steps: np.sinc(steps * resolutions_per_step) ** 2)
+    fractions = np.linspace(0, 1, _PHASES + 1)
+    return best_weights(lambda steps: np.sinc(steps * resolutions_per_step) ** 2, TAPS, fractions)
 
 
 class Rows(NamedTuple):
-    """Where a patch's rows lie among the nodes.
+    """A patch's rows, sorted into the cells between its nodes. Cell (i, j) takes the nodes from (i, j) on.
 
-    `x` and `y` hold, for each row, the first of eight nodes and the row of weights. In frequency there are
-    `up` fine steps to a node step, and a row's templates lie `first + fraction + down * range(n_bins)` of
-    them above the patch's lowest frequency. `x_step` and `y_step` are 0 along an axis with a single node.
+    Its rows are those from `starts[i * cells_y + j]` to the next start. `numbers` has their places in the patch, and
+    `phases`, shape (rows, 2), their weights in x and y. `x_step` and `y_step` are 0 along an axis with a single node.
     """
 
-    x: NDArray
-    y: NDArray
-    first: NDArray
-    fraction: NDArray
+    starts: NDArray
+    cells_y: int
+    numbers: NDArray
+    phases: NDArray
     n_bins: NDArray
     freq: NDArray
     dfreq: float
-    up: int
-    down: int
     x_step: int
     y_step: int
     orbit_weights: NDArray
@@ -63,65 +73,49 @@ class Rows(NamedTuple):
 
 def place_rows(layout: Layout, patch: Sheet, x: NDArray, y: NDArray) -> Rows:
     """Locate rows that lie `x` and `y` radians from the anchor."""
-    placed = []
-    for offsets, count in zip((x, y), layout.nodes, strict=True):
-        position = offsets / layout.node_step + (count - 1) / 2 - (TAPS // 2 - 1) if count > 1 else 0 * offsets
-        first = np.clip(np.floor(position), 0, max(0, count - TAPS))
-        phase = np.round((position - first) * _PHASES)
+    cells, phases, shape = [], [], [max(1, count - TAPS + 1) for count in layout.nodes]
+    for offsets, count, size in zip((x, y), layout.nodes, shape, strict=True):
+        position = offsets / layout.node_step + size / 2 if count > 1 else 0 * offsets
+        cells.append(first := np.clip(np.floor(position), 0, size - 1))
+        phases.append(phase := np.round((position - first) * _PHASES))
         if not np.all((phase >= 0) & (phase <= _PHASES)):
             raise AssertionError("a template lies outside its patch's nodes")
-        placed.append(np.column_stack([first, phase]).astype(np.int64))
-    up, down = layout.ratio
-    first, fraction = np.divmod((patch.freq - patch.freq.min()) * down / patch.dfreq, 1)
-    weights = _frequency_weights(round(layout.node_dfreq * layout.setting.span, 2))
-    x_step, y_step = (int(count > 1) for count in layout.nodes)
+    codes = (cells[0] * shape[1] + cells[1]).astype(np.int64)
+    order = np.argsort(codes, kind="stable")
     return Rows(
-        placed[0], placed[1], first.astype(np.int64), fraction, patch.n_bins.astype(np.int64), patch.freq, patch.dfreq,
-        up, down, x_step, y_step, _orbit_weights(), weights,
-    )  # fmt: skip
+        np.searchsorted(codes[order], np.arange(shape[0] * shape[1] + 1)),
+        shape[1],
+        order,
+        np.column_stack(phases).astype(np.int64)[order],
+        patch.n_bins.astype(np.int64)[order],
+        patch.freq[order],
+        patch.dfreq,
+        int(layout.nodes[0] > 1),
+        int(layout.nodes[1] > 1),
+        _orbit_weights(),
+        _frequency_weights(round(layout.node_dfreq * layout.setting.span, 2)),
+    )
 
 
 @inline
-def _mix(
-    source: NDArray, at: int, stride: int, weights: NDArray, phase: int, out: NDArray, to: int, count: int
-) -> None:
-    """The weighted sum of eight runs of `source`, `stride` apart."""
-    row = TAPS * phase
-    w0, w1, w2, w3 = (
-        load_splat(weights, row),
-        load_splat(weights, row + 1),
-        load_splat(weights, row + 2),
-        load_splat(weights, row + 3),
-    )
-    w4, w5, w6, w7 = (
-        load_splat(weights, row + 4),
-        load_splat(weights, row + 5),
-        load_splat(weights, row + 6),
-        load_splat(weights, row + 7),
-    )
-    for j in range(at, at + count, LANES):
-        even = fma(w2, load(source, j + 2 * stride), w0 * load(source, j))
-        odd = fma(w3, load(source, j + 3 * stride), w1 * load(source, j + stride))
-        even = fma(w6, load(source, j + 6 * stride), fma(w4, load(source, j + 4 * stride), even))
-        odd = fma(w7, load(source, j + 7 * stride), fma(w5, load(source, j + 5 * stride), odd))
-        store(out, to + j - at, even + odd)
+def fill_line(cubes: NDArray, at: int, rows: Rows, row: int, line: NDArray, to: int) -> None:
+    """Interpolate along x and y: sixteen node frequencies at a row's orbit, from its cell's first, which is `at`."""
+    across, up = rows.x_step * cubes.shape[2] * cubes.shape[3], rows.y_step * cubes.shape[3]
+    x_weights, y_weights, low, high = TAPS * rows.phases[row, 0], TAPS * rows.phases[row, 1], splat(0), splat(0)
+    for i in range(TAPS):
+        one = two = splat(0)
+        for j in range(TAPS):
+            weight, node = load_splat(rows.orbit_weights, y_weights + j), at + i * across + j * up
+            one, two = fma(weight, load(cubes, node), one), fma(weight, load(cubes, node + LANES), two)
+        weight = load_splat(rows.orbit_weights, x_weights + i)
+        low, high = fma(weight, one, low), fma(weight, two, high)
+    store(line, to, low)
+    store(line, to + LANES, high)
 
 
-@kernel
-def fill_plane(cube: NDArray, rows: Rows, row: int, column: int, count: int, plane: NDArray) -> None:
-    """Interpolate along x: every y node, at one row's asini."""
-    _, n_y, width = cube.shape
-    for j in range(n_y if rows.y_step else 1):
-        at = (rows.x[row, 0] * n_y + j) * width + column - (TAPS // 2 - 1)
-        stride, to = rows.x_step * n_y * width, j * plane.shape[1]
-        _mix(cube, at, stride, rows.orbit_weights, rows.x[row, 1], plane, to, count + TAPS)
-
-
-@kernel
-def fill_row(plane: NDArray, rows: Rows, row: int, count: int, line: NDArray, values: NDArray) -> None:
-    """Interpolate along y, then frequency. values[u * count + j] is at fine step u past node j."""
-    width = plane.shape[1]
-    _mix(plane, rows.y[row, 0] * width, rows.y_step * width, rows.orbit_weights, rows.y[row, 1], line, 0, count + TAPS)
-    for u in range(rows.up):
-        phase = int((u + rows.fraction[row]) / rows.up * _PHASES + 0.5)
-        _mix(line, 0, 1, rows.frequency_weights, phase, values, u * count, count)
+@inline
+def value_at(line: NDArray, at: int, weights: NDArray, position: float) -> Any:
+    """Interpolate along frequency, from 0 to 8 steps after a line's node `BEFORE`."""
+    fine = min(max(int(position * _PHASES + 0.5), 0), LANES * _PHASES - 1)
+    total = sum_pairs(load(line, at + fine // _PHASES) * load(weights, TAPS * (fine % _PHASES)))
+    return lane(total, 0) + lane(total, 1)

@@ -1,11 +1,11 @@
 """Stage 5: sum2F on a coarse grid of orbits about the anchor, from the folded products.
 
 `_demodulate` is the sum over orbital phase, equation (7) of docs/method.md, and an FFT that over lags, equation (8).
+The nodes come in fours, at +-x and +-y, which share their sums over the products of cosines and sines.
 """
 
 from dataclasses import dataclass, replace
 from itertools import product
-from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,188 +15,237 @@ from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.fourier import Scratch, plan_fft
 from bwdask.engines.fast.layout import Layout
 from bwdask.kernels.compiling import inline, kernel
-from bwdask.kernels.simd import LANES, cos_sin, fma, lane, load, load_splat, reverse, splat, store, store_pairs
+from bwdask.kernels.simd import (
+    LANES,
+    aligned,
+    cos_sin,
+    fma,
+    lane,
+    load,
+    load_pairs,
+    load_splat,
+    reverse,
+    splat,
+    store,
+    store_pairs,
+)
 from bwdask.physics.orbit import Orbit
 
 _TABLE_LENGTH = 512
-_RANK = 4
-_ROWS_AT_ONCE = 3
+# A harmonic of the delay is left out if it turns no node's phase by this many radians.
+_NEGLIGIBLE = 1e-3
+_AT_ONCE = 3
+# A node's factor is its neighbour's, turned. Every so many it is made afresh, before rounding builds up.
+_FRESH = 24
+# Floats for four complex vectors.
+_FOUR = 8 * LANES
 _sums = Scratch()
 
 
 @dataclass(frozen=True)
 class DelayModel:
-    """Delta: how much later than the anchor each node emits the same wave, in s, around one orbit from the epoch.
+    """How Delta, by which a node emits the same wave later than the anchor, changes across a lag; in s.
 
-    The node (+-i, j) has +-x[i] shapes[0] + y[j] @ shapes[1:]. `shapes` has shape (phases + 1, 5).
+    For one node's step along x or y, it is the sum over harmonics h of slopes[phase, h - 1, axis] sin(pi h lag / P).
+    The phases are evenly spaced from `first_phase`. If the layout is symmetric they are only the first quarter.
     """
 
-    x: NDArray
-    y: NDArray
-    shapes: NDArray
+    first_phase: float
+    slopes: NDArray
 
 
 def delay_model(layout: Layout, anchor: Orbit, wavenumber: float, epoch: int) -> DelayModel:
-    """Tabulate the exact Kepler delays of the nodes on the two axes, and compress those along y."""
-    emitted = np.linspace(0, anchor.period, _TABLE_LENGTH + 1)
+    """From the exact Kepler delays of orbits on either side of the anchor."""
+    emitted = np.arange(_TABLE_LENGTH) * anchor.period / _TABLE_LENGTH
     arrival = emitted + anchor.delay_at_emission(emitted, epoch)
-    n_x, n_y = layout.nodes
-    step = layout.node_step / wavenumber
-    shapes, y = np.zeros((1 + _RANK, emitted.size)), np.zeros((_ROWS_AT_ONCE * ceil(n_y / _ROWS_AT_ONCE), _RANK))
-    if n_x > 1:
+    step, shapes = layout.node_step / wavenumber, np.zeros((2, _TABLE_LENGTH))
+    if layout.half_x:
         sides = (replace(anchor, asini=anchor.asini + side * step) for side in (0.5, -0.5))
         shapes[0] = np.subtract(*(orbit.emission_time(arrival, epoch)[0] for orbit in sides))
-    if n_y > 1:
+    if layout.half_y:
         # Moving the ascending node is the same as moving the arrival times the other way, with less rounding.
-        shifts = (np.arange(n_y)[:, None] - (n_y - 1) / 2) * step / (anchor.asini * anchor.omega)
-        delays = anchor.emission_time(arrival - shifts, epoch)[0] + shifts - emitted
-        left, values, right = np.linalg.svd(delays, full_matrices=False)
-        y[:n_y], shapes[1:] = left[:, :_RANK], values[:_RANK, None] * right[:_RANK]
-    x = np.arange(n_x // 2) + 0.5 if n_x > 1 else np.zeros(1)
-    return DelayModel(x.astype(np.float32), y.astype(np.float32), shapes.T)
+        shift = 1e-3 / anchor.omega
+        later, earlier = (anchor.emission_time(arrival - side, epoch)[0] + side for side in (shift, -shift))
+        shapes[1] = (later - earlier) * step / (2e-3 * anchor.asini)
+    series = 2 * np.fft.rfft(shapes)[:, 1:].T / _TABLE_LENGTH
+    felt = np.flatnonzero(np.abs(series) @ layout.nodes * wavenumber / 2 > _NEGLIGIBLE)
+    harmonics = np.arange(1, 2 if layout.is_symmetric else felt.max(initial=0) + 2)
+    first = (anchor.tasc - epoch) / anchor.period % 1 + 0.5 / layout.phases
+    phases = first + np.arange(layout.phases // 4 if layout.is_symmetric else layout.phases) / layout.phases
+    turns = np.exp(2j * np.pi * np.outer(phases, harmonics))
+    return DelayModel(first, -2 * (turns[..., None] * series[: harmonics.size]).imag)
 
 
 @inline
-def _differences(shapes: NDArray, first_lag: int, lag_step: float, out: NDArray) -> None:
-    """out[phase, shape, lag]: the change in each shape across a lag centred on the phase. `lag_step` is in orbits."""
-    n_phases, length = out.shape[0], shapes.shape[0] - 1
-    for phase in range(n_phases):
-        for lag in range(LANES):
-            half = (first_lag + lag) * lag_step / 2
-            late, early = (phase / n_phases + half) * length, (phase / n_phases - half) * length
-            i, j = int(np.floor(late)), int(np.floor(early))
-            p, q = splat(late - i), splat(early - j)
-            i, j = LANES * (i & (length - 1)), LANES * (j & (length - 1))
-            after = fma(p, load(shapes, i + LANES) - load(shapes, i), load(shapes, i))
-            before = fma(q, load(shapes, j + LANES) - load(shapes, j), load(shapes, j))
-            store(out, LANES * (phase * LANES + lag), after - before)
-        for lag in range(LANES):
-            for shape in range(min(lag, 1 + _RANK)):
-                out[phase, lag, shape], out[phase, shape, lag] = out[phase, shape, lag], out[phase, lag, shape]
-
-
-@inline
-def _write(sums: tuple, at: int, out: NDArray) -> None:
-    for part in range(4):
-        store(out, at + part * out.shape[-1], sums[part])
-
-
-@inline
-def _x_factors(changes: NDArray, x: NDArray, out: NDArray) -> None:
-    """out[i, phase]: the cosine and sine of the part of equation (7)'s angle that is due to x[i]."""
-    n_phases = changes.shape[0]
-    for i in range(x.size):
+def _node_steps(slopes: NDArray, sines: NDArray, first_lag: int, out: NDArray) -> None:
+    """out[axis, phase]: the cycles by which a node's step turns eight lags, and their cosine and sine."""
+    n_phases, n_harmonics = slopes.shape[:2]
+    for axis in range(2):
         for phase in range(n_phases):
-            cosine, sine = cos_sin(load(changes, 64 * phase) * load_splat(x, i))
-            store(out, 16 * (i * n_phases + phase), cosine)
-            store(out, 16 * (i * n_phases + phase) + 8, sine)
-
-
-@inline
-def _times_y_factors(folded: NDArray, group: int, changes: NDArray, y: NDArray, j: int, out: NDArray) -> None:
-    """out[phase, row]: C times the part of equation (7)'s factor that is due to y[j + row], real then imaginary."""
-    n_phases = changes.shape[0]
-    for phase in range(n_phases):
-        at = 16 * (group * n_phases + phase)
-        real, imaginary = load(folded, at), load(folded, at + 8)
-        for row in range(_ROWS_AT_ONCE):
             cycles = splat(0)
-            for k in range(_RANK):
-                cycles = fma(load(changes, 64 * phase + 8 * k + 8), load_splat(y, _RANK * (j + row) + k), cycles)
-            cosine, sine = cos_sin(cycles)
-            store(out, 48 * phase + 16 * row, fma(real, cosine, imaginary * sine))
-            store(out, 48 * phase + 16 * row + 8, imaginary * cosine - real * sine)
+            for h in range(n_harmonics):
+                slope = load_splat(slopes, 2 * (phase * n_harmonics + h) + axis)
+                cycles = fma(slope, load(sines, h * sines.shape[1] + first_lag), cycles)
+            (cosine, sine), at = cos_sin(cycles), 5 * LANES * (axis * n_phases + phase)
+            store(out, at, cycles)
+            store(out, at + LANES, cosine)
+            store(out, at + 2 * LANES, sine)
 
 
 @inline
-def _add_terms(sums: tuple, cosine: Any, sine: Any, values: NDArray, at: int) -> tuple:
-    """The sums of cosine and of sine times a complex value, each real then imaginary, with one more term."""
-    # Loading both parts first would take one register too many, and a fifth more time.
-    real = load(values, at)
-    cos_re, sin_re = fma(cosine, real, sums[0]), fma(sine, real, sums[2])
-    imaginary = load(values, at + 8)
-    return cos_re, fma(cosine, imaginary, sums[1]), sin_re, fma(sine, imaginary, sums[3])
+def _next_factor(steps: NDArray, at: int, node: int) -> tuple[Any, Any]:
+    """The cosine and sine for a node. The one before must have been asked for last, and is kept after its step."""
+    if node % _FRESH:
+        cosine, sine = load(steps, at + LANES), load(steps, at + 2 * LANES)
+        real, imaginary = load(steps, at + 3 * LANES), load(steps, at + 4 * LANES)
+        real, imaginary = real * cosine - imaginary * sine, fma(real, sine, imaginary * cosine)
+    else:
+        real, imaginary = cos_sin(load(steps, at) * splat(node + 0.5))
+    store(steps, at + 3 * LANES, real)
+    store(steps, at + 4 * LANES, imaginary)
+    return real, imaginary
+
+
+@inline
+def _parities(table: NDArray, first_lag: int, n_phases: int, out: NDArray) -> None:
+    """out[phase]: what multiplies cos x cos y, cos x sin y, sin x cos y and sin x sin y; each real, then imaginary.
+
+    That is C itself or, for a quarter of the phases, its sum over a phase's four mirror images, with their signs.
+    """
+    whole, row, at = table.shape[0], table.shape[1], 2 * first_lag
+    for phase in range(n_phases):
+        own = load_pairs(table, at + phase * row)
+        if whole == n_phases:
+            for part in range(8):
+                store(out, _FOUR * phase + part * LANES, own[1] if part % 2 else own[0])
+            continue
+        back = load_pairs(table, at + (whole - 1 - phase) * row)
+        across = load_pairs(table, at + (whole // 2 - 1 - phase) * row)
+        opposite = load_pairs(table, at + (whole // 2 + phase) * row)
+        for part in range(2):
+            near, far = own[part] + back[part], across[part] + opposite[part]
+            near_odd, far_odd, to = own[part] - back[part], across[part] - opposite[part], _FOUR * phase + part * LANES
+            store(out, to, near + far)
+            store(out, to + 2 * LANES, near_odd + far_odd)
+            store(out, to + 4 * LANES, near - far)
+            store(out, to + 6 * LANES, near_odd - far_odd)
+
+
+@inline
+def _add(sums: tuple, factors: tuple, value: Any) -> tuple:
+    return fma(factors[0], value, sums[0]), fma(factors[1], value, sums[1]), fma(factors[2], value, sums[2])
+
+
+@inline
+def _sum_phases(along_x: NDArray, at: int, along_y: NDArray, to: int, n_phases: int) -> tuple:
+    """Two complex values times the factors of three x nodes. The twelve sums stay in registers."""
+    one = two = three = four = (splat(0), splat(0), splat(0))
+    for _ in range(n_phases):
+        factors = load(along_x, at), load(along_x, at + LANES), load(along_x, at + 2 * LANES)
+        one = _add(one, factors, load(along_y, to))
+        two = _add(two, factors, load(along_y, to + LANES))
+        three = _add(three, factors, load(along_y, to + 2 * LANES))
+        four = _add(four, factors, load(along_y, to + 3 * LANES))
+        at, to = at + _AT_ONCE * LANES, to + _FOUR
+    return one, two, three, four
+
+
+@inline
+def _write(sums: tuple, at: int, stride: int, out: NDArray) -> None:
+    store(out, at, sums[0])
+    store(out, at + stride, sums[1])
+    store(out, at + 2 * stride, sums[2])
 
 
 @kernel
-def _demodulate(folded: NDArray, x: NDArray, y: NDArray, shapes: NDArray, lag_step: float, out: NDArray) -> None:
-    """For each node and lag, sum over orbital phase the folded products times the node's residual phase factor.
+def _demodulate(table: NDArray, slopes: NDArray, sines: NDArray, out: NDArray) -> None:
+    """For each four nodes and each lag, sum over orbital phase the folded products times the residual phase's factors.
 
-    `folded` has shape (lags / 8, phases, 2, 8), and `shapes` is in cycles. The factor splits into one for x
-    and one for y, so this is a small matrix product for each lag; eight lags run side by side. `out`, shape
-    (x, y, 4, lags), gets the sums with the cosine and with the sine of x's phase, each real then imaginary.
+    `table` is C as pairs of floats, `slopes` is in cycles, and `sines` has shape (harmonics, lags). The factor splits
+    into one for x and one for y, so this is a small matrix product for each lag; eight lags run side by side.
+    `out`, shape (x / 2, y / 2, lags / 8, 8, 8), gets the sums in the order of `_parities`.
     """
-    n_groups, n_phases = folded.shape[:2]
-    changes = np.empty((n_phases, LANES, LANES), np.float32)
-    along_x = np.empty((x.size, n_phases, 2, LANES), np.float32)
-    along_y = np.empty((n_phases, _ROWS_AT_ONCE, 2, LANES), np.float32)
-    for group in range(n_groups):
-        _differences(shapes, group * LANES, lag_step, changes)
-        _x_factors(changes, x, along_x)
-        for j in range(0, y.shape[0], _ROWS_AT_ONCE):
-            _times_y_factors(folded, group, changes, y, j, along_y)
-            for i in range(x.size):
-                # The sums of three y nodes stay in registers while the phases go by.
-                first = second = third = (splat(0), splat(0), splat(0), splat(0))
-                for phase in range(n_phases):
-                    at = 16 * (i * n_phases + phase)
-                    cosine, sine = load(along_x, at), load(along_x, at + 8)
-                    first = _add_terms(first, cosine, sine, along_y, 48 * phase)
-                    second = _add_terms(second, cosine, sine, along_y, 48 * phase + 16)
-                    third = _add_terms(third, cosine, sine, along_y, 48 * phase + 32)
-                at, stride = 4 * out.shape[-1] * (i * y.shape[0] + j) + group * LANES, 4 * out.shape[-1]
-                _write(first, at, out)
-                _write(second, at + stride, out)
-                _write(third, at + 2 * stride, out)
+    n_phases, (n_x, n_y, n_groups), stride = slopes.shape[0], out.shape[:3], out[0].size
+    steps, parities, along_y = aligned(10 * LANES * n_phases), aligned(_FOUR * n_phases), aligned(_FOUR * n_phases)
+    along_x, run = aligned(2 * LANES * n_x * n_phases), _AT_ONCE * LANES * n_phases
+    for group in range(sines.shape[1] // LANES):
+        _node_steps(slopes, sines, group * LANES, steps)
+        _parities(table, group * LANES, n_phases, parities)
+        for i in range(n_x):
+            at = 2 * run * (i // _AT_ONCE) + LANES * (i % _AT_ONCE)
+            for phase in range(n_phases):
+                cosine, sine = _next_factor(steps, 5 * LANES * phase, i)
+                store(along_x, at + _AT_ONCE * LANES * phase, cosine)
+                store(along_x, at + _AT_ONCE * LANES * phase + run, sine)
+        for j in range(n_y):
+            for phase in range(n_phases):
+                cosine, sine = _next_factor(steps, 5 * LANES * (n_phases + phase), j)
+                for at in range(_FOUR * phase, _FOUR * (phase + 1), 4 * LANES):
+                    store(along_y, at, cosine * load(parities, at))
+                    store(along_y, at + LANES, cosine * load(parities, at + LANES))
+                    store(along_y, at + 2 * LANES, sine * load(parities, at + 2 * LANES))
+                    store(along_y, at + 3 * LANES, sine * load(parities, at + 3 * LANES))
+            for half in range(2 * n_x // _AT_ONCE):
+                sums = _sum_phases(along_x, half * run, along_y, 4 * LANES * (half % 2), n_phases)
+                at = _AT_ONCE * (half // 2) * stride + _FOUR * (j * n_groups + group) + 4 * LANES * (half % 2)
+                _write(sums[0], at, stride, out)
+                _write(sums[1], at + LANES, stride, out)
+                _write(sums[2], at + 2 * LANES, stride, out)
+                _write(sums[3], at + 3 * LANES, stride, out)
 
 
 @kernel
 def _pack(sums: NDArray, n_lags: int, out: NDArray) -> None:
     """Spectra whose FFTs are sum2F at +x in the real part and at -x in the imaginary part, as pairs of floats.
 
-    The sums over cosines, c, and over sines, s, give D = c - is at +x and c + is at -x.
+    Each y node of `sums` fills a row for +y and one for -y. With c and s for cosine and sine, first of x, the node
+    (+-x, +-y) has D = cc -+ i sc -+ i cs - (+-)(+-) ss.
     """
     length = out.shape[1]
-    for row in range(out.shape[0]):
+    for row in range(min(out.shape[0], 2 * sums.shape[0])):
         out[row, 2 * n_lags : length - 2 * n_lags + 2] = 0
+        sign, at = splat(-1 if row % 2 else 1), row // 2 * sums[0].size
         for j in range(0, n_lags, LANES):
-            at = 4 * sums.shape[-1] * row + j
-            cos_re, cos_im = load(sums, at), load(sums, at + sums.shape[-1])
-            sin_re, sin_im = load(sums, at + 2 * sums.shape[-1]), load(sums, at + 3 * sums.shape[-1])
+            cos_re = fma(sign, load(sums, at + 3 * LANES), load(sums, at))
+            cos_im = load(sums, at + LANES) - sign * load(sums, at + 2 * LANES)
+            sin_re = fma(sign, load(sums, at + 7 * LANES), load(sums, at + 4 * LANES))
+            sin_im = load(sums, at + 5 * LANES) - sign * load(sums, at + 6 * LANES)
             plus_re, plus_im, minus_re, minus_im = cos_re + sin_im, cos_im - sin_re, cos_re - sin_im, cos_im + sin_re
             store_pairs(out, row * length + 2 * j, plus_re - minus_im, plus_im + minus_re)
-            # Negative lags hold the conjugates, backwards from the end. Lag 0 spills into the next row's place.
-            if j or row + 1 < out.shape[0]:
-                store_pairs(
-                    out, (row + 1) * length - 2 * j - 14, reverse(plus_re + minus_im), reverse(minus_re - plus_im)
-                )
+            # Negative lags hold the conjugates, backwards from the end.
+            real, imaginary, at = plus_re + minus_im, minus_re - plus_im, at + _FOUR
+            if j:
+                store_pairs(out, (row + 1) * length - 2 * j - 14, reverse(real), reverse(imaginary))
             else:
                 for lag in range(1, LANES):
-                    out[row, length - 2 * lag] = lane(plus_re + minus_im, lag)
-                    out[row, length - 2 * lag + 1] = lane(minus_re - plus_im, lag)
+                    out[row, length - 2 * lag], out[row, length - 2 * lag + 1] = lane(real, lag), lane(imaginary, lag)
 
 
 @kernel
-def _unpack(values: NDArray, plus: NDArray, minus: NDArray) -> None:
-    for row in range(values.shape[0]):
-        source, first, second = values[row], plus[row], minus[row]
-        for j in range(source.size // 2):
-            first[j], second[j] = source[2 * j], source[2 * j + 1]
+def _unpack(values: NDArray, i: int, j: int, cube: NDArray) -> None:
+    (n_x, n_y, width), length = cube.shape, values.shape[1] // 2
+    for row in range(min(values.shape[0], n_y - 2 * j)):
+        y = n_y // 2 - 1 - j - row // 2 if row % 2 else n_y // 2 + j + row // 2
+        plus, minus = ((n_x // 2 + i) * n_y + y) * width, ((n_x // 2 - 1 - i) * n_y + y) * width
+        for k in range(0, length, LANES):
+            first, second = load_pairs(values, 2 * (row * length + k))
+            store(cube, plus + k, first)
+            store(cube, minus + k, second)
 
 
-def node_values(folded: NDArray, model: DelayModel, freq: float, lag_step: float, cube: NDArray) -> None:
-    """Fill `cube`, shape (x nodes, y nodes, frequencies + 16), with sum2F. `lag_step` is in orbits."""
-    n_phases, n_lags = folded.shape
+def node_values(table: NDArray, layout: Layout, model: DelayModel, freq: float, cube: NDArray) -> None:
+    """Fill `cube`, shape (x nodes but at least 2, y nodes, frequencies + 16), with sum2F."""
+    across, up, length = cube.shape[0] // 2, (cube.shape[1] + 1) // 2, layout.blocks.length
     with timed("nodes"):
-        parts = folded.view(np.float32).reshape(n_phases, n_lags // LANES, LANES, 2)
-        shapes = np.zeros((len(model.shapes), LANES), np.float32)
-        shapes[:, : 1 + _RANK] = freq * model.shapes
-        sums = _sums(model.x.size, len(model.y), 4, n_lags | LANES)
-        _demodulate(np.ascontiguousarray(parts.transpose(1, 0, 3, 2)), model.x, model.y, shapes, lag_step, sums)
+        angles = np.outer(np.arange(model.slopes.shape[1]) + 1, np.arange(layout.lags)) * layout.lag_step
+        sines = np.sin(np.pi * angles / layout.period).astype(np.float32)
+        sums = _sums(-(-across // _AT_ONCE) * _AT_ONCE, up, layout.lags // LANES | 1, 8, LANES)
+        _demodulate(table.view(np.float32), np.ascontiguousarray(freq * model.slopes, np.float32), sines, sums)
     with timed("transform"):
-        plan, half = plan_fft(_ROWS_AT_ONCE, cube.shape[2] - 16), model.x.size
+        together = min(up, max(1, 6000 // length))
+        plan = plan_fft(min(2 * together, cube.shape[1]), length)
         source, target = plan.input_array.view(np.float32), plan.output_array.view(np.float32)
-        for i, j in product(range(half), range(0, len(model.y), _ROWS_AT_ONCE)):
-            _pack(sums[i, j:], n_lags, source)
+        for i, j in product(range(across), range(0, up, together)):
+            _pack(sums[i, j:], layout.lags, source)
             plan.execute()
-            _unpack(target, cube[half + i, j:], cube[half - 1 - i, j:])
+            _unpack(target, i, j, cube)

@@ -2,14 +2,27 @@
 
 from collections.abc import Iterator
 from itertools import pairwise, product
-from math import ceil, hypot, pi
+from math import ceil, cos, hypot, pi, sin
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Layout, Setting
+from bwdask.physics.orbit import Orbit
 
 _PATCH_MEMORY = 450e6
+# Radians of orbital phase on each side of the anchor.
+_WIDEST_TURN = 1.0
+
+
+def anchor_of(patch: Sheet) -> tuple[Orbit, NDArray]:
+    """The orbit in the middle of a patch, and each row's x and y from it, in s; shape (2, rows)."""
+    tasc = (patch.tasc.min() + patch.tasc.max()) / 2
+    places = patch.asini * np.exp(2j * pi * (patch.tasc - tasc) / patch.period)
+    asini = (places.real.min() + places.real.max()) / 2
+    anchor = Orbit(float(asini), patch.period, float(tasc), patch.kappa, patch.eta)
+    return anchor, np.array([places.real - asini, places.imag])
 
 
 def lay_out(setting: Setting, sheet: Sheet, splits: tuple[int, int] = (1, 1)) -> tuple[Layout, float]:
@@ -30,11 +43,12 @@ class _Extent:
         half_asini, half_phase = (
             size / (2 * n) if n else 0.0 for size, n in zip((self.high - self.low, self.phase), splits, strict=True)
         )
-        half_x, half_y = wavenumber * half_asini, wavenumber * self.high * half_phase
-        layout = Layout(
-            self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), sheet.dfreq, self.width, half_x, half_y
-        )
-        return layout, layout.phase_error(half_phase * (1 + half_asini / (self.low + half_asini or 1)))
+        half_x = wavenumber * (half_asini + self.high * (1 - cos(half_phase)) / 2)
+        half_y, speed = wavenumber * self.high * sin(min(half_phase, pi / 2)), 2 * pi * self.high / sheet.period
+        # A single asini curves away from the y axis, but often too little to need nodes in x.
+        half_x = half_x if half_asini or half_x > PHASE_TOLERANCE else 0.0
+        layout = Layout(self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), speed, self.width, half_x, half_y)
+        return layout, layout.phase_error(half_phase) if half_phase <= _WIDEST_TURN else np.inf
 
     def n_patches(self, splits: tuple[int, int]) -> float:
         return (splits[0] or self.planes) * (splits[1] or len(self.sheet) / self.planes)

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
 from bwdask.engines.fast.anchor import resample
-from bwdask.engines.fast.engine import series_cache
 from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.series import series_cache
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import window_efficiency
 

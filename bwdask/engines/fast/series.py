@@ -106,7 +106,7 @@ def _lay_end_to_end(pieces: NDArray, places: NDArray, out: NDArray) -> None:
 
 
 @kernel
-def _keep_band(spectrum: NDArray, centre: int, half_width: float, out: NDArray) -> None:
+def keep_band(spectrum: NDArray, centre: int, half_width: float, out: NDArray) -> None:
     """Move the frequencies about index `centre` to about 0, and fade them out beyond `half_width`."""
     out[:] = 0
     reach, nyquist = int(ROLL_OFF * half_width), spectrum.size // 2
@@ -120,7 +120,7 @@ def _narrow(spectrum: NDArray, step: float, offset: float, half_width: float) ->
     duration = spectrum.size * step
     centre = round(offset * duration)
     plan = plan_fft(1, fast_length(ceil(OVERSAMPLING * half_width * duration)), inverse=True)
-    _keep_band(spectrum, centre, half_width * duration, plan.input_array[0])
+    keep_band(spectrum, centre, half_width * duration, plan.input_array[0])
     plan.execute()
     return plan.output_array[0], duration / plan.output_array.size, centre / duration
 
@@ -174,3 +174,7 @@ class SeriesCache:
             self._series[number] = series
             self._bytes += size
         return series
+
+
+# One search runs in a process at a time, so its tiles share this.
+series_cache = SeriesCache()

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from bwdask.bank.path_sums import RUN
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
-from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra
-from bwdask.engines.fast.clock import timed
-from bwdask.engines.fast.engine import series_cache
+from bwdask.engines.fast.anchor import SpectrumGrid
 from bwdask.engines.fast.fourier import Scratch, fast_length
+from bwdask.engines.fast.frames import Frames
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.tracking.feeding import Feeder
 from bwdask.engines.tracking.layout import Layout
@@ -49,31 +48,28 @@ class Patch:
         return [make_group(2 * np.pi * freq * lags) for lags in self.lags]
 
 
-def spectra_at(
-    band: BandData, layout: Layout, anchor: Orbit, bins: range, margin: int, detectors: tuple[str, ...]
-) -> NDArray:
+def spectra_at(frames: Frames, layout: Layout, anchor: Orbit, bins: range, margin: int) -> NDArray:
     """The anchor's spectra, shape (channels, segments, 4, bins), from `margin` before some of the sheet's bins."""
-    data, sheet = band.dataset, layout.sheet
+    setting, sheet = layout.setting, layout.sheet
     # An odd number of cache lines, so that the rows do not evict each other.
     count = 16 * (ceil((len(bins) + 2 * margin + 4 * RUN) / 16) | 1)
     length = max(layout.spectrum_length(margin), fast_length(count))
     grid = SpectrumGrid(sheet.freq[0] + (bins.start - margin) * sheet.dfreq, count, 1 / sheet.dfreq, length)
-    spectra = _spectra(1 + len(detectors), len(data.segments), 2, 2, count)
-    for number in range(len(data.segments)):
-        with timed("series"):
-            series = series_cache.get(band, number)
-        with timed("anchor"):
-            out = spectra[:, number]
-            anchor_spectra(series, anchor, grid, data.tsft, data.epoch, detectors, out, band.drift(sheet.fdot))
+    spectra, fill = (
+        _spectra(setting.channels, setting.n_segments, 2, 2, count),
+        frames.spectra(anchor, sheet.fdot, grid),
+    )
+    for number in range(setting.n_segments):
+        fill(number, spectra[:, number])
     return spectra.reshape(*spectra.shape[:2], 4, count)
 
 
-def anchored(band: BandData, layout: Layout, patch: Patch, stretch: range, tally: Tally) -> tuple[Feeder, list[Group]]:
+def anchored(frames: Frames, layout: Layout, patch: Patch, stretch: range, tally: Tally) -> tuple[Feeder, list[Group]]:
     """What searches a patch over a stretch of its bins, and the patch's groups there."""
     paths, sheet = layout.paths, layout.sheet
     groups = patch.groups(sheet.freq[0] + stretch[len(stretch) // 2] * sheet.dfreq)
     margin = paths.cone + paths.spacing * max(group.reach for group in groups)
-    spectra = spectra_at(band, layout, patch.anchor, stretch, margin, tally.ranking.detectors)
+    spectra = spectra_at(frames, layout, patch.anchor, stretch, margin)
     return Feeder(layout, spectra, margin - stretch.start, tally), groups
 
 
@@ -81,10 +77,11 @@ def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None
     """Compute the tracking statistic at every template, and add it to the tally."""
     paths, setting = tally.ranking.paths, Setting.of(band, 1 + len(tally.ranking.detectors))
     assert paths
+    frames = Frames(band, setting, tally.ranking.detectors)
     for layout in (Layout(setting, paths, sheet) for sheet in sheets):
         for patch in (Patch.of(layout, groups, band.dataset.epoch) for groups in layout.patches()):
             for stretch in layout.stretches():
-                feeder, groups = anchored(band, layout, patch, stretch, tally)
+                feeder, groups = anchored(frames, layout, patch, stretch, tally)
                 for start in range(0, len(stretch), layout.chunk):
                     for group, rows in zip(groups, patch.rows, strict=True):
                         feeder.search(group, rows, stretch[start : start + layout.chunk])

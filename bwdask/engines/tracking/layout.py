@@ -25,6 +25,8 @@ MOST_VALUES = 10e6
 # A group's values in one block, and its paths' weights, should stay in the CPU's second cache.
 _MOST_ORBITS = 56
 _MOST_GROUPS_ACROSS = 16
+# Samples that an anchor takes however few frequencies are wanted.
+_ANCHOR_OVERHEAD = 20_000
 
 
 def _runs(keys: NDArray) -> list[NDArray]:
@@ -92,7 +94,7 @@ class Layout:
     @property
     def _samples_a_bin(self) -> float:
         """The anchor's samples for each frequency that is wanted of it."""
-        return max(1, self.spectrum_length(0) / (self.sheet.n_bins[0] + 2 * self.paths.cone))
+        return 1 + _ANCHOR_OVERHEAD / (self.sheet.n_bins[0] + 2 * self.paths.cone)
 
     @cached_property
     def group_side(self) -> float:
@@ -104,6 +106,7 @@ class Layout:
 
     @cached_property
     def patch_side(self) -> float:
+        # A narrow band's anchor costs far more than its sidebands, so it should serve more of them.
         across = min(_MOST_GROUPS_ACROSS, 3 * self._samples_a_bin ** (1 / 3))
         return min(self.group_side * across, self._largest_radius / 1.5)
 

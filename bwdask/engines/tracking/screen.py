@@ -7,9 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.path_sums import LEAST_SUM, MOST_SUM, RUN, Trellis, spread
-from bwdask.engines.tracking.sidebands import Group, aligned, segment_values
+from bwdask.engines.tracking.sidebands import Group, segment_values
 from bwdask.kernels.compiling import inline, kernel
-from bwdask.kernels.simd import LANES, any_reaches, as_bits, fma, keep_if_below, load, log2, smaller, splat, store
+from bwdask.kernels.simd import (
+    LANES,
+    aligned,
+    any_reaches,
+    as_bits,
+    fma,
+    keep_if_below,
+    load,
+    log2,
+    smaller,
+    splat,
+    store,
+)
 
 # The mean and the standard deviation of that line's error, in log2.
 _BIAS, _ERROR = 0.0573, 0.026

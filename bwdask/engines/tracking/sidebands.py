@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bwdask.engines.fast.layout import PHASE_TOLERANCE
 from bwdask.kernels.compiling import inline, kernel
-from bwdask.kernels.simd import LANES, fma, load, load_splat, splat, store
+from bwdask.kernels.simd import LANES, aligned, fma, load, load_splat, splat, store
 
 # The share of a wave's power in the sidebands that each of the two sums leaves out.
 _LEFT_OUT = 0.02**2
@@ -120,13 +120,6 @@ def _fill_terms(middle: NDArray, at: int, harmonics: int, spacing: int, terms: N
             store(terms, place + LANES, low_imaginary + high_imaginary)
             store(terms, place + _TERM, low_imaginary - high_imaginary)
             store(terms, place + _TERM + LANES, high_real - low_real)
-
-
-@inline
-def aligned(size: int) -> NDArray:
-    """Room for float32, on a boundary of 64 bytes, so that no vector spans two cache lines."""
-    spare = np.empty(size + 2 * LANES, np.float32)
-    return spare[-(spare.ctypes.data // 4) % (2 * LANES) :][:size]
 
 
 @kernel

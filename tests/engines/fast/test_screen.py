@@ -1,0 +1,62 @@
+"""Screening against the same engine when it gives every template a value."""
+
+import numpy as np
+import pytest
+
+from bwdask.engines.fast import frames
+from bwdask.engines.fast.engine import search_sheets
+from bwdask.job import prepare
+from bwdask.toplist.tally import Tally
+from tests.disturbed import disturbed_sfts
+from tests.helpers import SIGNAL, START, file_search, simulated, small_search
+from workflows.artefacts import Line
+
+SPACE = {"freq": [100.005, 100.02], "asini": [1.77, 1.85], "tasc": [START - 120, START + 120]}
+SEARCHES = {
+    "noise, with gaps": {"data": {"simulate": simulated(6, duty_cycle=0.6)}, "bank": {"max_mismatch": 0.5}},
+    "a loud signal": {"injection": [SIGNAL | {"h0": 2e-23}], "toplist": {"rank_by": "log10BSGL"}},
+    "no noise": {"data": {"simulate": simulated(sqrt_sn=0), "assume_sqrt_sn": 1e-22}, "injection": [SIGNAL]},
+    "one tasc, and short segments": {
+        "space": {"freq": [100, 100.05], "asini": [1.5, 2.1], "tasc": START},
+        "segments": {"duration": "8 h"},
+    },
+}
+
+
+def tally_of(job, sampled):
+    tally = Tally(job.ranking, 300, job.slots(0), job.least_peak(0))
+    sheets = (
+        sheet for tile in map(job.tiling.tile, range(job.tiling.n_tiles)) for sheet in tile.sheets(job.tiling.region)
+    )
+    search_sheets(job.band_data(0), sheets, tally, sampled)
+    return tally
+
+
+def assert_nothing_is_lost(search):
+    screened, whole = (tally_of(prepare(search), sampled) for sampled in (1, np.inf))
+    np.testing.assert_array_equal(screened.toplist, whole.toplist)
+    np.testing.assert_array_equal(screened.peaks, whole.peaks)
+    assert screened.histogram.sum() == whole.histogram.sum()
+    return np.abs(np.cumsum(screened.histogram - whole.histogram)).max() / whole.histogram.sum()
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_the_toplist_and_peaks_are_the_same_and_the_histogram_is_a_fair_sample(name):
+    assert assert_nothing_is_lost(small_search(space=SPACE).replace(**SEARCHES[name])) < 0.02
+
+
+@pytest.mark.parametrize("rank_by", ["sum2F", "log10BSGL"])
+def test_the_same_among_lines_and_glitches(tmp_path, rank_by):
+    lines = [Line(100.002, 3), Line(100.03, 0.5, 2e-3)]
+    sfts = disturbed_sfts(tmp_path, lines, glitches=0.02, levels=(1, 2))
+    search = file_search(sfts, space=SPACE, injection=[SIGNAL], toplist={"rank_by": rank_by})
+    assert 0 < assert_nothing_is_lost(search) < 0.02
+
+
+def test_a_band_too_wide_for_a_frame_gives_the_same_values(monkeypatch):
+    job = prepare(small_search(injection=[SIGNAL]))
+    framed = tally_of(job, 1).toplist
+    monkeypatch.setattr(frames, "MOST_BYTES", 0)
+    direct = tally_of(job, 1).toplist
+    assert not np.array_equal(framed, direct)
+    np.testing.assert_allclose(framed[:, -1], direct[:, -1], rtol=0.01)
