@@ -72,7 +72,7 @@ def outlast_wall_time(kind, node):
         wait_for(lambda: "JobState=TIMEOUT" in output("scontrol", "show", "job", job))
     else:
         log = Path(output("condor_config_val", "SHADOW_LOG").strip())
-        wait_for(lambda: "exceeded allowed execute duration" in log.read_text(), 240)
+        wait_for(lambda: "exceeded allowed job duration" in log.read_text(), 240)
 
 
 def tiles_done(store):
@@ -95,7 +95,7 @@ def test_a_search_with_a_cut_cable_a_timeout_and_a_killed_driver(tmp_path, kind,
     n_tiles = bwdask.run(search, local, client).n_tiles
     if kind == "htcondor":
         seconds = 200 if os.environ.get("BWDASK_TEST_PACKED") else 80
-        apart(tmp_path, kind, job_extra_directives={"MY.Apart": True, "allowed_execute_duration": seconds})
+        apart(tmp_path, kind, job_extra_directives={"MY.Apart": True, "allowed_job_duration": seconds})
     driver = subprocess.Popen([sys.executable, "-c", DRIVER], env=os.environ | {"PYTHONPATH": str(ROOT)})
     try:
         wait_for(lambda: tiles_done(store) == 4 or driver.poll(), 240)
