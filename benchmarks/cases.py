@@ -52,14 +52,15 @@ class Case:
 
 
 CASES = {
-    "I-300": Case("Setup I, 300 Hz", 180, 1, 0.031, 300, 3000),
-    "II-300": Case("Setup II, 300 Hz", 120, 3, 0.056, 300, 2000),
-    "I-700": Case("Setup I, 700 Hz", 180, 1, 0.031, 700, 5000),
-    "II-700": Case("Setup II, 700 Hz", 120, 3, 0.056, 700, 5000),
-    "I-60": Case("Setup I, 60 Hz", 180, 1, 0.031, 60, 300),
-    "coarse": Case("30 x 1 d, mismatch 0.5, 300 Hz", 30, 1, 0.5, 300, 100),
-    "6D": Case("6D, 30 x 1 d, mismatch 0.1, 100 Hz, e <= 0.01", 30, 1, 0.1, 100, 100, 0.01),
-    "tracking": Case("Tracking 1e-12 Hz/s, 36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 100, max_fdot=1e-12),
+    "I-300": Case("Setup I, 300 Hz", 180, 1, 0.031, 300, 40_000),
+    "II-300": Case("Setup II, 300 Hz", 120, 3, 0.056, 300, 20_000),
+    "I-700": Case("Setup I, 700 Hz", 180, 1, 0.031, 700, 40_000),
+    "II-700": Case("Setup II, 700 Hz", 120, 3, 0.056, 700, 20_000),
+    "I-60": Case("Setup I, 60 Hz", 180, 1, 0.031, 60, 12_000),
+    "coarse": Case("30 x 1 d, mismatch 0.5, 300 Hz", 30, 1, 0.5, 300, 600),
+    "6D": Case("6D, 30 x 1 d, mismatch 0.1, 100 Hz, e <= 0.01", 30, 1, 0.1, 100, 2000, 0.01),
+    "long": Case("36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 600),
+    "tracking": Case("Tracking 1e-12 Hz/s, 36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 300, max_fdot=1e-12),
 }
 
 
