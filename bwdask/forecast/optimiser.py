@@ -1,6 +1,5 @@
 """The segment length, number of segments and mismatch that reach deepest within a budget."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
 from typing import TypeVar
@@ -9,13 +8,13 @@ import numpy as np
 
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
-from bwdask.data.loading import MAX_SEGMENTS, cut_dataset, follow_source
+from bwdask.data.loading import cut_dataset, follow_source
 from bwdask.errors import InputError
 from bwdask.forecast.allocation import Part, allocate
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
-from bwdask.forecast.setups import SHORTEST_SEGMENT
+from bwdask.forecast.setups import SHORTEST_SEGMENT, segment_lengths
 from bwdask.formats import units
 from bwdask.job import prepare
 from bwdask.search.model import Search
@@ -23,7 +22,9 @@ from bwdask.search.model import Search
 AnySearch = TypeVar("AnySearch", bound=Search)
 MISMATCH_RANGE = (0.01, 2.5)
 _MOST_PARTS = 1000
-_LENGTH_STEP, _COUNT_STEP = 1.3, 1.4
+_COUNT_STEP = 1.4
+# A quick estimate of a setup's depth is within this factor of the full one.
+_QUICK_ERROR = 1.04
 
 
 @dataclass(frozen=True)
@@ -68,13 +69,10 @@ def _finest_bank(search: Search, dataset: DataSet, budget: float, guess: float, 
     return best
 
 
-def _segmentations(span: float, longest: float) -> Iterator[tuple[float, list[int]]]:
-    """Segment lengths that divide the data evenly, longest first, each with numbers of segments, most first."""
-    most = ceil(span / longest - 1e-6)
-    while span / most >= SHORTEST_SEGMENT and most <= MAX_SEGMENTS:
-        counts = {round(most / _COUNT_STEP**step) for step in range(30)} - {0}
-        yield min(longest, float(ceil(span / most))), sorted(counts, reverse=True)
-        most = ceil(most * _LENGTH_STEP)
+def _counts(span: float, duration: float) -> list[int]:
+    """Numbers of segments to try, most first."""
+    most = ceil(span / duration - 1e-6)
+    return sorted({round(most / _COUNT_STEP**step) for step in range(30)} - {0}, reverse=True)
 
 
 def _limits(search: Search, core_hours: float, max_segment: float | str | None) -> tuple[float, float | None]:
@@ -141,26 +139,31 @@ def optimise(search: AnySearch, core_hours: float, max_segment: float | str | No
         return trial, cut_dataset(trial, followed)
 
     found: list[_Setup] = []
-    for duration, counts in _segmentations(span, longest):
-        best_here = 0.0
-        for count in counts:
+    # What a length gives must not depend on the others, or a looser limit could give a worse setup.
+    for duration in segment_lengths(span, longest):
+        here: list[_Setup] = []
+        for count in _counts(span, duration):
             try:
                 trial, dataset = segmented(duration, count)
             except InputError:
                 # The first few segments may hold no usable data.
                 break
             perfect = Sensitivity(len(dataset.segments), antenna_integral(dataset), np.zeros(1)).depth(0.9)
-            if perfect < max((setup.depth for setup in found), default=0):
+            if perfect * _QUICK_ERROR < max((setup.depth for setup in found), default=0):
                 break
-            if setup := _finest_bank(
-                trial, dataset, budget, found[-1].search.bank.max_mismatch if found else 0.3, True
-            ):
+            if setup := _finest_bank(trial, dataset, budget, here[-1].search.bank.max_mismatch if here else 0.3, True):
+                here.append(setup)
                 found.append(setup)
-                if setup.depth < best_here:
+                if setup.depth < max(one.depth for one in here):
                     break
-                best_here = setup.depth
+    best = _Setup(search, 0.0, np.inf)
     for setup in sorted(found, key=lambda setup: -setup.depth):
-        dataset = cut_dataset(setup.search, followed)
-        if final := _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False):
-            return type(search)(**final.search.to_dict())
-    raise InputError(f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")
+        if setup.depth * _QUICK_ERROR > best.depth:
+            dataset = cut_dataset(setup.search, followed)
+            final = _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False)
+            best = final if final and final.depth > best.depth else best
+    if not best.depth:
+        raise InputError(
+            f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space."
+        )
+    return type(search)(**best.search.to_dict())

@@ -11,7 +11,7 @@ from bwdask.bank.paths import BLOCK_DRIFT
 from bwdask.bank.wandering import check_tracking, longest_segment
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
-from bwdask.data.loading import cut_dataset, follow_source
+from bwdask.data.loading import MAX_SEGMENTS, cut_dataset, follow_source
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
@@ -22,11 +22,21 @@ from bwdask.search.model import Search
 
 SHORTEST_SEGMENT = 3 * 3600.0
 MISMATCHES = (2.5, 1.7, 1.15, 0.8, 0.55, 0.37, 0.25, 0.17, 0.11, 0.07, 0.04, 0.02)
-_LENGTH_STEP, _MOST_HALVINGS = 1.5, 7
+_HOURS = (3, 4, 6, 8, 12, 18)
+_DAYS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 60, 90, 120, 180, 360, np.inf)
+_MOST_HALVINGS = 7
 # A finer grid of frequencies makes a tracked search dear, and hardly deeper.
 _FINEST_TRACKED = 0.17
 _BLOCKS = {1: 1.0, 2: 2.0, 3: 0.5}
 _QUANTILES = (np.arange(24) + 0.5) / 24
+
+
+def segment_lengths(span: float, longest: float) -> list[float]:
+    """Lengths (s) that divide `span` s evenly, longest first. They are just under round ones, whatever the limit."""
+    rounds = np.append(3600 * np.array(_HOURS), 86400 * np.array(_DAYS))
+    counts = np.maximum(1, np.ceil(span / rounds - 1e-6))
+    lengths = np.unique(np.minimum(rounds, np.ceil(span / counts))[counts <= MAX_SEGMENTS])
+    return lengths[lengths <= longest][::-1].tolist()
 
 
 class Place(NamedTuple):
@@ -73,9 +83,7 @@ class Setups:
         self._start = whole.segments[0].start
         self._span = min(whole.segments[-1].end, self._followed.end) - self._start
         longest = min(self._span, longest or np.inf, longest_segment(self._rate) if self._rate else np.inf)
-        counts = np.unique(np.ceil(self._span / longest * _LENGTH_STEP ** np.arange(40) - 1e-6))
-        self._durations = np.minimum(longest, np.ceil(self._span / counts))
-        self._durations = self._durations[: max(1, np.count_nonzero(self._durations >= SHORTEST_SEGMENT))]
+        self._durations = np.array(segment_lengths(self._span, ceil(longest)))
         self._datasets: dict[tuple[int, int], DataSet] = {}
         self.known: dict[Place, Setup | None] = {}
 
@@ -83,7 +91,7 @@ class Setups:
         """Places from the cheapest to nearly the deepest."""
         last = self._durations.size - 1
         cheap = [Place(max(0, last - 2), 1, halvings, 0) for halvings in (_MOST_HALVINGS, 4, 2, 0)]
-        return [*cheap, Place(last // 2, 4, 0, 0), Place(min(last, 1), 3, 0, 1), Place(min(last, 1), 0, 1, 1)]
+        return [*cheap, Place(last // 2, 4, 0, 0), Place(min(last, 2), 3, 0, 1), Place(min(last, 2), 0, 1, 1)]
 
     def _search_at(self, place: Place) -> Search | None:
         limits = (self._durations.size, len(MISMATCHES), _MOST_HALVINGS + 1)

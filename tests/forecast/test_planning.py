@@ -101,6 +101,7 @@ def test_the_optimiser_keeps_its_limits_and_beats_plain_choices():
     budget = 3 * search.plan().core_hours
     best = bwdask.optimise(search, budget, "2 d")
     assert best.segments.duration <= 2 * DAY and best.space == search.space and best.plan().core_hours <= budget
+    assert bwdask.optimise(search, budget, "7 d").plan().depth90 >= best.plan().depth90
     grid = product(("1 d", "2 d"), (0.03, 0.1, 0.3))
     plans = [search.replace(segments={"duration": length}, bank={"max_mismatch": mu}).plan() for length, mu in grid]
     assert best.plan().depth90 >= max(plan.depth90 for plan in plans if plan.core_hours <= budget)
