@@ -27,7 +27,7 @@ from bwdask.job import Job
 
 _PYTHON_MEMORY = 350e6
 _LAL_LOAD_ROWS = 10
-# Units of the scan's work, fitted to timings: to fill a toplist of 1,000, and for a template that is not screened.
+# Units of the scan's work, fitted to timings: to pick 1,000 of 1e10 templates, and for one that is not screened.
 _FILLING, _UNSCREENED = 4e8, 40
 
 
@@ -125,8 +125,8 @@ def sheet_work(
 def tile_work(job: Job, setting: Setting, sizes: BandSizes, sheet: Sheet, n_templates: float) -> dict[str, float]:
     """What a tile of so many templates does once, with sheets like this one: a first frame, and filling its toplist."""
     work = _frame_work(setting, sizes, _extent(setting, sheet))
-    filling = min(_FILLING * (job.search.toplist.size / 1000) ** 0.6, n_templates * _UNSCREENED)
-    return work if job.ranking.paths else work | {"scan": filling}
+    filling = _FILLING * (job.search.toplist.size / 1000) ** 0.6 * (n_templates / 1e10) ** 0.2
+    return work if job.ranking.paths else work | {"scan": min(filling, n_templates * _UNSCREENED)}
 
 
 def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:

@@ -12,15 +12,15 @@ from bwdask.errors import InputError
 
 # Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
 BUILT_IN_RATES = {
-    "series": 110.0,
-    "anchor": 24.0,
+    "series": 100.0,
+    "anchor": 25.0,
     "fold": 0.33,
-    "lags": 7.5,
-    "nodes": 0.031,
-    "transform": 1.7,
-    "scan": 1.2,
-    "lal": 180.0,
-    "tracking": 0.3,
+    "lags": 7.0,
+    "nodes": 0.029,
+    "transform": 1.6,
+    "scan": 1.0,
+    "tracking": 0.32,
+    "lal": 140.0,
 }
 
 
