@@ -13,7 +13,7 @@ from bwdask.data.sft_index import SftFiles
 from bwdask.job import Job
 from bwdask.pipeline.resumable import TaskLog
 from bwdask.store.groups import write_group
-from bwdask.store.reading import has_group
+from bwdask.store.reading import group_attrs, has_group
 from bwdask.store.schema import declared
 from bwdask.store.writer import StoreWriter
 
@@ -59,7 +59,8 @@ def _note_remarks(pool: Pool, writer: StoreWriter, reserve: int) -> None:
     for note in notes:
         say(f"Note: {note}")
     if notes:
-        writer.annotate("provenance", notes=[*data.notes, *notes])
+        stored = group_attrs(writer.path, "provenance")["notes"]
+        writer.annotate("provenance", notes=list(dict.fromkeys([*stored, *notes])))
 
 
 def _record_cleaning(pool: Pool, writer: StoreWriter, reserve: int) -> None:

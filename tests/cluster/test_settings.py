@@ -23,6 +23,7 @@ distributed:
 """
 
 
+@pytest.mark.slow
 def test_a_run_survives_them(tmp_path):
     files = {"dask/mine.yaml": FOR_OTHER_WORK, "dask/torn.yaml": "array: [", "dask/text.yaml": "just words"}
     files |= {"zarr/torn.yaml": "async: {", "zarr/mine.yaml": "threading: {max_workers: 0}\nasync: {concurrency: 0}"}

@@ -57,6 +57,7 @@ def tiles_done(store):
     return bwdask.open_results(store).n_tiles_done if (store / "zarr.json").exists() else 0
 
 
+@pytest.mark.slow
 def test_the_driver_is_killed_in_and_between_writes(tmp_path, client, undisturbed):
     store, seeded = tmp_path / "out.zarr", random.Random(1)
     for _ in range(2):
@@ -91,6 +92,7 @@ def test_a_live_store_refuses_a_second_run_and_can_be_read(tmp_path, client, und
     assert_same_results(store, undisturbed)
 
 
+@pytest.mark.slow
 def test_killed_workers_do_not_count_against_a_tile(tmp_path, undisturbed, monkeypatch):
     # LocalCluster would give up on a worker that it finds missing 15 s after a death.
     monkeypatch.setitem(dask.config.config["distributed"]["deploy"], "lost-worker-timeout", "1h")

@@ -69,8 +69,11 @@ def test_files_that_no_worker_sees_are_verified_here_or_said_not_to_be(files, tm
         with pytest.raises(bwdask.InputError, match=f"{files[1].name} is corrupt"):
             run()
     else:
+        monkeypatch.setattr("bwdask.pipeline.survey.remarks_on", lambda *_: ["A later note."])
+        monkeypatch.setattr("bwdask.pipeline.driver.check_against_lal", lambda *_: None)
         run()
-        assert "4 SFT file(s) were not verified" in bwdask.open_results(tmp_path / "o", "provenance").notes[-1]
+        *_, ours, later = bwdask.open_results(tmp_path / "o", "provenance").notes
+        assert "4 SFT file(s) were not verified" in ours and later == "A later note."
 
 
 def test_a_damaged_memory_never_gives_a_wrong_index(files, tmp_path):

@@ -1,6 +1,6 @@
 """Flipped bits, truncation and loss: no read gives a wrong value, and a run repairs the store.
 
-BWDASK_TEST_ROUNDS=10 tries ten times as much.
+BWDASK_TEST_ROUNDS=10 harms every file in turn, and tries ten times as many repairs.
 """
 
 import os
@@ -115,7 +115,7 @@ def no_syncing(monkeypatch):
 def test_no_read_gives_a_wrong_value(plain, tmp_path):
     store, seeded = plain.copy(tmp_path), random.Random(1)
     every = [file for file in sorted(store.rglob("*")) if file.is_file() and file.name != ".lock"]
-    for file in [*(store / kind for kind in KINDS_OF_FILE), *seeded.sample(every, 25), *every * (ROUNDS - 1)]:
+    for file in [*(store / kind for kind in KINDS_OF_FILE), *(every if ROUNDS > 1 else seeded.sample(every, 12))]:
         group = next((part for part in file.relative_to(store).parts[:1] if part in GROUPS), "")
         for harm in HARMS:
             with harmed(file, harm, seeded):

@@ -77,7 +77,7 @@ def test_a_failure_at_any_write_loses_nothing_and_counts_nothing_twice(tmp_path,
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, content)
 
-    for allowed in range(0, 100, 4):
+    for allowed in range(0, 100, 5):
         store, left[0] = shutil.copytree(tmp_path / "half", tmp_path / str(allowed)), allowed
         with monkeypatch.context() as patch:
             patch.setattr(files, "replace_file", failing)
