@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 
 from benchmarks.cases import CASES
 from benchmarks.simulated_workers import made_up_tile, simulate
-from bwdask.cluster.insides import keep_departures_quiet
+from bwdask.cluster.insides import fit_for_many_workers
 from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.pool import Stopped
 from bwdask.cluster.settings import settings
@@ -42,8 +42,8 @@ def simulated_pool(jobs: int, cores: int, seconds: float) -> Iterator[tuple[Conn
         dask.config.set(settings({})),
         LocalCluster(n_workers=0, silence_logs=50, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
+        fit_for_many_workers(cluster.scheduler),
     ):
-        keep_departures_quiet(cluster.scheduler)
         ours, theirs = _SPAWN.Pipe()
         arguments = (cluster.scheduler_address, cluster.security, jobs, cores, seconds, theirs)
         (crowd := _SPAWN.Process(target=simulate, args=arguments)).start()
@@ -54,9 +54,10 @@ def simulated_pool(jobs: int, cores: int, seconds: float) -> Iterator[tuple[Conn
 
 
 def watch_for(watch: Watch, line, cores: int, seconds: float, window: float) -> str:
-    """The figures for `window` seconds, from when every core has been at work for a tile's length."""
-    line.send(None), line.recv()
-    time.sleep(1.5 * seconds + 5)
+    """The figures for `window` seconds, from when the pool has been at work for a tile's length."""
+    while line.send(None) or line.recv()["at work"] < 0.98 * cores:
+        time.sleep(1)
+    time.sleep(seconds)
     process, memory, oldest = psutil.Process(), [], 0.0
     line.send(None)
     before, done, cpu, began = line.recv(), watch.writer.n_done, time.process_time(), time.monotonic()

@@ -22,6 +22,7 @@ from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
+_VERSIONS = get_versions()
 _METRICS = {"bandwidth": {"total": 1e8, "workers": {}, "types": {}}, "digests_total_since_heartbeat": {}}
 _METRICS |= {"memory": 0, "spilled_bytes": {"memory": 0, "disk": 0}}
 
@@ -37,7 +38,7 @@ def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
 
 
 class Crowd:
-    """Tiles take `seconds` on average. `counts` has the bytes of bwdask's messages, in each direction."""
+    """Tiles take `seconds` on average. `counts` has the threads at work, the tiles, and the messages' bytes."""
 
     def __init__(self, address: str, security: Security, seconds: float) -> None:
         self._address, self._arguments, self._seconds = address, security.get_connection_args("worker"), seconds
@@ -63,7 +64,7 @@ class Crowd:
             "nanny": None,
         }
         state = {"status": "running", "nthreads": threads, "resources": {}, "memory_limit": 0, "metrics": _METRICS}
-        rest = {"services": {}, "local_directory": "", "versions": get_versions(), "extra": {}, "stimulus_id": address}
+        rest = {"services": {}, "local_directory": "", "versions": _VERSIONS, "extra": {}, "stimulus_id": address}
         await stream.write({"op": "register-worker", "reply": False, "now": time.time()} | identity | state | rest)
         interval = (await stream.read())["heartbeat-interval"]
         self._start(self._beat(address, await connect(self._address, **self._arguments), interval))
@@ -107,6 +108,7 @@ class Crowd:
                 await say(RECEIVED)
                 self.counts["job"] = len(context)
                 self._job = self._job or pickle.loads(pickle.loads(zlib.decompress(context)).pickled)
+            self.counts["at work"] += not report.outcomes
             await asyncio.sleep(seconds := len(tiles) * self._seconds * random.uniform(0.5, 1.5))
             while self._job is None:
                 await asyncio.sleep(0.1)
@@ -114,6 +116,7 @@ class Crowd:
             report = Report([(Ending.DONE, pickle.dumps(result)) for result in results], seconds, True)
             self.counts["tiles"] += len(tiles)
         del inboxes[shift]
+        self.counts["at work"] -= bool(report.outcomes)
         done = {"op": "task-finished", "key": shift, "run_id": task["run_id"], "stimulus_id": shift, "metadata": {}}
         await stream.write([done | {"nbytes": 0, "type": b"", "typename": "None", "startstops": []}])
 
@@ -123,8 +126,8 @@ def simulate(address: str, security: Security, jobs: int, cores: int, seconds: f
 
     async def live() -> None:
         crowd = Crowd(address, security, seconds)
-        for first in range(0, jobs, 8):
-            await asyncio.gather(*(crowd.join(number, cores) for number in range(first, min(first + 8, jobs))))
+        for first in range(0, jobs, 32):
+            await asyncio.gather(*(crowd.join(number, cores) for number in range(first, min(first + 32, jobs))))
         with suppress(EOFError):
             while True:
                 await asyncio.to_thread(line.recv)

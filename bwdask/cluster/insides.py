@@ -4,12 +4,14 @@ tests/cluster/test_insides.py fails when one of them changes.
 """
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from distributed import Client, Scheduler, Worker
+from distributed import Client, Scheduler, Worker, versions
 from distributed.core import Status
 
 
@@ -41,15 +43,25 @@ def stop_accepting(worker: Worker) -> None:
     worker.status = Status.closing_gracefully
 
 
-def keep_departures_quiet(dask_scheduler: Scheduler) -> None:
-    """Dask tells every worker of each that leaves, which takes a large pool seconds. Ours never talk to each other."""
-    send = dask_scheduler.worker_send
+@contextmanager
+def fit_for_many_workers(scheduler: Scheduler) -> Iterator[None]:
+    """Dask compares each worker that comes with all others, and tells all of each that leaves: too slow for thousands.
+
+    Ours never talk to each other, and their versions are checked as they begin.
+    """
+    send, compare = scheduler.worker_send, versions.error_message
 
     def worker_send(worker: str, msg: dict[str, Any]) -> None:
         if msg["op"] != "remove-worker":
             send(worker, msg)
 
-    dask_scheduler.worker_send = worker_send  # type: ignore[method-assign]
+    def compare_with_few(own: Any, workers: dict[str, Any], *rest: Any, **options: Any) -> Any:
+        return compare(own, dict(islice(workers.items(), 10)), *rest, **options)
+
+    # This stays, since all the workers leave as the scheduler closes.
+    scheduler.worker_send = worker_send  # type: ignore[method-assign]
+    with patch.object(versions, "error_message", compare_with_few):
+        yield
 
 
 def listen_on_scheduler(scheduler: Scheduler, to_workers: Callable[..., None], to_clients: Callable[..., Any]) -> None:

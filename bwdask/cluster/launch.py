@@ -20,7 +20,7 @@ from distributed import Client, LocalCluster, Security, Worker
 
 from bwdask.cluster.batch import BatchJobs, require_scheduler
 from bwdask.cluster.config import ClusterConfig, read_cluster_file
-from bwdask.cluster.insides import job_maker, jobqueue_cluster, keep_departures_quiet
+from bwdask.cluster.insides import fit_for_many_workers, job_maker, jobqueue_cluster
 from bwdask.cluster.machine import usable_cores, usable_memory
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.cluster.scripts import Key, job_options, key_folder, log_folder
@@ -109,7 +109,7 @@ class Resources:
             options = job_options(self.config, logs, key)
             cluster = stack.enter_context(self._started(partial(self._batch_cluster, options, key)))
             client = stack.enter_context(Client(cluster, set_as_default=False))
-            keep_departures_quiet(cluster.scheduler)
+            stack.enter_context(fit_for_many_workers(cluster.scheduler))
             if self.config.walltime:
                 client.register_plugin(LeaveInTime(self.config.walltime))
             jobs = BatchJobs(job_maker(cluster, options), self.config, count, logs)

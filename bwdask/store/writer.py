@@ -95,10 +95,9 @@ class StoreWriter:
         job, entries, size = self.job, result.toplist, self.job.search.toplist.size
         with self._taking_in(result.band, result.number, TileStatus.DONE) as news:
             news.records[result.number] = (TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
-            self._gather(news, result.band, entries)
+            self._gather(news, result)
             overall = entries[entries[:, -1] >= _floor(self._stored_toplist, size)]
             news.overall, self.toplist = merge(news.overall, overall, size), merge(self.toplist, overall, size)
-            news.peaks = job.slots(result.band).merge(news.peaks, result.peaks)
             news.histogram += result.histogram
             share = float(job.tiling.shares(np.array(result.number)))
             news.n_templates, self.n_templates = (one.n_templates + result.n_templates for one in (news, self))
@@ -106,12 +105,15 @@ class StoreWriter:
             news.n_tiles_done, self.n_done = news.n_tiles_done + 1, self.n_done + 1
             self.failures.pop(str(result.number), None)
 
-    def _gather(self, news: _BandNews, band: int, entries: NDArray) -> None:
+    def _gather(self, news: _BandNews, result: TileResult) -> None:
         """Sorting can wait for the commit."""
-        size, entries = self.job.band_toplist_size, np.concatenate([news.toplist, entries])
+        band, size, entries = result.band, self.job.band_toplist_size, np.concatenate([news.toplist, result.toplist])
         if len(entries) >= size:
             self._floors[band] = max(self._floors[band], np.partition(entries[:, -1], -size)[-size])
         news.toplist = entries[entries[:, -1] >= self._floors[band]]
+        news.peaks = np.concatenate([news.peaks, result.peaks])
+        if len(news.peaks) > size:
+            news.peaks = self.job.slots(band).merge(news.peaks[:0], news.peaks)
 
     def floor(self, band: int) -> float:
         """The ranking statistic below which an entry from this band can join no toplist."""

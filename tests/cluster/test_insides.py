@@ -76,13 +76,16 @@ def test_pages_come_and_go_on_a_running_scheduler(own_client):
         urlopen(url)
 
 
-def test_workers_are_not_told_of_each_others_departure(own_client):
+def test_a_worker_can_come_and_go_without_work_for_every_other(own_client, monkeypatch):
     client, told = own_client(3), []
     for worker in client.cluster.workers.values():
         worker.stream_handlers["remove-worker"] = lambda worker, **_: told.append(worker)
     client.cluster.scale(2)
     wait_for(lambda: len(told) == 2)
-    insides.keep_departures_quiet(client.cluster.scheduler)
-    client.cluster.scale(1)
-    wait_for(lambda: len(client.nthreads()) == 1)
-    assert client.submit(sum, [1, 2]).result(10) == 3 and len(told) == 2
+    compared = []
+    monkeypatch.setattr(insides, "islice", lambda items, _: compared.append(items) or [])
+    with insides.fit_for_many_workers(client.cluster.scheduler):
+        for count in (1, 2):
+            client.cluster.scale(count)
+            wait_for(lambda count=count: len(client.nthreads()) == count)
+        assert client.submit(sum, [1, 2]).result(10) == 3 and len(told) == 2 and compared
