@@ -3,6 +3,7 @@
 import os
 
 import dask
+import pytest
 
 import bwdask
 from bwdask.cluster.backlog import Task

@@ -19,6 +19,7 @@ from bwdask.cluster.launch import Resources
 from bwdask.engines.tasks import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
+from bwdask.toplist.ranking import SUM2F
 from tests.helpers import (
     ROOT,
     assert_same_results,
@@ -182,7 +183,7 @@ def test_a_worker_with_other_versions_is_named(tmp_path, client, monkeypatch):
 
 def inflated_tile(job, number, engine):
     result = search_tile(job, number, engine)
-    return replace(result, toplist=result.toplist * [1, 1, 1, 1, 1, 1, 1.2])
+    return replace(result, toplist=result.toplist * [*[1] * SUM2F, 1.2])
 
 
 def test_a_wrong_number_fails_the_self_check(tmp_path, client):
