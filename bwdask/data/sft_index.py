@@ -24,6 +24,7 @@ from bwdask.formats.sft_paths import find_sft_files
 from bwdask.formats.tables import NANOSECONDS
 from bwdask.physics.windows import TAPER_TOLERANCE
 
+_SAMPLE = 2000
 # The indexes that this process has made, by token, for workers that ask for their bins; and those that have.
 _sources: "WeakValueDictionary[str, SftFiles]" = WeakValueDictionary()
 _asked_for: dict[str, object] = {}
@@ -189,7 +190,7 @@ def _entries(memory: SftMemory, path: str, stamp: Stamp) -> NDArray:
 
 
 def unscanned(memory: SftMemory, patterns: Iterable[str], low: float, high: float) -> dict[str, Stamp]:
-    """The files whose headers `index_sfts` would have to read."""
+    """The files whose headers `index_sfts` would have to read. None, if a wide sample shows that they are few."""
 
     def is_known(path: str, stamp: Stamp) -> bool:
         if memory.recall(path, stamp, "entries") is not None:
@@ -197,7 +198,10 @@ def unscanned(memory: SftMemory, patterns: Iterable[str], low: float, high: floa
         first = memory.recall(path, stamp, "first")
         return first is not None and not overlaps(unpack_header(first), low, high)
 
-    return {path: stamp for path in find_sft_files(patterns) if not is_known(path, stamp := Stamp.of(path))}
+    paths = find_sft_files(patterns)
+    if all(is_known(path, Stamp.of(path)) for path in paths[:: len(paths) // _SAMPLE + 1]):
+        return {}
+    return {path: stamp for path in paths if not is_known(path, stamp := Stamp.of(path))}
 
 
 def _strip(memory: SftMemory, first: Header, files: dict[str, Stamp], shared: dict[bytes, NDArray]) -> Strip:

@@ -3,6 +3,7 @@
 import os
 import struct
 from collections.abc import Iterable, Iterator
+from functools import cache
 
 from bwdask.errors import InputError
 from bwdask.formats.paths import files_below, files_of_entry, first_bytes, listed_entry, matching, patterns_in
@@ -41,6 +42,13 @@ def _in_list(path: str) -> Iterator[str]:
 def find_sft_files(patterns: Iterable[str]) -> list[str]:
     """The sorted real paths of every file that the patterns name, each once."""
     files: set[str] = set()
+    real_folder = cache(os.path.realpath)
+
+    def real_path(path: str) -> str:
+        """Very many files share a few folders, each of which is looked up once."""
+        folder, name = os.path.split(path)
+        return os.path.realpath(path) if os.path.islink(path) else os.path.join(real_folder(folder), name)
+
     for pattern in (one for given in patterns for one in patterns_in(given) or [given]):
         found: list[str] = []
         for match in matching(pattern):
@@ -53,5 +61,5 @@ def find_sft_files(patterns: Iterable[str]) -> list[str]:
                 f"No SFT files match {pattern!r}. Give a glob, a folder that holds *.sft files, a list of paths "
                 "or a LAL cache; relative paths start from the search file's folder."
             )
-        files.update(map(os.path.realpath, found))
+        files.update(map(real_path, found))
     return sorted(files)
