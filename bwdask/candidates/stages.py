@@ -30,8 +30,8 @@ _MISMATCH, _TRACKED_MISMATCH = 0.02, 0.1
 # Chi-squared with up to six degrees of freedom exceeds this three times in ten thousand.
 _REGION_CHI2 = 25.0
 _ALLOWED_LOSS, _ALLOWED_SIGMAS = 0.05, 3.5
-# The share of signals that a tracked stage dismisses: of a tracked search, and of those that failed as steady ones.
-_TRACKED_RISK, _SECOND_RISK = 2e-3, 2e-2
+# The nominal share of signals that a tracked stage dismisses: in a tracked search, and after failing as steady ones.
+_TRACKED_RISK, _SECOND_RISK = 2e-4, 2e-2
 # A candidate that is not steady is tracked at this many times the wandering that its search tolerated.
 _WANDERING_MARGIN = 1.5
 

@@ -33,7 +33,7 @@ def _passes(job: Job, trial: int, durations: list[float], h0: float, max_fdot: f
 
 
 def follow_up(settings: Settings) -> list[list[float]]:
-    """For an ordinary and a tracked search: the shares that pass of weak signals, loud ones and noise."""
+    """For an ordinary and a tracked search: the shares that pass of ever louder signals, and of noise."""
     trials, rows, shares = 1 if settings.quick else 16, [], []
     base = sco_x1(18 if settings.quick else 90, (40, 40.2), 900, toplist={"band_width": 0.01, "size": 1})
     base = base.replace(space={"asini": [2, 2.3]}, bank={"tile_templates": 1e12})
@@ -44,12 +44,12 @@ def follow_up(settings: Settings) -> list[list[float]]:
         job = prepare(search)
         rate = search.wandering.max_fdot if search.wandering else tolerated_fdot(job.dataset)
         weak, durations = SQRT_SN / sensitivity_of(job).depth(0.9), [one * DAY for one in days]
-        cases = [(trial, h0) for h0 in (weak, 10 * weak, 0.0) for trial in range(trials)]
+        cases = [(trial, h0) for h0 in (weak, 1.7 * weak, 10 * weak, 0.0) for trial in range(trials)]
         with pool_on(Connection(settings.client), job) as pool:
             passed = dict(pool.map([Task(case, _passes, (case[0], durations, case[1], rate))] for case in cases))
-        counts = np.reshape([passed[case] for case in cases], (3, trials)).sum(axis=1)
+        counts = np.reshape([passed[case] for case in cases], (4, trials)).sum(axis=1)
         shares.append((counts / trials).tolist())
         rows.append([name, f"{rate:g}", *(f"{count} of {trials}" for count in counts)])
-    header = ["Search", "Wandering (Hz/s)", "Passed: signals at the threshold", "Ten times louder", "Noise's loudest"]
+    header = ["Search", "Wandering (Hz/s)", "Passed: h0 at the depth", "× 1.7", "× 10", "Noise's loudest"]
     settings.table("follow-up", header, rows)
     return shares
