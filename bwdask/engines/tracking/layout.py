@@ -29,13 +29,6 @@ _MOST_GROUPS_ACROSS = 16
 _ANCHOR_OVERHEAD = 20_000
 
 
-def _runs(keys: NDArray) -> list[NDArray]:
-    """The places of each distinct row of `keys`, in order."""
-    labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-
-
 def _even_parts(places: NDArray, size: float) -> NDArray:
     """Each place's part, when their range is cut into equal parts of about this size."""
     count = max(1, round(np.ptp(places) / size))
@@ -50,7 +43,7 @@ def _mirrored(rows: NDArray, codes: NDArray) -> NDArray:
     sums = np.add.outer(codes, codes)
     values, counts = np.unique(sums, return_counts=True)
     leads, mirrors = np.nonzero(np.triu(sums == values[np.argmax(counts)], 1))
-    alone = np.setdiff1d(np.arange(rows.size), np.concatenate([leads, mirrors]))
+    alone = np.delete(np.arange(rows.size), np.concatenate([leads, mirrors]))
     return rows[np.concatenate([leads, alone, mirrors[::-1]])]
 
 
@@ -110,20 +103,23 @@ class Layout:
         across = min(_MOST_GROUPS_ACROSS, 3 * self._samples_a_bin ** (1 / 3))
         return min(self.group_side * across, self._largest_radius / 1.5)
 
-    def patches(self) -> Iterator[list[NDArray]]:
-        """Each patch's groups, as the numbers of their rows, in the order that `make_group` wants."""
-        if not self.patch_side:
-            yield from ([np.array([row])] for row in range(len(self.sheet)))
-            return
-        (planes, steps), rows = self._lattice[0], np.arange(len(self.sheet))
-        codes = planes * (4 * np.abs(steps).max() + 1) + steps
-        for patch in self._split(rows, self.patch_side):
-            yield [_mirrored(group, codes[group]) for group in self._split(patch, self.group_side)]
+    def split(self, rows: NDArray, side: float) -> list[NDArray]:
+        """Rows in rectangles of about this side; one in each, for a side of 0."""
+        if not side:
+            return list(rows[:, None])
+        across, up = (_even_parts(places, side) for places in self.positions[:, rows])
+        order = np.argsort(labels := across * (up.max() + 1) + up, kind="stable")
+        return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
 
-    def _split(self, rows: NDArray, side: float) -> list[NDArray]:
-        """Rows in rectangles of about this side."""
-        parts = [_even_parts(places, side) for places in self.positions[:, rows]]
-        return [rows[places] for places in _runs(np.column_stack(parts))]
+    def in_pairs(self, group: NDArray) -> NDArray:
+        """A group's rows, in the order that `make_group` wants."""
+        planes, steps = self._lattice[0][:, group]
+        return _mirrored(group, planes * (2 * np.ptp(steps) + 1) + steps)
+
+    def patches(self) -> Iterator[list[NDArray]]:
+        """Each patch's groups, as the numbers of their rows."""
+        for patch in self.split(np.arange(len(self.sheet)), self.patch_side):
+            yield [self.in_pairs(group) for group in self.split(patch, self.group_side)]
 
     @property
     def chunk(self) -> int:
