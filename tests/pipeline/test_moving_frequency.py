@@ -9,6 +9,7 @@ import xarray as xr
 import bwdask
 from bwdask.cluster.launch import Resources
 from bwdask.job import prepare
+from tests.disturbed import disturbed_sfts
 from tests.helpers import (
     DAY,
     DEC,
@@ -26,6 +27,7 @@ from tests.helpers import (
     small_search,
     wait_for,
 )
+from workflows.artefacts import Line
 from workflows.settings import Settings
 from workflows.wandering.depths import depths
 from workflows.wandering.lines import among_lines, track_error
@@ -95,6 +97,18 @@ def test_a_tracked_search_resumes_to_the_bit_and_keeps_the_track(tmp_path, clien
     assert track_error(whole, search.injection[0], results.isel(rank=0)) < 0.25
     assert bwdask.find_candidates(whole, client).veto.values.tolist() == [""]
     assert bwdask.upper_limits(whole, client, injections=0).attrs["max_fdot"] == 6e-11
+
+
+@pytest.mark.parametrize("rank_by", ["sum2F", "log10BSGL"])
+def test_an_uncleaned_line_is_vetoed_and_a_wandering_signal_is_not(tmp_path, client, rank_by):
+    sfts = disturbed_sfts(tmp_path / "sfts", [Line(100.06, 1.5)], days=6, levels=(1, 1.3))
+    space = {"freq": [100.01, 100.04], "asini": [1.8, 1.805], "tasc": [START, START + 20]}
+    search = file_search(sfts, space=space, wandering={"max_fdot": 6e-11}, toplist={"rank_by": rank_by})
+    search = search.replace(injection=[SIGNAL | {"max_fdot": 6e-11, "h0": 8e-25}])
+    top = bwdask.run(search, tmp_path / "out.zarr", client).freq[0].item()
+    found = bwdask.find_candidates(tmp_path / "out.zarr", client)
+    assert found.freq[found.veto == ""].values == pytest.approx([SIGNAL["freq"]], abs=3e-5)
+    assert "H1" in "".join(found.veto.values) if rank_by == "sum2F" else top == pytest.approx(SIGNAL["freq"], abs=3e-5)
 
 
 def test_follow_up_keeps_a_loud_signal_that_wanders_as_much_as_its_search_tolerated(tmp_path, client):
