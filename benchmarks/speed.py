@@ -124,7 +124,8 @@ def measure(case: Case, with_lal: bool) -> str:
         sheet = max(tile.sheets(job.tiling.region), key=len)
         theirs = lal_at_its_best(case, job, sheet.dfreq)
         rms, bias = accuracy(job, tile.band, sheet)
-    return f"{row} {theirs * 1e9:,.0f} | {theirs / ours:,.0f} | {case.target:,} | {rms:.3f} | {bias:+.3f} |"
+    ratios = f"{theirs / ours:,.0f} | {case.target:,} | {theirs * result.n_templates / result.seconds:,.0f}"
+    return f"{row} {theirs * 1e9:,.0f} | {ratios} | {rms:.3f} | {bias:+.3f} |"
 
 
 def main() -> None:
@@ -133,8 +134,12 @@ def main() -> None:
     parser.add_argument("--no-lal", action="store_true", help="time bwdask alone")
     arguments = parser.parse_args()
     warm_up()
-    header = ["Case", "Tile (s)", "Real / bulk", "bwdask (ns)", "By stage", "Peak so far (GB)"]
-    header += [] if arguments.no_lal else ["LAL (ns)", "Ratio", "Target", "Error, rms (σ)", "Bias (σ)"]
+    header = ["Case", "Tile (s)", "Real / bulk", "bwdask (ns)", "By stage", "Peak so far, with LAL's (GB)"]
+    header += (
+        []
+        if arguments.no_lal
+        else ["LAL (ns)", "Ratio", "Target", "Ratio for the real templates", "Error, rms (σ)", "Bias (σ)"]
+    )
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in arguments.cases:
         print(measure(CASES[name], not arguments.no_lal), flush=True)

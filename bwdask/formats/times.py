@@ -17,6 +17,7 @@ DAY = 86400.0
 SCALES = ("UTC", "TAI", "TT", "TDB", "TCB", "TCG")
 _TT_LESS_GPS, _TAI_LESS_GPS = 51.184, 19.0
 _MJD_ZERO, _GPS_EPOCH_MJD = 2400000.5, 44244
+_FAR_OFF = 4e9
 _SCALE = re.compile(rf"(?i)[\s_,(]*({'|'.join(SCALES)})\)?")
 _DAY_COUNT = re.compile(r"(?i)\s*([BH]?M?JD)[\s=:]*")
 
@@ -100,7 +101,11 @@ def gps_time(value: Any, barycentric: bool = False, quiet: bool = False) -> floa
 
 def barycentric_time(value: Any) -> float:
     """As `gps_time`, for `tasc` and `ref_time`."""
-    return gps_time(value, barycentric=True)
+    if abs(time := gps_time(value, barycentric=True)) > _FAR_OFF:
+        _warn_once(
+            f"{value} is read as GPS seconds, which is about the year {1980 + time / 3.156e7:.0f}. Check its unit."
+        )
+    return time
 
 
 @lru_cache(maxsize=16)

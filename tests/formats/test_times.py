@@ -9,7 +9,7 @@ from astropy.time import Time
 from astropy.utils import iers
 
 from bwdask.formats.times import barycentric_time, gps_time, utc_date
-from tests.helpers import START
+from tests.helpers import START, small_search
 
 TASC = 1064709403.305
 
@@ -72,3 +72,8 @@ def test_whole_seconds_stay_whole():
 def test_a_time_that_could_mean_two_things_is_refused(value, message):
     with pytest.raises(ValueError, match=message):
         barycentric_time(value)
+
+
+def test_an_epoch_in_milliseconds_gets_a_warning(capfd):
+    assert small_search(space={"ref_time": 1238166018000}).space.ref_time == 1238166018000
+    assert "about the year 41" in " ".join(capfd.readouterr().err.split())
