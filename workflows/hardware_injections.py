@@ -72,7 +72,7 @@ def _is_recovered(pulsar: Pulsar, search: bwdask.Search, survivors: xr.Dataset) 
     for name in REACH:
         print(f"{name:6}{pulsar.truth[name]:20.6f}, found {found[name] - pulsar.truth[name]:+.3g} from it")
     mismatch = prepare(search).tiling.region.mismatch(
-        *(np.array([*one.values(), 0, 0]) for one in (pulsar.truth, found))
+        *(np.array([*one.values(), 0, 0, 0]) for one in (pulsar.truth, found))
     )
     print(f"sum2F {survivors.sum2F[0].item():.1f}, at a metric mismatch of {mismatch:.2f} from the truth")
     return mismatch < _NEAR
