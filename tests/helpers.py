@@ -1,6 +1,8 @@
 """Small searches, SFT files made by LAL, and other things that several test files need."""
 
+import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -86,6 +88,19 @@ def assert_same_results(store, reference):
     """To the bit, in the overall toplist and in every band's toplist and histogram."""
     for group in (None, "bands"):
         xr.testing.assert_identical(bwdask.open_results(store, group), bwdask.open_results(reference, group))
+
+
+def strip_to_format_1(store):
+    """Take from a store what the first format lacks."""
+    shutil.rmtree(store / "peaks")
+    for manifest in list(store.rglob("manifest")):
+        manifest.unlink()
+    root = json.loads((store / "zarr.json").read_text())
+    root["attributes"]["format_version"] = 1
+    copies = root["consolidated_metadata"]
+    copies["metadata"] = {path: copy for path, copy in copies["metadata"].items() if not path.startswith("peaks")}
+    (store / "zarr.json").write_text(json.dumps(root))
+    return store
 
 
 def lal_program(name, **options):

@@ -10,7 +10,16 @@ from bwdask.candidates.detection import recover
 from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import prepare
 from tests.disturbed import disturbed_sfts
-from tests.helpers import SIGNAL, START, command, file_search, make_fake_data, simulated, small_search
+from tests.helpers import (
+    SIGNAL,
+    START,
+    command,
+    file_search,
+    make_fake_data,
+    simulated,
+    small_search,
+    strip_to_format_1,
+)
 from workflows.artefacts import Line
 
 BAND = {"freq": [100, 100.05], "asini": [1.8, 1.806]}
@@ -49,7 +58,7 @@ def test_a_line_is_one_entry_and_hides_nothing_in_silence(tmp_path, with_line, u
 
 @pytest.mark.xdist_group("line")
 def test_a_store_without_peaks_says_that_the_whole_band_may_hide_a_signal(tmp_path, uncleaned, client):
-    store = shutil.copytree(uncleaned, tmp_path / "out.zarr", ignore=shutil.ignore_patterns("peaks"))
+    store = strip_to_format_1(shutil.copytree(uncleaned, tmp_path / "out.zarr"))
     assert "100.0000 to 100.0500 Hz" in bwdask.find_candidates(store, client).hidden
 
 

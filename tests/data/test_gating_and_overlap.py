@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 
 import bwdask
+from bwdask.data.loading import load_dataset
 from bwdask.data.overlap import joined_times
 from bwdask.engines.fast.points import detector_antennas
 from bwdask.job import prepare
 from bwdask.store.writer import open_writer
 from bwdask.toplist.ranking import SUM2F
 from tests.disturbed import bins_seen, disturbed_sfts
-from tests.helpers import DAY, SIGNAL, START, file_search, make_fake_data, tally_of
+from tests.helpers import DAY, SIGNAL, START, file_search, make_fake_data, strip_to_format_1, tally_of
 from workflows.artefacts import Line
 
 EXACT = {name: SIGNAL[name] for name in ("freq", "asini", "tasc")}
@@ -74,13 +75,12 @@ def test_joined_sfts_keep_to_the_locks():
     assert (joined_times(starts, 240, 1) / 1e9).tolist() == [0, 240, 480, 1001, 1241, 5000]
 
 
-def test_a_store_of_format_1_goes_on_with_thinned_sfts(tmp_path, client, monkeypatch):
+def test_a_store_of_format_1_goes_on_with_thinned_sfts(tmp_path, client):
     make_fake_data(tmp_path / "sfts", SIGNAL, days=1, fmin=99, Band=2, SFTWindowType="hann", SFToverlap=120)
     search = file_search(tmp_path / "sfts", space=EXACT)
-    with monkeypatch.context() as patch:
-        patch.setattr("bwdask.store.creation.FORMAT_VERSION", 1)
-        with open_writer(tmp_path / "old.zarr", prepare(search), "fast"):
-            pass
+    with open_writer(tmp_path / "old.zarr", prepare(search, load_dataset(search, False)), "fast"):
+        pass
+    strip_to_format_1(tmp_path / "old.zarr")
     old, new = (bwdask.run(search, tmp_path / name, client).sum2F[0].item() for name in ("old.zarr", "new.zarr"))
     assert old / new == pytest.approx(2 / 3, rel=0.1)
     assert bwdask.toplist_statistics(tmp_path / "old.zarr", client, n=1).twoF.sum() == pytest.approx(old, rel=0.01)
