@@ -80,7 +80,7 @@ def startup() -> None:
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
         print(
-            f"A new process and a tiny search: {first_tile():.1f} s with no cached kernels, then {first_tile():.1f} s"
+            f"A new process and two tiny searches: {first_tile():.1f} s with no cached kernels, then {first_tile():.1f} s"
         )
         del os.environ["NUMBA_CACHE_DIR"]
 

@@ -156,7 +156,8 @@ def segment_series(band: BandData, segment: Segment) -> list[DetectorSeries]:
 class SeriesCache:
     """The series of the band last asked for, as many as fit the budget; the rest are made again when needed."""
 
-    BUDGET = 800e6
+    # With a frame of at most 200 MB beside it.
+    BUDGET = 600e6
 
     def __init__(self) -> None:
         self._band: BandData | None = None
