@@ -79,9 +79,8 @@ def startup() -> None:
 
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
-        print(
-            f"A new process and two tiny searches: {first_tile():.1f} s with no cached kernels, then {first_tile():.1f} s"
-        )
+        cold, warm = first_tile(), first_tile()
+        print(f"A new process and two tiny searches: {cold:.1f} s with no cached kernels, then {warm:.1f} s")
         del os.environ["NUMBA_CACHE_DIR"]
 
 
