@@ -157,11 +157,10 @@ def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[s
             for stage, amount in work.items():
                 totals[stage] += amount * scale
             memory = max(memory, patch_memory)
-        tiles = tiling.tiles[band] / len(numbers)
-        for stage, amount in (
-            tile_work(job, setting, sizes, sheets[0], weight * count / tiles).items() if sheets else ()
-        ):
-            totals[stage] += amount * tiles
+        if sheets:
+            tiles = tiling.tiles[band] / len(numbers)
+            for stage, amount in tile_work(job, setting, sizes, sheets[0], weight * count / tiles).items():
+                totals[stage] += amount * tiles
     return totals, _PYTHON_MEMORY + min(sizes.series_bytes, SeriesCache.BUDGET) + sizes.loading_bytes + memory
 
 
