@@ -9,11 +9,10 @@ from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines import engine
 from bwdask.engines.fast.anchor import SpectrumGrid
-from bwdask.engines.fast.engine import search_patch
+from bwdask.engines.fast.engine import PatchSearch
 from bwdask.engines.fast.frames import Extent, Frames
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import anchor_of, lay_out, patches
-from bwdask.engines.fast.scan import Scanner
 from bwdask.engines.tracking.engine import Patch, anchored
 from bwdask.engines.tracking.layout import Layout
 from bwdask.job import Job
@@ -35,7 +34,7 @@ def _distant_frames(job: Job, data: BandData, setting: Setting, sheet: Sheet) ->
     """Frames that start from one which is about as far from a sheet as any that serves it."""
     frames, anchor, layout = (
         Frames(data, setting, job.ranking.detectors),
-        anchor_of(sheet)[0],
+        anchor_of(sheet),
         lay_out(setting, sheet)[0],
     )
     shift = 0.7 * Extent.of(setting, sheet.period, 0).reach / (2 * np.pi * setting.freq)
@@ -48,7 +47,7 @@ def _distant_frames(job: Job, data: BandData, setting: Setting, sheet: Sheet) ->
 def _folded(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
     rows = worst_rows(next(patches(setting, sheet)))
     tally = Tally(job.ranking, rows.n_templates)
-    search_patch(data, setting, rows, _distant_frames(job, data, setting, rows), Scanner(tally))
+    PatchSearch(data, setting, rows, _distant_frames(job, data, setting, rows)).feed(tally, np.inf)
     return rows, tally.toplist
 
 

@@ -3,7 +3,7 @@
 from functools import cache
 from importlib.metadata import version
 
-_PACKAGES = ("bwdask", "lalsuite", "numpy", "scipy", "numba", "pyfftw", "pydantic", "dask", "distributed", "zarr")
+_PACKAGES = ("bwdask", "lalsuite", "numpy", "scipy", "numba", "pydantic", "dask", "distributed", "zarr")
 
 
 @cache

@@ -42,8 +42,9 @@ def sft_levels(data: NDArray, taper: float) -> NDArray:
 def find_empty(data: NDArray, taper: float, typical: float) -> NDArray:
     """Which SFTs, in order of time, hold far less noise than those around them and than the detector's `typical`."""
     # Most data has none, and a few of its bins show that cheaply.
-    glance = data[:, :: max(1, data.shape[1] // _GLANCED_BINS)] * np.float32(1 / np.sqrt(typical or 1))
-    rough = np.exp(np.log(glance.real**2 + glance.imag**2 + np.float32(1e-9)).mean(axis=1) + np.euler_gamma)
+    glance = np.abs(data[:, :: max(1, data.shape[1] // _GLANCED_BINS)])
+    glance += np.float32(3e-5 * np.sqrt(typical or 1))
+    rough = np.exp(2 * np.log(glance, out=glance).mean(axis=1, dtype=float) + np.euler_gamma) / (typical or 1)
     if np.all(rough > np.maximum(0.1, 0.55 * usual_power(rough))):
         return np.zeros(len(data), bool)
     levels = sft_levels(data, taper)

@@ -7,6 +7,7 @@ to a worker, and each worker would have to read every header again.
 import os
 import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -21,6 +22,8 @@ _LAYOUT = "diidiiQ2sHi"
 _HEADERS = {order: struct.Struct(order + _LAYOUT) for order in "<>"}
 _HEADER_SIZE = 48
 _UNKNOWN, _RECTANGULAR, _HANN, _TUKEY_BASE, _TUKEY_STEPS = 0, 1, 2, 5001, 5000
+# Copying this many bytes that are not wanted costs about as much as one more call to the system.
+_SKIPPED_BYTES, _SFTS_AT_ONCE = 8192, 64
 
 
 class Header(NamedTuple):
@@ -95,12 +98,21 @@ def read_headers(path: str) -> Iterator[Header]:
 
 def read_bins(path: str, offsets: NDArray, count: int, byte_order: str) -> NDArray:
     """`count` bins from each byte offset of a file: complex64, shape (offsets, count)."""
+    size, steps = 8 * count, np.diff(offsets)
+    # A run of SFTs that lie close together, at equal steps, is read at once.
+    is_start = (steps < size) | (steps > size + _SKIPPED_BYTES) | (steps != np.append(steps[:1], steps[:-1]))
+    is_start[_SFTS_AT_ONCE::_SFTS_AT_ONCE] = True
+    edges, places = [0, *(np.flatnonzero(is_start) + 1).tolist(), offsets.size], offsets.tolist()
+    bins = np.empty((offsets.size, size), np.uint8)
     with open(path, "rb", buffering=0) as file:
-        descriptor = file.fileno()
-        raw = b"".join([os.pread(descriptor, 8 * count, offset) for offset in offsets.tolist()])
-    if len(raw) != 8 * count * offsets.size:
-        raise _damaged(path, "it has become shorter since the search began")
-    return np.frombuffer(raw, f"{byte_order}c8").reshape(-1, count)
+        for first, stop in pairwise(edges if places else ()):
+            length = places[stop - 1] - places[first] + size
+            run = bins[first] if stop - first == 1 else np.empty(length, np.uint8)
+            if os.preadv(file.fileno(), [run.data], places[first]) != length:
+                raise _damaged(path, "it has become shorter since the search began")
+            if stop - first > 1:
+                bins[first:stop] = np.ndarray((stop - first, size), np.uint8, run, strides=(steps[first], 1))
+    return bins.view(f"{byte_order}c8")
 
 
 def validate(paths: list[str]) -> None:

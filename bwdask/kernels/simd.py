@@ -97,12 +97,32 @@ def store_pairs(builder: Any, data: Any, index: Any, even: Any, odd: Any) -> Non
     builder.store(both, _address(builder, data, index, both.type), align=4)
 
 
-def _every_other(first: int) -> Any:
-    order = ir.Constant(_INTEGERS, list(range(first, 2 * LANES, 2)))
+@_primitive(types.void, None, types.intp)
+def prefetch(builder: Any, data: Any, index: Any) -> None:
+    """Ask for a cache line ahead of its use. The index may lie outside the array."""
+    address = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+    declared = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(declared, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+
+def picking(*lanes: int) -> Any:
+    """A function that takes these lanes of two vectors, which are numbered from 0 to 15."""
+    order = ir.Constant(_INTEGERS, list(lanes))
     return _primitive(_vector, _vector, _vector)(lambda builder, low, high: builder.shuffle_vector(low, high, order))
 
 
-_evens, _odds = _every_other(0), _every_other(1)
+_evens, _odds = picking(*range(0, 2 * LANES, 2)), picking(*range(1, 2 * LANES, 2))
+_lower_pairs, _upper_pairs = picking(0, 8, 1, 9, 4, 12, 5, 13), picking(2, 10, 3, 11, 6, 14, 7, 15)
+_lower_twos, _upper_twos = picking(0, 1, 8, 9, 4, 5, 12, 13), picking(2, 3, 10, 11, 6, 7, 14, 15)
+lower_halves, upper_halves = picking(0, 1, 2, 3, 8, 9, 10, 11), picking(4, 5, 6, 7, 12, 13, 14, 15)
+
+
+@inline
+def transpose_halves(a: Any, b: Any, c: Any, d: Any) -> tuple:
+    """The lower halves of four vectors as a transposed 4 x 4 matrix, and likewise their upper halves."""
+    ab, cd, next_ab, next_cd = _lower_pairs(a, b), _lower_pairs(c, d), _upper_pairs(a, b), _upper_pairs(c, d)
+    return _lower_twos(ab, cd), _upper_twos(ab, cd), _lower_twos(next_ab, next_cd), _upper_twos(next_ab, next_cd)
 
 
 @inline
@@ -210,6 +230,39 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+
+
+@_primitive(_vector, _vector, _vector, _vector)
+def fnma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    """addend - left right."""
+    return _llvm(builder, "fmuladd", builder.fneg(left), right, addend)
+
+
+@inline
+def load_complex(array: Any, index: int, apart: int) -> tuple[Any, Any]:
+    """Eight complex numbers, as a real and an imaginary vector that lie `apart`."""
+    return load(array, index), load(array, index + apart)
+
+
+@inline
+def store_complex(array: Any, index: int, apart: int, value: tuple) -> None:
+    store(array, index, value[0])
+    store(array, index + apart, value[1])
+
+
+@inline
+def plus(a: tuple, b: tuple) -> tuple[Any, Any]:
+    return a[0] + b[0], a[1] + b[1]
+
+
+@inline
+def minus(a: tuple, b: tuple) -> tuple[Any, Any]:
+    return a[0] - b[0], a[1] - b[1]
+
+
+@inline
+def times(a: tuple, b: tuple) -> tuple[Any, Any]:
+    return fnma(a[1], b[1], a[0] * b[0]), fma(a[0], b[1], a[1] * b[0])
 
 
 @inline

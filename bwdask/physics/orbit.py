@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 from bwdask.kernels.compiling import kernel
 
 
+def sharpness(eccentricity: float) -> float:
+    """How much steeper than a circular orbit's the delay can be."""
+    return (1 + eccentricity) / (1 - eccentricity) ** 2
+
+
 @dataclass(frozen=True)
 class Orbit:
     """`asini` in light-seconds, `period` in s, `tasc` in GPS s, and the Laplace-Lagrange parameters."""
@@ -31,6 +36,10 @@ class Orbit:
     @property
     def eccentricity(self) -> float:
         return float(np.hypot(self.kappa, self.eta))
+
+    @property
+    def sharpness(self) -> float:
+        return sharpness(self.eccentricity)
 
     @property
     def max_speed(self) -> float:

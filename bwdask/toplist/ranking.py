@@ -1,7 +1,7 @@
 """What a toplist holds, how it is ordered, and the bins of the sum2F histogram."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -86,6 +86,10 @@ class Ranking:
     def histogram_edges(self) -> NDArray:
         """The first and last bins also count every value beyond them."""
         return max(0, 4 * self.n_segments - 8 * self.sigma) + np.arange(HISTOGRAM_BINS + 1) * self.sigma / 8
+
+    def by_score(self) -> "Ranking":
+        """The same search's ranking by the network's score alone."""
+        return replace(self, statistic=self.score, detectors=())
 
     def empty(self) -> NDArray:
         return np.empty((0, len(self.columns)))

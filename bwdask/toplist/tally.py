@@ -11,19 +11,26 @@ _NO_SLOTS = Slots(Interval(0, 0), Interval(0, 0), 1)
 
 
 class Tally:
-    """Keeps the best `size` templates, and the `peaks` of the `slots` among those whose sum2F reaches `least_peak`."""
+    """Keeps the best `size` templates, and the `peaks` of the `slots` among those whose sum2F reaches `least_peak`.
 
-    def __init__(self, ranking: Ranking, size: int, slots: Slots = _NO_SLOTS, least_peak: float = np.inf) -> None:
-        self.ranking, self.size, self.slots, self.least_peak = ranking, size, slots, least_peak
+    Templates that rank below `least` need not be offered. A `copy` takes offers without changing the original.
+    """
+
+    def __init__(
+        self, ranking: Ranking, size: int, slots: Slots = _NO_SLOTS, least_peak: float = np.inf, least: float = -np.inf
+    ) -> None:
+        self.ranking, self.size, self.slots, self.least_peak, self._least = ranking, size, slots, least_peak, least
         self.peaks = ranking.empty()
         self.histogram = np.zeros(HISTOGRAM_BINS, np.int64)
         self._toplist = ranking.empty()
-        self._waiting: list[NDArray] = []
+        self._waiting: tuple[NDArray, ...] = ()
 
     @property
     def floor(self) -> tuple[float, float]:
         """The statistic and frequency of an entry that a template must beat to be worth offering."""
-        return (self._toplist[-1, -1], self._toplist[-1, 0]) if len(self._toplist) == self.size else (-np.inf, np.inf)
+        return (
+            (self._toplist[-1, -1], self._toplist[-1, 0]) if len(self._toplist) == self.size else (self._least, np.inf)
+        )
 
     @property
     def toplist(self) -> NDArray:
@@ -34,6 +41,13 @@ class Tally:
     def least_score(self) -> float:
         """No template below this score is worth offering."""
         return min(float(self.ranking.needs(self.floor[0])[0]), self.least_peak)
+
+    def may_count(self, entries: NDArray) -> NDArray:
+        """Which entries, whose network's score is all that is known, could enter the toplist or the peaks."""
+        self._settle()
+        needs, scores = self.ranking.needs(self.slots.heights(self.peaks))[0], entries[:, SUM2F]
+        as_peak = scores >= np.maximum(self.least_peak, needs[self.slots.of(entries)])
+        return as_peak | (scores >= self.ranking.needs(self.floor[0])[0])
 
     def worth_offering(self, templates: NDArray, sums: NDArray) -> NDArray:
         """Which of these templates can enter the toplist or the peaks, for an engine that pays to offer one."""
@@ -49,7 +63,7 @@ class Tally:
         """Consider templates for the toplist; see `Ranking.entries`."""
         if not np.isfinite(sums).all():
             raise FloatingPointError(f"sum2F is not finite near {templates[0, 0]:.5f} Hz: check the noise level")
-        self._waiting.append(entries := self.ranking.entries(templates, sums, best_paths))
+        self._waiting += (entries := self.ranking.entries(templates, sums, best_paths),)
         if (loud := entries[:, SUM2F] >= self.least_peak).any():
             self.peaks = self.slots.merge(self.peaks, entries[loud])
         if 4 * sum(map(len, self._waiting)) >= self.size:
@@ -63,4 +77,4 @@ class Tally:
     def _settle(self) -> None:
         if self._waiting:
             self._toplist = merge(self._toplist, np.concatenate(self._waiting), self.size)
-            self._waiting = []
+            self._waiting = ()

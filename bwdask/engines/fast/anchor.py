@@ -9,16 +9,19 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.fourier import plan_fft
+from bwdask.engines.fast.fourier import spectrum_into
+from bwdask.engines.fast.scratch import Scratch, odd_lines
 from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
 from bwdask.kernels.compiling import kernel
-from bwdask.kernels.simd import LANES, fma, lane, load, load_pairs, splat, store, sum_pairs
+from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.spin import STEADY, Drift
 
 _PHASES = 256
 # Narrowing the band makes a series ring into its gaps. This many samples of that are kept.
 _RINGING = 10
+_UNMIXED = np.eye(2)
+_samples, _spectra = Scratch(), Scratch()
 
 
 @dataclass(frozen=True)
@@ -122,20 +125,34 @@ def resample(
     )
 
 
+def blank_samples(length: int) -> NDArray:
+    """Zeros for `resample` to add to, which the next call spoils."""
+    return _samples.zeros(2, 2 * length).view(np.complex64)
+
+
+def spectra_scratch(length: int) -> NDArray:
+    """Room for both polarisations' transforms, real and imaginary, which the next call spoils."""
+    return _spectra(2, 2, odd_lines(length))
+
+
 @kernel
-def add_mixed(spectra: NDArray, mixing: NDArray, out: NDArray) -> None:
-    """out[i] += sum over k of mixing[i, k] spectra[k], from pairs of floats to separate real and imaginary rows."""
-    count = out.shape[2]
+def mix(spectra: NDArray, mixing: NDArray, adds: bool, out: NDArray) -> None:
+    """Put the sum over k of mixing[i, k] spectra[k] in out[i], or add it. Both have shape (2, 2, some bins)."""
     for i in range(2):
-        u, v, real, imaginary = splat(mixing[i, 0]), splat(mixing[i, 1]), out[i, 0], out[i, 1]
-        whole = count - count % LANES
-        for j in range(0, whole, LANES):
-            first, second = load_pairs(spectra, 2 * j), load_pairs(spectra, spectra.shape[1] + 2 * j)
-            store(real, j, fma(u, first[0], fma(v, second[0], load(real, j))))
-            store(imaginary, j, fma(u, first[1], fma(v, second[1], load(imaginary, j))))
-        for j in range(whole, count):
-            real[j] += mixing[i, 0] * spectra[0, 2 * j] + mixing[i, 1] * spectra[1, 2 * j]
-            imaginary[j] += mixing[i, 0] * spectra[0, 2 * j + 1] + mixing[i, 1] * spectra[1, 2 * j + 1]
+        for part in range(2):
+            first, second, row = spectra[0, part], spectra[1, part], out[i, part]
+            u, v = np.float32(mixing[i, 0]), np.float32(mixing[i, 1])
+            for j in range(row.size):
+                row[j] = u * first[j] + v * second[j] + (row[j] if adds else np.float32(0))
+
+
+def deliver(spectra: NDArray, channel: int, to_solo: NDArray, is_first: bool, out: NDArray) -> None:
+    """Add a segment's spectra to the network's in `out`, and give them to a detector's `channel`, if that is not 0."""
+    mix(spectra, _UNMIXED, not is_first, out[0])
+    if channel:
+        if is_first:
+            out[1:] = 0
+        mix(spectra, to_solo, False, out[channel])
 
 
 def anchor_spectra(
@@ -153,14 +170,12 @@ def anchor_spectra(
     Z's two polarisations are U and V. Phases refer to emission at `epoch`, for every segment alike, so that
     their products can be added.
     """
-    plan, step = plan_fft(2, grid.length), grid.duration / grid.length
-    spectra = plan.output_array.view(np.float32)
-    out[:] = 0
-    for group in ([one] for one in series) if detectors else [series]:
-        plan.input_array[:] = 0
+    step, spectra = grid.duration / grid.length, spectra_scratch(grid.length)
+    for place, group in enumerate([[one] for one in series] if detectors else [series]):
+        samples = blank_samples(grid.length)
         for one in group:
-            resample(one, orbit, grid.first, step, tsft, epoch, plan.input_array, drift)
-        plan.execute()
-        add_mixed(spectra, np.eye(2), out[0])
-        if detectors:
-            add_mixed(spectra, group[0].to_solo, out[1 + detectors.index(group[0].track.detector)])
+            resample(one, orbit, grid.first, step, tsft, epoch, samples, drift)
+        for row, spectrum in zip(samples, spectra, strict=True):
+            spectrum_into(row, spectrum)
+        channel = 1 + detectors.index(group[0].track.detector) if detectors else 0
+        deliver(spectra, channel, group[0].to_solo, not place, out)

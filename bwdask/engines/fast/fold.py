@@ -7,21 +7,36 @@ the stacked statistic near the anchor, so this is the last stage whose cost grow
 from numpy.typing import NDArray
 
 from bwdask.kernels.compiling import inline, kernel
-from bwdask.kernels.simd import LANES, fma, load, splat, store
+from bwdask.kernels.fft import BUNDLE
+from bwdask.kernels.simd import LANES, fma, fnma, load_complex, prefetch, store_complex
 
 SIDEBANDS_AT_ONCE = 4
-
-
-@inline
-def _load_complex(array: NDArray, at: int, apart: int) -> tuple:
-    return load(array, at), load(array, at + apart)
 
 
 @inline
 def _add_product(total: tuple, upper: tuple, lower: tuple) -> tuple:
     """total + upper conj(lower), each as real and imaginary vectors."""
     (x, y), (real, imaginary) = upper, lower
-    return fma(y, imaginary, fma(x, real, total[0])), fma(x, imaginary * splat(-1), fma(y, real, total[1]))
+    return fma(y, imaginary, fma(x, real, total[0])), fnma(x, imaginary, fma(y, real, total[1]))
+
+
+@inline
+def _fold_four(spectra: NDArray, first: int, apart: int, spacing: int, products: NDArray, at: int) -> None:
+    """Eight frequencies of four sidebands, from the one that is `apart`, stay in registers while the rows go by."""
+    q0, q1 = load_complex(products, at, LANES), load_complex(products, at + BUNDLE, LANES)
+    q2, q3 = load_complex(products, at + 2 * BUNDLE, LANES), load_complex(products, at + 3 * BUNDLE, LANES)
+    for sideband in range(SIDEBANDS_AT_ONCE, 2 * SIDEBANDS_AT_ONCE):
+        prefetch(products, at + sideband * BUNDLE)
+    width = spectra.shape[2]
+    for here in range(first, spectra.size, 2 * width):
+        lower, there = load_complex(spectra, here, width), here + apart
+        q0 = _add_product(q0, load_complex(spectra, there, width), lower)
+        q1 = _add_product(q1, load_complex(spectra, there + spacing, width), lower)
+        q2 = _add_product(q2, load_complex(spectra, there + 2 * spacing, width), lower)
+        q3 = _add_product(q3, load_complex(spectra, there + 3 * spacing, width), lower)
+    for total in (q0, q1, q2, q3):
+        store_complex(products, at, LANES, total)
+        at += BUNDLE
 
 
 @kernel
@@ -31,23 +46,9 @@ def fold(spectra: NDArray, spacing: int, products: NDArray) -> None:
     `spectra` has shape (rows, 2, frequencies), real then imaginary. `products` has shape
     (fewer frequencies / 8, sidebands, 2, 8), with the sidebands a multiple of four.
     """
-    n_rows, _, width = spectra.shape
-    at = 0
-    for first in range(0, products.shape[0] * LANES, LANES):
-        for d in range(0, products.shape[1], SIDEBANDS_AT_ONCE):
-            # Eight frequencies of four sidebands stay in registers while the rows go by.
-            q0, q1 = _load_complex(products, at, LANES), _load_complex(products, at + 2 * LANES, LANES)
-            q2, q3 = _load_complex(products, at + 4 * LANES, LANES), _load_complex(products, at + 6 * LANES, LANES)
-            for row in range(n_rows):
-                here = 2 * row * width + first
-                lower, there = _load_complex(spectra, here, width), here + d * spacing
-                q0 = _add_product(q0, _load_complex(spectra, there, width), lower)
-                there += spacing
-                q1 = _add_product(q1, _load_complex(spectra, there, width), lower)
-                there += spacing
-                q2 = _add_product(q2, _load_complex(spectra, there, width), lower)
-                there += spacing
-                q3 = _add_product(q3, _load_complex(spectra, there, width), lower)
-            for part in q0 + q1 + q2 + q3:
-                store(products, at, part)
-                at += LANES
+    # A run of frequencies reuses the cache lines of its sidebands, which lie further apart for long segments.
+    (n_groups, sidebands), run = products.shape[:2], min(16, max(4, spacing))
+    for start in range(0, n_groups, run):
+        for d in range(0, sidebands, SIDEBANDS_AT_ONCE):
+            for group in range(start, min(start + run, n_groups)):
+                _fold_four(spectra, LANES * group, d * spacing, spacing, products, BUNDLE * (group * sidebands + d))

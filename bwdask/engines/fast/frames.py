@@ -6,21 +6,23 @@ detectors are already added up.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from math import ceil, hypot, pi, sqrt
+from functools import cached_property
+from math import ceil, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
-from bwdask.engines.fast.anchor import SpectrumGrid, add_mixed, anchor_spectra, resample, sinc_weights
+from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra, blank_samples, deliver, resample, spectra_scratch
 from bwdask.engines.fast.clock import timed
-from bwdask.engines.fast.fourier import fast_length, plan_fft
+from bwdask.engines.fast.following import PADDING, Clock, Delays, follow, tap_weights
+from bwdask.engines.fast.fourier import transform_in_place
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
+from bwdask.engines.fast.scratch import Scratch
 from bwdask.engines.fast.series import GUARD_SAMPLES, OVERSAMPLING, ROLL_OFF, keep_band, series_cache
-from bwdask.kernels.compiling import kernel
-from bwdask.kernels.simd import LANES, fma, lane, load
+from bwdask.kernels.fft import fast_length, plan, transform
+from bwdask.kernels.simd import LANES
 from bwdask.physics.orbit import Orbit
 
 # A wider band is resampled from the detectors' series for every anchor.
@@ -29,6 +31,7 @@ MOST_BYTES = 200e6
 _REACH, _WIDEST_SPARE = 400.0, 0.01
 _KNOT_ERROR = 0.005
 _PROBED_TIMES, _PROBED_PHASES = 7, 64
+_bundles = Scratch()
 
 
 class Extent(NamedTuple):
@@ -60,49 +63,11 @@ class Extent(NamedTuple):
 
 
 class Stream(NamedTuple):
-    """Both polarisations of one segment, shape (samples, 2); for the network, or for one detector's `channel`."""
+    """A segment's two polarisations, as `follow` takes them; for the network, or for one detector's `channel`."""
 
     samples: NDArray
     channel: int
     to_solo: NDArray
-
-
-@cache
-def _weights() -> NDArray:
-    return np.repeat(sinc_weights()[:, ::2], 4, axis=1)
-
-
-@kernel
-def _follow(samples: NDArray, weights: NDArray, knots: NDArray, gain: float, out: NDArray) -> None:
-    """Add the series, at an anchor's evenly spaced times, around the two rows of `out`. Both hold pairs of floats.
-
-    `knots`, shape (3, n), has places among the output's samples, the same among the input's, and the phase (cycles)
-    to put in there. Between knots all three are straight.
-    """
-    size, first_row, second_row = out.shape[1] // 2, out[0], out[1]
-    for knot in range(knots.shape[1] - 1):
-        place, span = knots[0, knot], knots[0, knot + 1] - knots[0, knot]
-        j, stretch = int(np.ceil(place)), (knots[1, knot + 1] - knots[1, knot]) / span
-        rate = (knots[2, knot + 1] - knots[2, knot]) / span
-        phasor = np.complex64(gain * np.exp(2j * np.pi * ((knots[2, knot] + rate * (j - place)) % 1)))
-        turn = np.complex64(np.exp(2j * np.pi * (rate % 1)))
-        fixed, advance = int((knots[1, knot] + stretch * (j - place) - 3) * 2**32), int(stretch * 2**32)
-        at = np.uint64(2 * (j % size))
-        for _ in range(int(np.ceil(knots[0, knot + 1])) - j):
-            tap, row = 4 * (fixed >> 32), 4 * LANES * ((fixed >> 24) & 255)
-            near = fma(load(samples, tap + LANES), load(weights, row + LANES), load(samples, tap) * load(weights, row))
-            far = load(samples, tap + 2 * LANES) * load(weights, row + 2 * LANES)
-            total = near + fma(load(samples, tap + 3 * LANES), load(weights, row + 3 * LANES), far)
-            one = np.complex64(complex(lane(total, 0) + lane(total, 4), lane(total, 1) + lane(total, 5))) * phasor
-            two = np.complex64(complex(lane(total, 2) + lane(total, 6), lane(total, 3) + lane(total, 7))) * phasor
-            following = at + np.uint64(1)
-            first_row[at] += one.real
-            first_row[following] += one.imag
-            second_row[at] += two.real
-            second_row[following] += two.imag
-            phasor *= turn
-            fixed += advance
-            at = following + np.uint64(1) if following + np.uint64(1) < np.uint64(2 * size) else np.uint64(0)
 
 
 @dataclass(frozen=True)
@@ -131,22 +96,20 @@ class Frame:
         middles = np.array([(one.first_arrival + one.last_arrival) / 2 for one in data.segments])
         firsts = np.round(orbit.emission_time(middles, data.epoch)[0] * size / duration).astype(np.int64) - size // 2
         streams: list[list[Stream]] = [[] for _ in firsts]
+        narrow = np.empty(size, np.complex64)
         for number, own in enumerate(streams):
             with timed("series"):
                 series = series_cache.get(band, number)
             for group in ([one] for one in series) if channels else [series]:
                 with timed("anchor"):
-                    wide = plan_fft(2, length)
-                    wide.input_array[:] = 0
+                    wide, samples = blank_samples(length), np.zeros((size + 2 * PADDING, 2), np.complex64)
                     for one in group:
-                        where = data.tsft, data.epoch, wide.input_array, band.drift(fdot)
-                        resample(one, orbit, carrier, duration / length, *where)
-                    wide.execute()
-                    narrow = plan_fft(2, size, inverse=True)
-                    for spectrum, kept in zip(wide.output_array, narrow.input_array, strict=True):
-                        keep_band(spectrum, 0, half_width * duration, kept)
-                    narrow.execute()
-                    samples = np.ascontiguousarray(np.roll(narrow.output_array, -firsts[number], axis=1).T)
+                        resample(one, orbit, carrier, duration / length, data.tsft, data.epoch, wide, band.drift(fdot))
+                    for row, column in zip(wide, samples[PADDING:-PADDING].T, strict=True):
+                        transform_in_place(row)
+                        keep_band(row, 0, half_width * duration, narrow)
+                        transform_in_place(narrow)
+                        column[:] = np.roll(narrow, -firsts[number])
                 channel = 1 + channels.index(group[0].track.detector) if channels else 0
                 own.append(Stream(samples.view(np.float32), channel, group[0].to_solo))
         return cls(band, orbit, fdot, carrier, extent, firsts, streams)
@@ -156,8 +119,10 @@ class Frame:
         epoch = self.band.dataset.epoch
         return anchor.emission_time(times + self.orbit.delay_at_emission(times, epoch), epoch)[0]
 
-    def _since(self, times: NDArray) -> NDArray:
-        return times + (self.band.dataset.epoch - self.band.drift(self.fdot).ref_time)
+    @property
+    def lead(self) -> float:
+        """Seconds from the reference time of fdot to the epoch."""
+        return float(self.band.dataset.epoch - self.band.drift(self.fdot).ref_time)
 
     def distance(self, anchor: Orbit, fdot: float) -> tuple[float, float]:
         """About the most that an anchor's phase (rad) and frequency (Hz) differ from the frame's."""
@@ -165,23 +130,18 @@ class Frame:
         tick = self.orbit.period / _PROBED_PHASES
         times = np.add.outer(np.linspace(ends[0], ends[1], _PROBED_TIMES), tick * np.arange(_PROBED_PHASES + 1))
         lags = self.carrier * (self._emitted(anchor, times) - times)
-        drift = abs(fdot - self.fdot) * np.abs(self._since(ends)).max()
+        drift = abs(fdot - self.fdot) * np.abs(ends + self.lead).max()
         return float(pi * np.ptp(lags)), float(np.abs(np.diff(lags)).max() / tick + drift)
 
-    def knots(self, anchor: Orbit, fdot: float, carrier: float, step: float, radians: float) -> NDArray:
-        """Each segment's knots for `_follow`, for samples `step` s apart at `carrier` Hz; shape (segments, 3, n)."""
-        eccentricity = max(hypot(one.kappa, one.eta) for one in (anchor, self.orbit))
-        bend = radians * (anchor.omega * (1 + eccentricity) / (1 - eccentricity) ** 2) ** 2
-        bend += 2 * pi * abs(fdot - self.fdot)
-        # The count also keeps the turning phasor from rounding far.
-        count = 2 + int(max(self.extent.duration * sqrt(bend / (12 * _KNOT_ERROR)), self.extent.size / 500))
-        places = np.linspace(3.5, self.extent.size - 5.5, count)
-        times = (self.firsts[:, None] + places) * self.step
-        emitted = self._emitted(anchor, times)
-        cycles = self.carrier * times - carrier * emitted
-        if fdot or self.fdot:
-            cycles += (self.fdot * self._since(times) ** 2 - fdot * self._since(emitted) ** 2) / 2
-        return np.stack(np.broadcast_arrays(emitted / step, places, cycles), axis=1)
+    def least_rate(self, anchor: Orbit, fdot: float, radians: float) -> float:
+        """The rate (Hz) at which an anchor's times are straight enough over eight samples."""
+        bend = radians * (anchor.omega * max(anchor.sharpness, self.orbit.sharpness)) ** 2
+        return LANES * sqrt((bend + 2 * pi * abs(fdot - self.fdot)) / (12 * _KNOT_ERROR))
+
+    @cached_property
+    def clock(self) -> Clock:
+        delays = Delays.of(self.orbit, self.carrier, self.band.dataset.epoch, by_arrival=True)
+        return Clock(delays, self.step, self.carrier, self.fdot)
 
 
 class Frames:
@@ -210,33 +170,35 @@ class Frames:
         return self._frame, 0.0, 0.0
 
     def spectra(self, anchor: Orbit, fdot: float, grid: SpectrumGrid) -> Callable[[int, NDArray], None]:
-        """A function that does for a segment's number what `anchor_spectra` does."""
+        """A function that does for a segment's number what `anchor_spectra` does; for the network alone, if asked."""
         band, data, high = self._band, self._band.dataset, grid.first + grid.count / grid.duration
 
         def directly(number: int, out: NDArray) -> None:
             with timed("series"):
                 series = series_cache.get(band, number)
             with timed("anchor"):
-                anchor_spectra(series, anchor, grid, data.tsft, data.epoch, self._detectors, out, band.drift(fdot))
+                detectors = self._detectors if len(out) > 1 else ()
+                anchor_spectra(series, anchor, grid, data.tsft, data.epoch, detectors, out, band.drift(fdot))
 
         if not (serving := self._serving(anchor, fdot, grid.first, high)):
             return directly
         frame, radians, shift = serving
         rate = ROLL_OFF * frame.extent.half_width + shift + max(high - frame.carrier, frame.carrier - grid.first)
-        length = fast_length(ceil(rate * grid.duration))
+        length = fast_length(max(rate, frame.least_rate(anchor, fdot, radians)) * grid.duration)
         with timed("anchor"):
-            knots = frame.knots(anchor, fdot, grid.first, grid.duration / length, radians)
+            delays = Delays.of(anchor, high, data.epoch, by_arrival=False)
+        clocks = frame.clock, Clock(delays, grid.duration / length, grid.first, fdot), frame.lead
         gain = grid.duration / length / (frame.extent.duration / frame.extent.length)
 
         def from_frame(number: int, out: NDArray) -> None:
+            streams, first = frame.streams[number], frame.firsts[number] - PADDING
             with timed("anchor"):
-                plan, out[:] = plan_fft(2, length), 0
-                for samples, channel, to_solo in frame.streams[number]:
-                    plan.input_array[:] = 0
-                    _follow(samples, _weights(), knots[number], gain, plan.input_array.view(np.float32))
-                    plan.execute()
-                    add_mixed(plan.output_array.view(np.float32), np.eye(2), out[0])
-                    if channel:
-                        add_mixed(plan.output_array.view(np.float32), to_solo, out[channel])
+                for place, group in enumerate([[one] for one in streams] if len(out) > 1 else [streams]):
+                    bundles, spectra = _bundles.zeros(2, 2 * length), spectra_scratch(length)
+                    for stream in group:
+                        follow(stream.samples, first, tap_weights(), *clocks, gain, bundles)
+                    for row, spectrum in zip(bundles, spectra, strict=True):
+                        transform(row, plan(length), spectrum.reshape(-1), 0, spectrum.shape[1])
+                    deliver(spectra, group[0].channel * (len(out) > 1), group[0].to_solo, not place, out)
 
         return from_frame

@@ -12,27 +12,29 @@ from numpy.typing import NDArray
 from scipy.special import j0
 
 from bwdask.bank.sheet import Sheet
+from bwdask.engines.fast.cube import Grid
 from bwdask.engines.fast.layout import NODE_OVERSAMPLING, TAPS, Layout
 from bwdask.kernels.compiling import inline
-from bwdask.kernels.simd import LANES, fma, lane, load, load_splat, splat, store, sum_pairs
+from bwdask.kernels.simd import LANES, any_reaches, fma, lane, larger, load, load_splat, splat, store, sum_pairs
 
-_PHASES = 1024
-# The taps start this many nodes before the step that they serve.
+_PHASES = 512
+_ROUGH_TAPS = 4
+# The taps start this many nodes before the step that they serve, unless the nodes end sooner.
 BEFORE = TAPS // 2 - 1
 
 
-def best_weights(covariance: Callable[[NDArray], NDArray], count: int, fractions: NDArray) -> NDArray:
-    """The least-squares weights of `count` nodes, at fractions of the middle step.
+def _best_weights(covariance: Callable[[NDArray], NDArray], count: int, positions: NDArray) -> NDArray:
+    """The least-squares weights of `count` nodes, for positions in steps from the first.
 
     They keep the height of a constant, and of a signal's peak.
     """
     taps = np.arange(count)
-    peaks = covariance(taps - (count // 2 - 1 + fractions[:, None]))
-    system = np.zeros((fractions.size, count + 2, count + 2))
+    peaks = covariance(taps - positions[:, None])
+    system = np.zeros((positions.size, count + 2, count + 2))
     system[:, :count, :count] = covariance(taps[:, None] - taps) + 1e-7 * np.eye(count)
     system[:, :count, count] = system[:, count, :count] = 1
     system[:, :count, -1] = system[:, -1, :count] = peaks
-    targets = np.column_stack([peaks, np.ones((fractions.size, 2))])
+    targets = np.column_stack([peaks, np.ones((positions.size, 2))])
     return np.ascontiguousarray(np.linalg.solve(system, targets[..., None])[:, :count, 0], np.float32)
 
 
@@ -42,75 +44,97 @@ def orbit_covariance(steps: NDArray) -> NDArray:
 
 @cache
 def _orbit_weights() -> NDArray:
-    return best_weights(orbit_covariance, TAPS, np.linspace(0, 1, _PHASES + 1))
+    """Those of `TAPS` nodes at each position, and after them those of `_ROUGH_TAPS`."""
+    positions = {count: np.arange((count - 1) * _PHASES + 1) / _PHASES for count in (TAPS, _ROUGH_TAPS)}
+    return np.concatenate([_best_weights(orbit_covariance, *item).ravel() for item in positions.items()])
 
 
 @lru_cache(maxsize=16)
-def _frequency_weights(resolutions_per_step: float) -> NDArray:
-    fractions = np.linspace(0, 1, _PHASES + 1)
-    return best_weights(lambda steps: np.sinc(steps * resolutions_per_step) ** 2, TAPS, fractions)
+def _frequency_weights(resolutions_per_step: float, count: int, phases: int) -> NDArray:
+    positions = count // 2 - 1 + np.arange(phases) / phases
+    return _best_weights(lambda steps: np.sinc(steps * resolutions_per_step) ** 2, count, positions)
 
 
 class Rows(NamedTuple):
-    """A patch's rows, sorted into the cells between its nodes. Cell (i, j) takes the nodes from (i, j) on.
+    """A patch's rows, sorted into the cells between its nodes. Cell (i, j) lies beyond node (i, j).
 
-    Its rows are those from `starts[i * cells_y + j]` to the next start. `numbers` has their places in the patch, and
-    `phases`, shape (rows, 2), their weights in x and y. `x_step` and `y_step` are 0 along an axis with a single node.
+    Its rows are those from `starts[i * cells_y + j]` to the next start. `numbers` has their places in the patch.
+    `taps`, shape (rows, 2, 4), has their first nodes in x and y and then their weights, for `fill_line` and for
+    `may_reach`. `x_at` and `y_at` are a `Grid`'s.
     """
 
     starts: NDArray
     cells_y: int
     numbers: NDArray
-    phases: NDArray
+    taps: NDArray
     n_bins: NDArray
     freq: NDArray
     dfreq: float
-    x_step: int
-    y_step: int
+    x_at: NDArray
+    y_at: NDArray
     orbit_weights: NDArray
     frequency_weights: NDArray
+    midway_weights: NDArray
 
 
-def place_rows(layout: Layout, patch: Sheet, x: NDArray, y: NDArray) -> Rows:
+def place_rows(layout: Layout, grid: Grid, patch: Sheet, x: NDArray, y: NDArray) -> Rows:
     """Locate rows that lie `x` and `y` radians from the anchor."""
-    cells, phases, shape = [], [], [max(1, count - TAPS + 1) for count in layout.nodes]
-    for offsets, count, size in zip((x, y), layout.nodes, shape, strict=True):
+    cells, shape, taps = [], [max(1, count - 1) for count in layout.nodes], np.empty((len(patch), 2, 4), np.uint32)
+    for axis, (offsets, count, size) in enumerate(zip((x, y), layout.nodes, shape, strict=True)):
         position = offsets / layout.node_step + size / 2 if count > 1 else 0 * offsets
-        cells.append(first := np.clip(np.floor(position), 0, size - 1))
-        phases.append(phase := np.round((position - first) * _PHASES))
-        if not np.all((phase >= 0) & (phase <= _PHASES)):
+        if not np.all((position >= 0) & (position < size)):
             raise AssertionError("a template lies outside its patch's nodes")
+        cells.append(cell := np.floor(position))
+        for kind, (used, start) in enumerate(((TAPS, 0), (_ROUGH_TAPS, TAPS * ((TAPS - 1) * _PHASES + 1)))):
+            taps[:, kind, axis] = first = np.clip(cell + 1 - used // 2, 0, max(0, count - used))
+            taps[:, kind, 2 + axis] = start + used * np.round((position - first) * _PHASES)
     codes = (cells[0] * shape[1] + cells[1]).astype(np.int64)
-    order = np.argsort(codes, kind="stable")
+    order, resolutions = np.argsort(codes, kind="stable"), round(layout.node_dfreq * layout.setting.span, 2)
     return Rows(
         np.searchsorted(codes[order], np.arange(shape[0] * shape[1] + 1)),
         shape[1],
         order,
-        np.column_stack(phases).astype(np.int64)[order],
+        taps[order],
         patch.n_bins.astype(np.int64)[order],
         patch.freq[order],
         patch.dfreq,
-        int(layout.nodes[0] > 1),
-        int(layout.nodes[1] > 1),
+        grid.x_at,
+        grid.y_at,
         _orbit_weights(),
-        _frequency_weights(round(layout.node_dfreq * layout.setting.span, 2)),
+        _frequency_weights(resolutions, TAPS, _PHASES),
+        _frequency_weights(resolutions, _ROUGH_TAPS, 2)[1],
     )
 
 
 @inline
-def fill_line(cubes: NDArray, at: int, rows: Rows, row: int, line: NDArray, to: int) -> None:
-    """Interpolate along x and y: sixteen node frequencies at a row's orbit, from its cell's first, which is `at`."""
-    across, up = rows.x_step * cubes.shape[2] * cubes.shape[3], rows.y_step * cubes.shape[3]
-    x_weights, y_weights, low, high = TAPS * rows.phases[row, 0], TAPS * rows.phases[row, 1], splat(0), splat(0)
-    for i in range(TAPS):
+def _weighted(cubes: NDArray, at: int, rows: Rows, row: int, kind: int, count: int, line: NDArray, to: int) -> None:
+    first_x, first_y = rows.taps[row, kind, 0], rows.taps[row, kind, 1]
+    x_weights, y_weights, low, high = rows.taps[row, kind, 2], rows.taps[row, kind, 3], splat(0), splat(0)
+    for i in range(count):
         one = two = splat(0)
-        for j in range(TAPS):
-            weight, node = load_splat(rows.orbit_weights, y_weights + j), at + i * across + j * up
+        plane = at + rows.x_at[np.uint64(first_x + i)]
+        for j in range(count):
+            weight, node = load_splat(rows.orbit_weights, y_weights + j), plane + rows.y_at[np.uint64(first_y + j)]
             one, two = fma(weight, load(cubes, node), one), fma(weight, load(cubes, node + LANES), two)
         weight = load_splat(rows.orbit_weights, x_weights + i)
         low, high = fma(weight, one, low), fma(weight, two, high)
     store(line, to, low)
     store(line, to + LANES, high)
+
+
+@inline
+def fill_line(cubes: NDArray, at: int, rows: Rows, row: int, line: NDArray, to: int) -> None:
+    """Interpolate along x and y: sixteen node frequencies at a row's orbit, from `at` floats into each node's."""
+    _weighted(cubes, at, rows, row, 0, TAPS, line, to)
+
+
+@inline
+def may_reach(cubes: NDArray, at: int, rows: Rows, row: int, line: NDArray, bar: Any) -> bool:
+    """Whether a rough version of that line reaches a bar, at one of its middle nine nodes or midway between two."""
+    _weighted(cubes, at, rows, row, 1, _ROUGH_TAPS, line, 0)
+    below, above = load(line, BEFORE), load(line, BEFORE + 1)
+    outer = (load(line, BEFORE - 1) + load(line, BEFORE + 2)) * load_splat(rows.midway_weights, 0)
+    return any_reaches(larger(larger(below, above), fma(below + above, load_splat(rows.midway_weights, 1), outer)), bar)
 
 
 @inline

@@ -4,30 +4,34 @@ Distances from the anchor are in radians of signal phase. With K = 2 pi f, an or
 anchor's has x = K (a cos dphase - a_anchor) and y = K a sin dphase. docs/method.md derives the bounds.
 """
 
-from bisect import bisect
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
-from math import ceil, hypot, pi, sin, sqrt
-from typing import NamedTuple
+from math import ceil, cos, floor, hypot, pi, prod, sin, sqrt
+from typing import Any, NamedTuple
 
-from scipy.fft import next_fast_len
+import numpy as np
+from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
 from bwdask.data.drift import drift_range
 from bwdask.engines.fast.fold import SIDEBANDS_AT_ONCE
-from bwdask.engines.fast.fourier import fast_length
+from bwdask.engines.fast.scratch import odd_lines
 from bwdask.engines.fast.series import ROLL_OFF, kept_band
+from bwdask.kernels.fft import BUNDLE, fast_length, fast_length_below
+from bwdask.kernels.simd import LANES
+from bwdask.physics.orbit import sharpness
 
 TAPS = 8
-NODE_OVERSAMPLING = 1.4
-FREQUENCY_OVERSAMPLING = 1.2
+NODE_OVERSAMPLING = 1.3
+FREQUENCY_OVERSAMPLING = 1.1
+# Steps between a patch's edge and its outermost nodes. The taps of a template near there lie mostly on one side of it.
+_SPARE_STEPS = 0.5
 # The rms phase error (rad) that each approximation may cause at a patch's worst template.
 PHASE_TOLERANCE = 0.025
-_LAG_ALLOWANCE = 1.05
 _TAPER_RESOLUTIONS = 20
 _BLOCK_LENGTH = 2560
-_SAMPLE_COUNTS = sorted(16 * 2**a * 3**b * 5**c for a, b, c in product(range(28), range(3), range(4)))
+_SINE_STEPS = 100
+_MOST_KEPT_BYTES = 250e6
 SEGMENTS_AT_ONCE = 8
 # Nanoseconds for a unit of each stage's work. Fixed, because the choice of patches affects the rounding.
 NOMINAL_COST = {"anchor": 22.0, "fold": 0.28, "lags": 6.3, "nodes": 0.026, "transform": 1.35, "scan": 1.0}
@@ -92,23 +96,21 @@ class Layout:
 
     @property
     def sharpness(self) -> float:
-        """How much steeper than a circular orbit's the delay can be."""
-        return (1 + self.eccentricity) / (1 - self.eccentricity) ** 2
+        return sharpness(self.eccentricity)
 
     @property
     def is_symmetric(self) -> bool:
         """Whether a node's delay is so nearly a sine that a quarter of the orbit stands for all of it."""
         return 0 < self.radius * (self.eccentricity + self.speed / 2) / sqrt(2) <= PHASE_TOLERANCE
 
-    @property
-    def longest_lag(self) -> float:
-        return _LAG_ALLOWANCE * self.setting.span
+    def _wavenumber(self, sine: float) -> float:
+        """The highest in x and y that a lag brings to sum2F, given sin(pi lag / P)."""
+        return min(2 * (1 + self.eccentricity), 2 * sine * self.sharpness**1.5)
 
     @cached_property
     def band_limit(self) -> float:
         """The highest wavenumber of sum2F in x and y. It is lower where a segment sees only part of the orbit."""
-        chord = 2 * sin(min(pi / 2, pi * self.longest_lag / self.period))
-        return min(2 * (1 + self.eccentricity), chord * self.sharpness**1.5)
+        return self._wavenumber(sin(pi * min(0.5, self.setting.span / self.period)))
 
     @property
     def node_step(self) -> float:
@@ -118,41 +120,52 @@ class Layout:
     def nodes(self) -> tuple[int, int]:
         """The numbers of nodes in x and in y: each is even, or 1."""
         halves = (self.half_x, self.half_y)
-        x, y = (2 * int(half / self.node_step + (TAPS + 1.001) / 2) if half else 1 for half in halves)
+        x, y = (max(TAPS, 2 * ceil(half / self.node_step + _SPARE_STEPS + 0.501)) if half else 1 for half in halves)
         return x, y
+
+    def _harmonics(self, wavenumber: float) -> float:
+        """How many of the orbit's, from 0 up, the nodes feel. Beyond the turning point the Bessel tail dies quickly."""
+        turning_point = wavenumber * self.radius * self.sharpness
+        return turning_point + 1.8 * turning_point ** (1 / 3) + 1
 
     @cached_property
     def sidebands(self) -> int:
-        """How many separations, from 0 up, are folded. Beyond the turning point the Bessel tail dies quickly."""
-        turning_point = self.band_limit * self.radius * self.sharpness
-        needed = turning_point + 1.8 * turning_point ** (1 / 3) + 1
-        return SIDEBANDS_AT_ONCE * next_fast_len(ceil(needed / SIDEBANDS_AT_ONCE))
+        """How many separations, from 0 up, are folded."""
+        return SIDEBANDS_AT_ONCE * ceil(self._harmonics(self.band_limit) / SIDEBANDS_AT_ONCE)
 
-    @property
-    def phases(self) -> int:
-        """The number of orbital phases at which the folded products are sampled."""
-        return 2 * self.sidebands if self.radius else 1
+    def phase_counts(self) -> NDArray:
+        """For each eight lags, the number of orbital phases at which the folded products are sampled."""
+        if not self.radius:
+            return np.ones(self.lags // LANES, int)
+        sines = np.abs(np.sin(np.pi * self.lag_step / self.period * np.arange(self.lags))).reshape(-1, LANES)
+        steps, places = np.unique(np.ceil(_SINE_STEPS * sines.max(axis=1)), return_inverse=True)
+        limits = (min(self.band_limit, self._wavenumber(step / _SINE_STEPS)) for step in steps)
+        return np.array([fast_length(2 * self._harmonics(limit) + 1, 4) for limit in limits])[places]
 
     @cached_property
     def spacing(self) -> int:
         """Spectrum samples from one sideband to the next; 0 for a single orbit, which needs none."""
-        return ceil(2 * self.longest_lag / self.period) if self.radius else 0
+        return ceil(2 * self.setting.span / self.period) if self.radius else 0
 
     @property
     def duration(self) -> float:
         """One over the step of the anchor's spectra, in s."""
-        return self.spacing * self.period or 2 * self.longest_lag
+        return self.spacing * self.period or 2 * self.setting.span
 
     @property
     def taper(self) -> float:
         """The width (Hz) over which a block's ends are faded out."""
         return _TAPER_RESOLUTIONS / self.setting.span
 
+    def reach(self, radius: Any) -> Any:
+        """How many sidebands to each side an orbit at this distance, or an array of them, takes from the anchor."""
+        turning_point = radius * self.sharpness
+        return (turning_point + 2 * turning_point ** (1 / 3) + 1) * (self.radius > 0)
+
     @cached_property
     def margin(self) -> int:
         """Spectrum samples lost at each end of a block: the sidebands' reach, the taper and the taps."""
-        reach = self.radius * self.sharpness
-        sidebands = (reach + 2 * reach ** (1 / 3) + 1) / self.period if reach else 0
+        sidebands = self.reach(self.radius) / self.period
         return ceil((sidebands + self.taper + TAPS / (2 * self.setting.span)) * self.duration)
 
     @property
@@ -170,7 +183,7 @@ class Layout:
         most = 2 * sqrt(2) * PHASE_TOLERANCE * self.setting.freq * self.duration / (self.radius or 1e-9)
         length = fast_length(ceil((1.25 * lost + 32) * nodes_a_sample))
         while not options or length <= max(_BLOCK_LENGTH, 6 * lost * nodes_a_sample):
-            samples = _SAMPLE_COUNTS[bisect(_SAMPLE_COUNTS, length / nodes_a_sample) - 1]
+            samples = fast_length_below(length / nodes_a_sample)
             if samples > lost:
                 count = ceil(needed / max(1, min(int(most), samples - lost)))
                 options.append(Blocks(count, ceil(needed / count), samples, length))
@@ -189,7 +202,7 @@ class Layout:
 
     @property
     def lags(self) -> int:
-        return 8 * ceil(self.longest_lag / self.lag_step / 8)
+        return min(LANES * ceil(self.setting.span / self.lag_step / LANES), min(self.blocks[2:]) // 2)
 
     @cached_property
     def folded(self) -> int:
@@ -198,8 +211,19 @@ class Layout:
 
     @property
     def spectrum_count(self) -> int:
-        # An odd number of cache lines, so that the rows of spectra do not evict each other.
-        return 16 * (ceil((self.folded + self.sidebands * self.spacing) / 16) | 1)
+        return odd_lines(self.folded + self.sidebands * self.spacing)
+
+    @property
+    def spectra_shape(self) -> tuple[int, ...]:
+        return self.setting.channels, self.setting.n_segments, 2, 2, self.spectrum_count
+
+    @property
+    def can_keep_spectra(self) -> bool:
+        return self.setting.channels > 1 and 4 * prod(self.spectra_shape) <= _MOST_KEPT_BYTES
+
+    @property
+    def cube_shape(self) -> tuple[int, int, int, int]:
+        return ceil(self.nodes[0] / 2), ceil(self.nodes[1] / 2), 4, odd_lines(self.blocks.length + BUNDLE)
 
     @cached_property
     def spectrum_length(self) -> int:
@@ -221,20 +245,27 @@ class Layout:
     def memory(self) -> float:
         """Bytes, beside the series and the frame."""
         spectra = 16 * SEGMENTS_AT_ONCE * self.spectrum_count + 8 * self.sidebands * self.folded
-        cube = 4 * self.blocks.length * (self.nodes[0] + 4) * (self.nodes[1] + 1)
-        lags = 8 * self.blocks.samples * 4 * self.sidebands
-        return self.setting.channels * (spectra + cube) + cube + lags + 32 * self.spectrum_length
+        lags = 16 * self.blocks.samples * self.sidebands
+        cube, kept = 4 * prod(self.cube_shape), 4 * prod(self.spectra_shape) * self.can_keep_spectra
+        return (
+            self.setting.channels * spectra
+            + max(self.setting.channels * cube, cube + kept)
+            + lags
+            + 48 * self.spectrum_length
+        )
 
     def work(self) -> dict[str, float]:
-        """The units of work in each stage that depends on the layout. The constants stand for Python's overhead."""
+        """The network's units of work in each stage that depends on the layout. The constants stand for overheads."""
         setting, (count, useful, samples, length) = self.setting, self.blocks
-        streams, blocks = max(1, setting.channels - 1), count * setting.channels
-        across, up = (ceil(nodes / 2) for nodes in self.nodes)
-        phases = self.phases / 4 if self.is_symmetric else self.phases
+        streams, blocks = max(1, setting.channels - 1), count
+        (across, up, _, _), turns = self.cube_shape, self.setting.span / self.period
+        mean_sine = (2 * floor(turns) + 1 - cos(pi * (turns % 1))) / (pi * turns)
+        whole = 2.1 * self._harmonics(self._wavenumber(mean_sine)) + 2 if self.radius else 1
+        phases = whole / 4 if self.is_symmetric else whole
         return {
             "anchor": setting.n_segments * streams * (self.spectrum_count + 2000),
-            "fold": setting.n_segments * setting.channels * self.folded * self.sidebands,
-            "lags": blocks * (self.phases * (self.lags + samples / 5) + 15_000) + 100_000,
+            "fold": setting.n_segments * self.folded * self.sidebands,
+            "lags": blocks * (whole * self.lags + self.sidebands * samples + 15_000) + 100_000,
             "nodes": blocks * self.lags * (phases + 8) * (8 * 3 * ceil(across / 3) * up + 8 * across + 24 * up + 80),
             "transform": blocks * (length + 500) * 4 * across * up,
             "scan": count * (0.8 * useful * length / samples * self.nodes[0] * self.nodes[1] + 5e5),

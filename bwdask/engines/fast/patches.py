@@ -1,6 +1,7 @@
 """The split of a sheet into patches: the cheapest that meets the error bounds and fits in memory."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise, product
 from math import ceil, cos, hypot, pi, sin
 
@@ -16,13 +17,17 @@ _PATCH_MEMORY = 450e6
 _WIDEST_TURN = 1.0
 
 
-def anchor_of(patch: Sheet) -> tuple[Orbit, NDArray]:
-    """The orbit in the middle of a patch, and each row's x and y from it, in s; shape (2, rows)."""
-    tasc = (patch.tasc.min() + patch.tasc.max()) / 2
-    places = patch.asini * np.exp(2j * pi * (patch.tasc - tasc) / patch.period)
-    asini = (places.real.min() + places.real.max()) / 2
-    anchor = Orbit(float(asini), patch.period, float(tasc), patch.kappa, patch.eta)
-    return anchor, np.array([places.real - asini, places.imag])
+def offsets_from(anchor: Orbit, asini: NDArray, tasc: NDArray) -> NDArray:
+    """The x and y of some orbits, in s; shape (2, orbits)."""
+    turn = anchor.omega * (tasc - anchor.tasc)
+    return np.array([asini * np.cos(turn) - anchor.asini, asini * np.sin(turn)])
+
+
+def anchor_of(patch: Sheet) -> Orbit:
+    """The orbit in the middle of a patch."""
+    origin = Orbit(0.0, patch.period, float(patch.tasc.min() + patch.tasc.max()) / 2, patch.kappa, patch.eta)
+    x = offsets_from(origin, patch.asini, patch.tasc)[0]
+    return replace(origin, asini=float(x.min() + x.max()) / 2)
 
 
 def lay_out(setting: Setting, sheet: Sheet, splits: tuple[int, int] = (1, 1)) -> tuple[Layout, float]:

@@ -14,8 +14,10 @@ from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import Segment
 from bwdask.data.geometry import Track
 from bwdask.data.noise import whiten
-from bwdask.engines.fast.fourier import fast_length, plan_fft
+from bwdask.engines.fast.fourier import transform_in_place
+from bwdask.engines.fast.scratch import Scratch
 from bwdask.kernels.compiling import kernel
+from bwdask.kernels.fft import fast_length
 from bwdask.kernels.simd import LANES, cos_sin, fma, load, splat, store_pairs
 
 # Bins kept beyond the Doppler band, for the sidebands of LAL's stepwise timing and antenna patterns.
@@ -27,6 +29,7 @@ GUARD_SAMPLES = 24
 # LAL's resampling keeps 99.4% of the power, since its 17-tap window does not follow the fraction of a sample.
 # The same gain is applied here, so that the two engines give the same numbers.
 _LAL_GAIN = float(np.mean(np.sinc(np.linspace(-0.495, 0.495, 100)[:, None] - np.arange(-8, 9)) @ np.hamming(17)))
+_joined, _narrowed = Scratch(), Scratch()
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,10 @@ def _join(track: Track, bins: NDArray, searched: range, weights: NDArray, tsft: 
     pieces = np.empty((len(track), length), np.complex64)
     _spread(bins, -middle, nudges, -carrier_cycles % 1, np.sqrt(weights), pieces)
     pieces = scipy.fft.ifft(pieces, norm="forward", overwrite_x=True)
-    plan = plan_fft(1, fast_length(places[-1] + length + lead))
-    _lay_end_to_end(pieces, places, plan.input_array[0])
-    plan.execute()
-    return plan.output_array[0], start, step, searched[middle] / tsft
+    joined = _joined(2 * fast_length(places[-1] + length + lead)).view(np.complex64)
+    _lay_end_to_end(pieces, places, joined)
+    transform_in_place(joined)
+    return joined, start, step, searched[middle] / tsft
 
 
 @kernel
@@ -107,22 +110,22 @@ def _lay_end_to_end(pieces: NDArray, places: NDArray, out: NDArray) -> None:
 
 @kernel
 def keep_band(spectrum: NDArray, centre: int, half_width: float, out: NDArray) -> None:
-    """Move the frequencies about index `centre` to about 0, and fade them out beyond `half_width`."""
+    """Move the frequencies about index `centre` to about 0, faded out beyond `half_width`, and in reverse order."""
     out[:] = 0
     reach, nyquist = int(ROLL_OFF * half_width), spectrum.size // 2
     for k in range(max(-reach, -nyquist - centre), min(reach, nyquist - centre)):
         beyond = (abs(k) / half_width - 1) / (ROLL_OFF - 1)
-        out[k] = spectrum[k + centre] * np.float32((1 - beyond**2 if beyond > 0 else 1) / spectrum.size)
+        out[-k] = spectrum[k + centre] * np.float32((1 - beyond**2 if beyond > 0 else 1) / spectrum.size)
 
 
 def _narrow(spectrum: NDArray, step: float, offset: float, half_width: float) -> tuple[NDArray, float, float]:
     """Samples of `half_width` Hz about `offset`, at a lower rate. Returns them, their step and the offset used."""
     duration = spectrum.size * step
     centre = round(offset * duration)
-    plan = plan_fft(1, fast_length(ceil(OVERSAMPLING * half_width * duration)), inverse=True)
-    keep_band(spectrum, centre, half_width * duration, plan.input_array[0])
-    plan.execute()
-    return plan.output_array[0], duration / plan.output_array.size, centre / duration
+    samples = _narrowed(2 * fast_length(OVERSAMPLING * half_width * duration)).view(np.complex64)
+    keep_band(spectrum, centre, half_width * duration, samples)
+    transform_in_place(samples)
+    return samples, duration / samples.size, centre / duration
 
 
 def _inverse_root(matrix: NDArray) -> NDArray:

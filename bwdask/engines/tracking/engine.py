@@ -11,12 +11,13 @@ from bwdask.bank.path_sums import RUN
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines.fast.anchor import SpectrumGrid
-from bwdask.engines.fast.fourier import Scratch, fast_length
 from bwdask.engines.fast.frames import Frames
 from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.scratch import Scratch, odd_lines
 from bwdask.engines.tracking.feeding import Feeder
 from bwdask.engines.tracking.layout import Layout
 from bwdask.engines.tracking.sidebands import Group, make_group
+from bwdask.kernels.fft import fast_length
 from bwdask.physics.orbit import Orbit
 from bwdask.toplist.tally import Tally
 
@@ -51,8 +52,7 @@ class Patch:
 def spectra_at(frames: Frames, layout: Layout, anchor: Orbit, bins: range, margin: int) -> NDArray:
     """The anchor's spectra, shape (channels, segments, 4, bins), from `margin` before some of the sheet's bins."""
     setting, sheet = layout.setting, layout.sheet
-    # An odd number of cache lines, so that the rows do not evict each other.
-    count = 16 * (ceil((len(bins) + 2 * margin + 4 * RUN) / 16) | 1)
+    count = odd_lines(len(bins) + 2 * margin + 4 * RUN)
     length = max(layout.spectrum_length(margin), fast_length(count))
     grid = SpectrumGrid(sheet.freq[0] + (bins.start - margin) * sheet.dfreq, count, 1 / sheet.dfreq, length)
     spectra, fill = (

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from bwdask.bank.path_sums import Trellis, best_paths, padded_width, sum_over_paths
 from bwdask.engines.fast.clock import timed
-from bwdask.engines.fast.fourier import Scratch
+from bwdask.engines.fast.scratch import Scratch
 from bwdask.engines.tracking.layout import MOST_VALUES, Layout
 from bwdask.engines.tracking.screen import margin, rough_scores
 from bwdask.engines.tracking.sidebands import Group, block_values

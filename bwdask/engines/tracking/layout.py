@@ -7,7 +7,7 @@ they affect the rounding.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, hypot, pi, sqrt
+from math import ceil, pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from bwdask.bank.path_sums import RUN
 from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
-from bwdask.engines.fast.fourier import fast_length
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
+from bwdask.kernels.fft import fast_length
 
 _SPECTRA_BYTES = 400e6
 _CHUNK = 1536
@@ -55,8 +55,7 @@ class Layout:
 
     @property
     def sharpness(self) -> float:
-        eccentricity = hypot(self.sheet.kappa, self.sheet.eta)
-        return (1 + eccentricity) / (1 - eccentricity) ** 2
+        return self.sheet.orbit(0).sharpness
 
     @cached_property
     def positions(self) -> NDArray:

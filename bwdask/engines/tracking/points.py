@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from bwdask.bank.paths import Paths
 from bwdask.data.band import BandData
 from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra
-from bwdask.engines.fast.fourier import fast_length
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.series import series_cache
+from bwdask.kernels.fft import fast_length
 from bwdask.physics.orbit import Orbit
 
 

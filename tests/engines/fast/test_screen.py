@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from bwdask.engines.fast import frames
+from bwdask.engines.fast import engine, frames
 from bwdask.engines.fast.engine import search_sheets
 from bwdask.job import prepare
+from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
 from tests.disturbed import disturbed_sfts
 from tests.helpers import SIGNAL, START, file_search, simulated, small_search
@@ -60,3 +61,21 @@ def test_a_band_too_wide_for_a_frame_gives_the_same_values(monkeypatch):
     direct = tally_of(job, 1).toplist
     assert not np.array_equal(framed, direct)
     np.testing.assert_allclose(framed[:, -1], direct[:, -1], rtol=0.01)
+
+
+@pytest.mark.parametrize(("amplitude", "is_enough"), [(0, True), (3, False)], ids=["quiet", "a line"])
+def test_scouting_gives_the_entries_that_a_cube_for_each_detector_does(tmp_path, monkeypatch, amplitude, is_enough):
+    sfts = disturbed_sfts(tmp_path, [Line(100.01, amplitude)], levels=(1, 2))
+    job, verdicts, settle = prepare(file_search(sfts, space=SPACE, toplist={"rank_by": "log10BSGL"})), [], engine.settle
+    monkeypatch.setattr(engine, "settle", lambda *given: verdicts.append(settle(*given)) or verdicts[-1])
+    scouted = tally_of(job, 1)
+    monkeypatch.setattr(engine, "is_worth_scouting", lambda *_: False)
+    whole = tally_of(job, 1)
+    assert set(verdicts) == {is_enough}
+    np.testing.assert_array_equal(scouted.histogram, whole.histogram)
+    for ours, theirs in ((scouted.toplist, whole.toplist), (scouted.peaks, whole.peaks)):
+        ours, theirs = ({tuple(row[:SUM2F]): row[SUM2F:] for row in entries} for entries in (ours, theirs))
+        errors = np.array([ours[template] - theirs[template] for template in ours.keys() & theirs.keys()])
+        assert (
+            len(errors) >= 0.98 * len(theirs) and np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.ranking.sigma
+        )

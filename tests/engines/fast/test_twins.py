@@ -13,14 +13,13 @@ from scipy.special import j0
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import resampling_length
 from bwdask.data.noise import whiten
-from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra
+from bwdask.engines.fast.anchor import anchor_spectra
+from bwdask.engines.fast.engine import PatchSearch
 from bwdask.engines.fast.fold import fold
 from bwdask.engines.fast.frames import Frames
 from bwdask.engines.fast.interpolation import place_rows
-from bwdask.engines.fast.lags import LagTransform
 from bwdask.engines.fast.layout import Setting
-from bwdask.engines.fast.nodes import delay_model, node_values
-from bwdask.engines.fast.patches import anchor_of, lay_out
+from bwdask.engines.fast.patches import offsets_from
 from bwdask.engines.fast.scan import Block, Scanner
 from bwdask.engines.fast.series import kept_band, segment_series
 from bwdask.job import prepare
@@ -47,12 +46,11 @@ def run_stages(hours, dfreq, anchor):
     asini, tasc = (grid.ravel() for grid in np.meshgrid(np.linspace(1.8, 1.81, 4), START + np.linspace(-30, 30, 3)))
     freq, order = 100.012 + dfreq * np.arange(12) / 5, np.argsort(asini)
     patch = Sheet(PERIOD, anchor.kappa, anchor.eta, dfreq, asini[order], tasc[order], freq, np.arange(140, 152))
-    layout, wavenumber, epoch = lay_out(Setting.of(band, 1), patch)[0], 2 * np.pi * band.high, job.dataset.epoch
-    (anchor, offsets), start = anchor_of(patch), layout.lead
+    setting, epoch = Setting.of(band, 1), job.dataset.epoch
+    search = PatchSearch(band, setting, patch, Frames(band, setting, ()))
+    layout, wavenumber, anchor, grid = search.layout, search.wavenumber, search.anchor, search.grid
+    offsets, start = offsets_from(anchor, patch.asini, patch.tasc), layout.lead
     lowest = freq[0] - layout.margin / layout.duration
-    grid = SpectrumGrid(
-        lowest - start / layout.duration, layout.spectrum_count, layout.duration, layout.spectrum_length
-    )
 
     series = [segment_series(band, segment) for segment in segments]
     spectra = np.empty((len(series), 1, 2, 2, grid.count), np.float32)
@@ -60,11 +58,14 @@ def run_stages(hours, dfreq, anchor):
         anchor_spectra(one, anchor, grid, job.dataset.tsft, epoch, (), out)
     products = np.zeros((layout.folded // 8, layout.sidebands, 2, 8), np.float32)
     fold(spectra.reshape(-1, 2, grid.count), layout.spacing, products)
-    model, lag_step = delay_model(layout, anchor, wavenumber, epoch), layout.lag_step
-    by_lag = LagTransform(layout, model.first_phase)(products, start)
-    cube = np.zeros((*layout.nodes, layout.blocks.length + 16), np.float32)
-    node_values(by_lag, layout, model, freq[0], cube)
-    theta = model.first_phase + np.arange(layout.phases) / layout.phases
+    tables = [(table[:, :, 0] + 1j * table[:, :, 1]).swapaxes(0, 1) for table in search.to_lags(products, start)]
+    # For each ring: its phases, its lags (s), and its table of shape (phases, lags).
+    rings = [
+        (ring.phases, layout.lag_step * np.add.outer(8 * ring.groups, range(8)).ravel(), table.reshape(len(table), -1))
+        for ring, table in zip(search.rings, tables, strict=True)
+    ]
+    search.fill_cube(products, start, freq[0], packed := np.zeros(search.nodes.shape, np.float32))
+    cube = packed.ravel()[np.add.outer(np.add.outer(*search.nodes[1:]), np.arange(layout.blocks.length))]
     shape = spectra.shape[2:]
     # From here on, as complex numbers: (segments and polarisations, frequencies) and (sidebands, frequencies).
     spectra = spectra[..., 0, :].reshape(-1, grid.count) + 1j * spectra[..., 1, :].reshape(-1, grid.count)
@@ -144,16 +145,21 @@ def test_fold_is_equation_5(s):
 
 
 def test_lags_is_equation_6(s):
-    layout, twin = s.layout, 0
-    count, theta = layout.blocks.samples, s.theta
-    j, lags = np.arange(count), s.lag_step * np.arange(layout.lags)
+    layout, count = s.layout, s.layout.blocks.samples
+    assert len(s.rings) > 2
+    assert np.sort(np.concatenate([ring[1] for ring in s.rings])) == pytest.approx(
+        layout.lag_step * np.arange(layout.lags)
+    )
+    j, pairs = np.arange(count), []
     fade = np.sin(np.pi / 2 * np.minimum(1, np.minimum(j + 1, count - j) / (layout.taper * layout.duration))) ** 2
-    for d in range(1 - layout.sidebands, layout.sidebands):
-        lower = s.start - abs(d) * layout.spacing // 2 + j
-        q, f = s.products[abs(d), lower], (lower + abs(d) * layout.spacing / 2 - s.start) / layout.duration
-        twin += np.outer(turn(d * theta), fade * (q if d >= 0 else q.conj()) @ turn(np.outer(f, lags)))
-    twin[:, count // 2 :] = 0
-    assert error(s.by_lag, twin * s.lag_step / layout.duration / layout.phases) < 5e-6, "single precision"
+    for theta, lags, table in s.rings:
+        twin, harmonics = 0, min(layout.sidebands, theta.size // 2)
+        for d in range(1 - harmonics, harmonics):
+            lower = s.start - abs(d) * layout.spacing // 2 + j
+            q, f = s.products[abs(d), lower], (lower + abs(d) * layout.spacing / 2 - s.start) / layout.duration
+            twin += np.outer(turn(d * theta), fade * (q if d >= 0 else q.conj()) @ turn(np.outer(f, lags)))
+        pairs.append([table.ravel(), twin.ravel() / count / theta.size])
+    assert error(*np.hstack(pairs)) < 1e-5, "single precision"
 
 
 def node_orbit(s, i, j):
@@ -164,18 +170,22 @@ def node_orbit(s, i, j):
 
 def test_nodes_and_transform_are_equations_7_and_8(s):
     (n_x, n_y), length = s.layout.nodes, s.layout.blocks.length
-    ends = PERIOD * s.theta[:, None] + np.multiply.outer([0.5, -0.5], s.lag_step * np.arange(s.layout.lags))[:, None]
-    arrival = ends + s.anchor.delay_at_emission(ends, s.epoch)
     for i, j in [(0, 0), (n_x - 1, 1), (n_x // 2, n_y // 2), (2, n_y - 1), (n_x - 2, n_y - 3)]:
-        late, early = node_orbit(s, i, j).emission_time(arrival, s.epoch)[0] - ends
-        by_lag = np.sum(s.by_lag * turn(-s.freq[0] * (late - early)), axis=0)
-        twin = 2 * np.fft.fft(by_lag, length).real - by_lag[0].real
-        assert error(s.cube[i, j, :length], twin) < 4e-3, "the delays are taken as linear in x and y"
+        by_lag = np.zeros(length, complex)
+        for theta, lags, table in s.rings:
+            ends = PERIOD * theta[:, None] + np.multiply.outer([0.5, -0.5], lags)[:, None]
+            arrival = ends + s.anchor.delay_at_emission(ends, s.epoch)
+            late, early = node_orbit(s, i, j).emission_time(arrival, s.epoch)[0] - ends
+            by_lag[np.round(lags / s.layout.lag_step).astype(int)] = np.sum(
+                table * turn(-s.freq[0] * (late - early)), 0
+            )
+        twin = 2 * np.fft.fft(by_lag).real - by_lag[0].real
+        assert error(s.cube[i, j], twin) < 4e-3, "the delays are taken as linear in x and y"
 
 
-def taps(position, count, covariance):
+def taps(position, count, covariance, size=np.inf):
     """The nodes about a position, and their weights."""
-    nodes = np.floor(position).astype(int) + np.arange(count) + 1 - count // 2
+    nodes = int(np.clip(np.floor(position) + 1 - count // 2, 0, size - count)) + np.arange(count)
     among, kept = covariance(nodes[:, None] - nodes) + 1e-7 * np.eye(count), np.ones((2, count))
     kept[1] = covariance(nodes - position)
     return nodes, np.linalg.solve(np.block([[among, kept.T], [kept, np.zeros((2, 2))]]), [*kept[1], 1, 1])[:count]
@@ -186,15 +196,18 @@ def test_scan_is_equation_9(s):
     places = s.wavenumber * s.offsets.T / layout.node_step + (np.array(layout.nodes) - 1) / 2
     resolutions = round(layout.node_dfreq * layout.setting.span, 2)
     for row in range(len(patch)):
-        (i, u), (j, v) = (taps(place, 8, lambda steps: j0(steps * np.pi / 2.8) ** 2) for place in places[row])
+        (i, u), (j, v) = (
+            taps(places[row, axis], 8, lambda steps: j0(steps * np.pi / 2.6) ** 2, layout.nodes[axis])
+            for axis in (0, 1)
+        )
         line = np.einsum("i,j,ijk", u, v, s.cube[np.ix_(i, j)])
         for freq in patch.freq[row] + patch.dfreq * np.arange(patch.n_bins[row]):
             k, w = taps((freq - s.lowest) / layout.node_dfreq, 8, lambda steps: np.sinc(steps * resolutions) ** 2)
             twin.append(w @ line[k])
 
-    scanner = Scanner(tally := Tally(s.job.ranking, patch.n_templates))
-    scanner.begin(patch, place_rows(layout, patch, *s.wavenumber * s.offsets), layout.node_dfreq)
-    scanner.scan(s.cube[None], Block(s.lowest, layout.node_dfreq, patch.band[0] - 1e-7, patch.band[1] + 1e-7))
+    rows = place_rows(layout, s.search.nodes, patch, *s.wavenumber * s.offsets)
+    scanner = Scanner(tally := Tally(s.job.ranking, patch.n_templates), patch, rows, layout.node_dfreq, np.inf)
+    scanner.scan(s.packed[None], Block(s.lowest, layout.node_dfreq, patch.band[0] - 1e-7, patch.band[1] + 1e-7))
     scanner.end()
     templates, ours = all_templates([patch]), tally.toplist[np.lexsort(tally.toplist[:, :SUM2F].T)]
     order = np.lexsort(templates.T)
