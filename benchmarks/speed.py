@@ -22,7 +22,7 @@ from benchmarks.comparison import compare_engines
 from bwdask.bank.cell import Cell
 from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tile
-from bwdask.data.geometry import ephemeris
+from bwdask.data.solar_system import ephemeris
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.lal_fstat import doppler_parameters
 from bwdask.engines.tasks import search_tile

@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import oaconvolve
 from solar_system_ephemerides.paths import time_ephemeris_path
 
-from bwdask.data.geometry import ephemeris
+from bwdask.data.solar_system import ephemeris
 
 FLAGS = ("DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3", "BURST_CAT1", "BURST_CAT2", "BURST_CAT3")
 # Seconds: of noise with a random stream of its own; of the filter that colours it; between a signal's exact phases.

@@ -1,19 +1,17 @@
 """The Earth's motion and the antenna patterns at each SFT, from LAL."""
 
 from dataclasses import dataclass, fields
-from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.data.solar_system import SPAN, ephemeris
 from bwdask.errors import InputError
 from bwdask.formats.tables import NANOSECONDS
-from bwdask.surroundings import import_despite_settings
 
 # LAL's own limit on the condition number of the antenna matrix.
 MAX_CONDITION = 1e4
-_EPHEMERIS_SPAN = (630_800_000, 1_893_000_000)
 
 
 @dataclass(frozen=True)
@@ -51,27 +49,15 @@ def is_well_conditioned(antenna_matrix: NDArray) -> bool:
     return bool(largest < MAX_CONDITION * smallest)
 
 
-@cache
-def ephemeris() -> Any:
-    """LAL's tables of the Earth and Sun."""
-    # The package that holds them loads astropy.
-    import_despite_settings("astropy.units")
-    from solar_system_ephemerides.paths import body_ephemeris_path
-
-    from bwdask.physics.lalsuite import lalpulsar
-
-    return lalpulsar.InitBarycenter(*(str(body_ephemeris_path(body, "DE405")) for body in ("earth", "sun")))
-
-
 def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, dec: float) -> Track:
     """Barycentre a detector's SFTs for a sky position."""
     from bwdask.physics.lalsuite import lal, lalpulsar
 
     first, last = times[0] // NANOSECONDS, times[-1] // NANOSECONDS
-    if first < _EPHEMERIS_SPAN[0] or last > _EPHEMERIS_SPAN[1]:
+    if first < SPAN[0] or last > SPAN[1]:
         raise InputError(
             f"The {detector} data runs from GPS {first} to {last}, but LAL's ephemeris covers "
-            f"{_EPHEMERIS_SPAN[0]} to {_EPHEMERIS_SPAN[1]} (the years 2000 to 2039)."
+            f"{SPAN[0]} to {SPAN[1]} (the years 2000 to 2039)."
         )
     stamps = lalpulsar.CreateTimestampVector(times.size)
     stamps.deltaT, entries = tsft, stamps.data
@@ -81,7 +67,9 @@ def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, de
             entries[i] = lal.LIGOTimeGPS(*divmod(time, NANOSECONDS))
     sky = lal.SkyPosition()
     sky.system, sky.longitude, sky.latitude = lal.COORDINATESYSTEM_EQUATORIAL, ra, dec
-    states = lalpulsar.GetDetectorStates(stamps, lalpulsar.GetSiteInfo(detector), ephemeris(), tsft / 2)
+    states = lalpulsar.GetDetectorStates(
+        stamps, lalpulsar.GetSiteInfo(detector), ephemeris(first, last + tsft), tsft / 2
+    )
     timing = lalpulsar.GetSSBtimes(states, sky, lal.LIGOTimeGPS(epoch), lalpulsar.FstatOptionalArgsDefaults.SSBprec)
     patterns = lalpulsar.ComputeAMCoeffs(states, sky)
     vectors = (timing.DeltaT, timing.Tdot, patterns.a, patterns.b)

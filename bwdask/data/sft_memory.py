@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bwdask.console import warn
 from bwdask.errors import InputError
-from bwdask.formats.sft import Header, read_headers
+from bwdask.formats.sft import Header, read_headers, regular_entries
 
 _TABLE = "CREATE TABLE IF NOT EXISTS facts (path BLOB, kind TEXT, fact BLOB, seal INTEGER, PRIMARY KEY (path, kind))"
 _WRITES_AT_ONCE, _BYTES_AT_ONCE = 2000, 2**24
@@ -52,7 +52,8 @@ def scan(path: str, low: float, high: float) -> Scan:
     first = next(headers)
     if not overlaps(first, low, high):
         return Scan(json.dumps(first).encode(), None)
-    entries = np.array([header[6:] for header in (first, *headers)], "<u8")
+    if (entries := regular_entries(path, first)) is None:
+        entries = np.array([header[6:] for header in (first, *headers)], "<u8")
     # Times and offsets go in even steps, which pack to nearly nothing.
     steps = np.diff(entries, axis=0, prepend=np.zeros((1, 3), "<u8"))
     return Scan(json.dumps(first).encode(), zlib.compress(steps.T.tobytes(), 1))

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
 from bwdask.data.dataset import MIN_WING, Segment
-from bwdask.data.geometry import ephemeris
+from bwdask.data.solar_system import ephemeris
 from bwdask.formats.sft import write_unchecked
+from bwdask.formats.tables import NANOSECONDS
 from bwdask.physics.lalsuite import lal, lalpulsar
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.spin import STEADY, Drift
@@ -18,6 +19,7 @@ from bwdask.search.fields import level_of
 
 # LAL reads the running median's wings even where the noise level is assumed.
 _UNUSED_WING = 64
+_SPARE_TIME = 86400
 
 
 def doppler_parameters(
@@ -45,6 +47,10 @@ class SegmentFstat:
         self._present = [track.detector for track in segment.tracks]
         self._quantities = lalpulsar.FSTATQ_2F | (lalpulsar.FSTATQ_2F_PER_DET if detectors else 0)
         self._results = lalpulsar.FstatResults()
+        whole = band.dataset.recording.tracks.values()
+        first, last = (pick(track.times[end] for track in whole) / NANOSECONDS for pick, end in ((min, 0), (max, -1)))
+        # LAL keeps a pointer to them, and resamples a little beyond the data.
+        self._tables = ephemeris(first - _SPARE_TIME, last + _SPARE_TIME)
         bins, tsft = band.read(segment), band.dataset.tsft
         wing = 0 if band.dataset.median_window else min(_UNUSED_WING, bins.held.start)
         # A quarter of a bin inside, so that LAL's rounding lands on exactly the searched bins.
@@ -55,7 +61,7 @@ class SegmentFstat:
                     padded = np.pad(data, ((0, 0), (wing, wing)))
                     write_unchecked(file, track.detector, tsft, bins.held.start - wing, track.times, padded)
             catalogue = lalpulsar.SFTdataFind(os.path.join(folder, "*.sft"), None)
-            self._input = lalpulsar.CreateFstatInput(catalogue, low, high, dfreq, ephemeris(), self._options(band))
+            self._input = lalpulsar.CreateFstatInput(catalogue, low, high, dfreq, self._tables, self._options(band))
 
     def _options(self, band: BandData) -> lalpulsar.FstatOptionalArgs:
         options = lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults)

@@ -96,6 +96,26 @@ def read_headers(path: str) -> Iterator[Header]:
         raise InputError(f"Cannot read the SFT file {path}: {error.strerror}.") from None
 
 
+def regular_entries(path: str, first: Header) -> NDArray | None:
+    """Each SFT's last three `Header` fields, if all have the same size as the first and are sound; else None.
+
+    This is `read_headers` for the usual file, at a tenth of its cost.
+    """
+    try:
+        count, rest = divmod(os.path.getsize(path), size := first.offset + 8 * first.n_bins)
+        if rest or count < 2:
+            return None
+        raw = read_bins(path, starts := size * np.arange(count), _HEADER_SIZE // 8, first.byte_order).view(np.uint8)
+    except OSError:
+        return None
+    seconds, nanoseconds = raw[:, 8:16].view(f"{first.byte_order}i4").astype(np.int64).T
+    times, fixed = seconds * NANOSECONDS + nanoseconds, np.delete(raw, np.r_[8:16, 32:40], axis=1)
+    if np.any(fixed != fixed[0]) or np.any(np.diff(times) <= 0) or np.any(times // NANOSECONDS != seconds):
+        return None
+    checksums = raw[:, 32:40].view(f"{first.byte_order}u8")[:, 0]
+    return np.column_stack([column.astype("<u8") for column in (times, starts + first.offset, checksums)])
+
+
 def read_bins(path: str, offsets: NDArray, count: int, byte_order: str) -> NDArray:
     """`count` bins from each byte offset of a file: complex64, shape (offsets, count)."""
     size, steps = 8 * count, np.diff(offsets)

@@ -1,8 +1,7 @@
 """The whole search, in `run_search`. `cluster/pool.py` follows one task to its worker and back."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -16,9 +15,9 @@ from bwdask.console import warn
 from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import SftFiles
 from bwdask.engines import check_engine
-from bwdask.engines.tasks import TileResult, search_tile
+from bwdask.engines.tasks import TileFunction, search_tile, trimmed
 from bwdask.errors import RunError
-from bwdask.job import Job, prepare
+from bwdask.job import prepare
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.preflight import announce, require_runnable
 from bwdask.pipeline.self_check import check_against_lal, disagreement
@@ -29,9 +28,7 @@ from bwdask.store.provenance import joins_sfts
 from bwdask.store.reading import StorePath, group_attrs, read_group
 from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
-from bwdask.toplist.ranking import SUM2F
 
-TileFunction = Callable[[Job, int, str], TileResult]
 _MOST_BANDS_IN_A_RUN = 32
 _MOST_FAILURES_IN_A_ROW = 200
 
@@ -76,13 +73,6 @@ def run_search(
     return _sound_results(writer)
 
 
-def _trimmed(tile: TileFunction, job: Job, number: int, engine: str, floor: float) -> TileResult:
-    """On a worker: a tile's result without the entries that are too weak to count. Its loudest stays."""
-    result = tile(job, number, engine)
-    entries = result.toplist
-    return replace(result, toplist=entries[(entries[:, -1] >= floor) | (entries[:, SUM2F] == result.loudest)])
-
-
 def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources: Resources) -> Backlog:
     """A task for each tile that is not stored yet, in a group for each band.
 
@@ -92,7 +82,7 @@ def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources:
     if isinstance(writer.job.dataset.source, SftFiles) and not resources.local_workers:
         run = int(np.clip(tiling.n_bands // (2 * (resources.workers or 1)), 1, _MOST_BANDS_IN_A_RUN))
 
-    function = partial(_trimmed, tile)
+    function = partial(trimmed, tile)
 
     def from_band(lowest: int) -> Iterator[Task]:
         for band in range(lowest, min(lowest + run, tiling.n_bands)):

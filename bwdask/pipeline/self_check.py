@@ -1,6 +1,7 @@
 """Each run's check on itself: its loudest templates, recomputed by LAL."""
 
 from collections.abc import Callable
+from math import ceil
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import warn
-from bwdask.engines.reference_tracking import plain_scores
-from bwdask.engines.tasks import recompute_singly, recompute_with_lal
+from bwdask.engines.checking import estimate_with_lal, recompute_singly, recompute_with_lal, scores_from
+from bwdask.forecast.cost import BandSizes
+from bwdask.forecast.rates import BUILT_IN_RATES
 from bwdask.job import Job
 from bwdask.monitor.terminal import counted
 from bwdask.store.band_toplists import bands_of
@@ -24,6 +26,9 @@ CHECKED_ENTRIES = 10
 # Five times the 0.15 sigma by which LAL's own two methods differ, and a share of the signal's power.
 _SIGMAS, _POWER_SHARE = 0.75, 0.02
 _SEGMENTS_A_TASK = 30
+# LAL gets this many nanoseconds, or this share of the tiles' nominal work, but at least one segment in so many.
+_LEAST_TIME, _TIME_SHARE, _SPARSEST = 2e9, 0.01, 30
+_LOADING_ROWS = 4
 
 
 def _summed(
@@ -39,7 +44,29 @@ def _summed(
     ]
     for (band, _), part in sorted(counted(pool.map(tasks), len(tasks), "parts of the check"), key=lambda item: item[0]):
         sums[bands == band] += part
-    return np.array([plain_scores(values, paths)[0] for values in sums]) if paths else sums
+    return scores_from(paths, sums)
+
+
+def _sample(job: Job, bands: NDArray) -> range:
+    """The segments that LAL can take in a small share of the search's own time; all of them, in a large search."""
+    n_segments, (numbers, counts) = job.ranking.n_segments, np.unique(bands, return_counts=True)
+    rows = [BandSizes(job.band_data(band)).lal_row_work(1 / job.dataset.longest_span) for band in numbers.tolist()]
+    whole = BUILT_IN_RATES["lal"] * np.dot(rows, counts + _LOADING_ROWS)
+    step = min(ceil(whole / max(_LEAST_TIME, _TIME_SHARE * job.tiling.work.sum())), _SPARSEST, n_segments // 2)
+    return range(n_segments)[step // 2 :: step] if step > 1 else range(n_segments)
+
+
+def _from_lal(pool: Pool, job: Job, entries: NDArray, bands: NDArray) -> tuple[NDArray, NDArray]:
+    """Each entry's score by LAL, and how many segments LAL computed for it. A sample can only pass an entry."""
+    sample, n_segments, theirs = _sample(job, bands), job.ranking.n_segments, np.full(len(entries), np.nan)
+    if len(sample) < n_segments:
+        numbers = np.unique(bands).tolist()
+        tasks = ([Task(band, estimate_with_lal, (band, entries[bands == band], sample))] for band in numbers)
+        for band, scores in counted(pool.map(tasks), len(numbers), "parts of the check"):
+            theirs[bands == band] = scores
+    if (left := ~(np.abs(entries[:, SUM2F] - theirs) <= _tolerance(job.ranking, theirs))).any():
+        theirs[left] = _summed(pool, job, recompute_with_lal, entries[left], bands[left], False)
+    return theirs, np.where(left, n_segments, len(sample))
 
 
 def _tolerance(ranking: Ranking, sum2f: NDArray) -> NDArray:
@@ -64,7 +91,7 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
     """Store both values in the group `self_check`, and the verdict in the attribute of that name."""
     job, entries = writer.job, writer.toplist[:CHECKED_ENTRIES]
     bands = bands_of(writer.path, job, entries)
-    theirs = _summed(pool, job, recompute_with_lal, entries, bands, False)
+    theirs, computed = _from_lal(pool, job, entries, bands)
     allowed, difference = _tolerance(job.ranking, theirs), np.abs(entries[:, SUM2F] - theirs)
     agrees, clipped = difference <= allowed, np.zeros(len(entries), bool)
     if not agrees.all():
@@ -80,6 +107,7 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
     score, named = job.ranking.score, job.ranking.named(entries)
     variables = declared("rank", **{name: named[name] for name in (*job.ranking.parameters, score)})
     extra = {f"{score}_lal": theirs, "tolerance": allowed, "agrees": agrees | clipped, "clipped": clipped}
+    extra["lal_segments"] = computed
     write_group(writer.path, "self_check", xr.Dataset(variables | {name: ("rank", extra[name]) for name in extra}))
     writer.annotate("", self_check="passed" if np.all(agrees | clipped) else "failed")
 

@@ -1,6 +1,5 @@
 """Reading SFT files' headers and verifying their checksums, on the workers. What they find is remembered."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing
 from typing import Any
@@ -9,10 +8,11 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import say, warn
 from bwdask.data.loading import indexed_band
-from bwdask.data.sft_index import SftFiles, is_in_sight, unscanned
-from bwdask.data.sft_memory import Scan, SftMemory, Stamp, scan
+from bwdask.data.sft_index import SftFiles, unscanned
+from bwdask.data.sft_memory import SftMemory, Stamp
 from bwdask.formats import sft
 from bwdask.monitor.terminal import counted
+from bwdask.pipeline.sft_tasks import Files, scan_files, verify_files
 from bwdask.search.model import Search
 from bwdask.store.reading import group_attrs
 from bwdask.store.writer import StoreWriter
@@ -22,8 +22,6 @@ _FEW_FILES, _FEW_BYTES = 2000, 10e9
 # It verifies so many bytes itself, if the workers cannot: about a minute's reading.
 _MOST_VERIFIED_HERE = 10e9
 _FILES_A_TASK, _BYTES_A_TASK = 200, 2e9
-
-Files = dict[str, Stamp]
 
 
 def _in_parts(files: Files) -> list[Files]:
@@ -36,23 +34,6 @@ def _in_parts(files: Files) -> list[Files]:
         parts[-1][path] = stamp
         size += stamp.size
     return parts
-
-
-def _in_sight(files: Files) -> list[str]:
-    return [
-        path
-        for path, stamp in files.items()
-        if os.access(path, os.R_OK) and is_in_sight(path, stamp.size, stamp.modified)
-    ]
-
-
-def _scan(_: Any, files: Files, low: float, high: float) -> dict[str, Scan]:
-    return {path: scan(path, low, high) for path in _in_sight(files)}
-
-
-def _verify(_: Any, files: Files) -> dict[str, None]:
-    sft.validate(paths := _in_sight(files))
-    return dict.fromkeys(paths)
 
 
 def _on_workers(
@@ -83,7 +64,7 @@ def index_on_workers(search: Search, open_pool: Callable[[], AbstractContextMana
         say(f"Indexing {len(files):,} SFT file(s) on the workers.")
         with open_pool() as pool:
             left = len(files)
-            for path, found in _on_workers(pool, _scan, files, "indexed", *band, reserve=len(files)):
+            for path, found in _on_workers(pool, scan_files, files, "indexed", *band, reserve=len(files)):
                 memory.note(path, files[path], found._asdict().items())
                 left -= 1
         if left:
@@ -100,7 +81,7 @@ def verify_checksums(pool: Pool, writer: StoreWriter, say: Callable[[str], None]
         left = {path: found for path, found in stamps if memory.recall(path, found, "verified") is None}
         if left:
             say(f"Verifying the checksums of {len(left):,} SFT file(s).")
-        for path, _ in _on_workers(pool, _verify, left, "verified", reserve=writer.status.size - writer.n_done):
+        for path, _ in _on_workers(pool, verify_files, left, "verified", reserve=writer.status.size - writer.n_done):
             memory.note(path, left.pop(path), [("verified", b"")])
         if (size := sum(found.size for found in left.values())) > _MOST_VERIFIED_HERE:
             note = (

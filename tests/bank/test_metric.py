@@ -5,8 +5,8 @@ import pytest
 
 from bwdask.bank.lattice import mismatch_samples, thickness
 from bwdask.bank.metric import cover, envelope, segment_metrics
-from bwdask.data.geometry import ephemeris
 from bwdask.data.loading import load_dataset
+from bwdask.data.solar_system import ephemeris
 from bwdask.engines.lal_fstat import doppler_parameters
 from bwdask.job import coverage_of
 from bwdask.physics.orbit import Orbit

@@ -16,17 +16,21 @@ from distributed import Client, LocalCluster
 import bwdask
 from bwdask.cluster import pool
 from bwdask.cluster.launch import Resources
+from bwdask.engines.fast import series
 from bwdask.engines.tasks import search_tile
 from bwdask.monitor.watch import Watch
+from bwdask.pipeline import self_check
 from bwdask.pipeline.driver import run_search
 from bwdask.toplist.ranking import SUM2F
 from tests.helpers import (
     ROOT,
+    SIGNAL,
     assert_same_results,
     command,
     gated,
     in_background,
     require,
+    simulated,
     small_search,
     tiled_search,
     wait_for,
@@ -192,3 +196,31 @@ def test_a_wrong_number_fails_the_self_check(tmp_path, client):
     check = bwdask.open_results(tmp_path / "out.zarr", "self_check")
     assert (check.sum2F / check.sum2F_lal).values == pytest.approx(1.2, rel=0.02)
     assert "failed its self-check" in command("top", tmp_path / "out.zarr").stderr
+
+
+def flawed_series_tile(job, number, engine):
+    """A fault that the search and its single templates share, so that only LAL can show it."""
+    series._LAL_GAIN, series.series_cache._band = 1.2, None
+    return search_tile(job, number, engine)
+
+
+@pytest.mark.parametrize("wandering", [None, {"max_fdot": 1e-11}], ids=["steady", "tracked"])
+def test_a_small_search_gives_lal_a_sample_of_its_segments(tmp_path, client, monkeypatch, wandering):
+    search = small_search(data={"simulate": simulated(8)}, injection=[SIGNAL], wandering=wandering)
+    checks = []
+    for seconds in (0, 1e3):
+        monkeypatch.setattr(self_check, "_LEAST_TIME", seconds * 1e9)
+        assert bwdask.run(search, tmp_path / f"{seconds}.zarr", client).self_check == "passed"
+        checks.append(bwdask.open_results(tmp_path / f"{seconds}.zarr", "self_check"))
+    assert [set(check.lal_segments.values) for check in checks] == [{2}, {8}]
+    sampled, whole = (check["track2F_lal" if wandering else "sum2F_lal"].values for check in checks)
+    assert sampled == pytest.approx(whole, rel=0.005)
+
+
+@pytest.mark.parametrize("tile", [inflated_tile, flawed_series_tile])
+def test_a_sample_finds_a_fault_and_all_segments_confirm_it(tmp_path, monkeypatch, tile):
+    monkeypatch.setattr(self_check, "_LEAST_TIME", 0)
+    search = small_search(data={"simulate": simulated(8)})
+    with pytest.raises(bwdask.RunError, match="SELF-CHECK FAILED"):
+        run_search(search, tmp_path / "out.zarr", "fast", Resources(workers=1), Watch(), tile)
+    assert set(bwdask.open_results(tmp_path / "out.zarr", "self_check").lal_segments.values) == {8}

@@ -61,7 +61,7 @@ def test_the_workers_index_and_verify_each_file_once(files, tmp_path, client, mo
 
 @pytest.mark.parametrize("most", [1e9, 1])
 def test_files_that_no_worker_sees_are_verified_here_or_said_not_to_be(files, tmp_path, client, monkeypatch, most):
-    monkeypatch.setattr(sft_checks, "_verify", lambda *_: {})
+    monkeypatch.setattr(sft_checks, "verify_files", lambda *_: {})
     monkeypatch.setattr(sft_checks, "_MOST_VERIFIED_HERE", most)
     files[1].write_bytes(files[1].read_bytes()[:-4] + bytes(4))
     run = partial(run_search, file_search(tmp_path / "sfts"), tmp_path / "o", "fast", Resources(client), Watch())
