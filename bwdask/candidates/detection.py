@@ -1,10 +1,14 @@
 """The amplitude at which an injected signal would have been found, by the search's own ranking and vetoes."""
 
+from collections.abc import Sequence
+from functools import reduce
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.candidates.crowding import companies
 from bwdask.candidates.vetoes import Cleaned, Scrutiny, when_cleaned
 from bwdask.data.band import BandData
 from bwdask.engines.injections import loudest_near, parameters_of, with_signal
@@ -20,7 +24,8 @@ _PEAK_WANDER = 0.3
 # sums, so a longer reach would make its limits too good. track2F grows more slowly than the power of a weak signal.
 _TRUSTED_RATIOS = {"sum2F": (0.0, 2.5), "log10BSGL": (0.8, 1.25), "track2F": (0.8, 1.25)}
 _MOST_INJECTIONS = 6
-_POWERS = np.geomspace(1e-2, 1e9, 60)
+# The powers that are tried, over the injected one. One far from that is only a guess for the next injection.
+_RATIOS = np.append(np.geomspace(1e-4, 20, 29), [200, 1e4, 1e7])
 
 
 class Bar(NamedTuple):
@@ -43,11 +48,17 @@ class Recovery(NamedTuple):
     cleaned: Cleaned
 
 
-def recover(job: Job, data: BandData, signal: Injection, near_lines: bool = False) -> Recovery:
-    """Find a signal in data that holds it, among the search's templates. Only `near_lines` can cleaning veto it."""
-    entry = loudest_near(job, data, signal, job.search.bank.max_mismatch + _PEAK_WANDER, job.ranking)
-    cleaned = when_cleaned(data, job.ranking.paths, entry[None], np.ones(1, bool))[0] if near_lines else Cleaned()
-    return Recovery(entry, evaluate(data, job.ranking.paths, entry[None])[0].levelled, cleaned)
+def recover_all(job: Job, data: BandData, signals: Sequence[Injection], near_lines: bool = False) -> list[Recovery]:
+    """Find signals in data that holds them, among the search's templates. Only `near_lines` can cleaning veto one."""
+    reach, paths = job.search.bank.max_mismatch + _PEAK_WANDER, job.ranking.paths
+    entries = np.array([loudest_near(job, data, signal, reach, job.ranking) for signal in signals])
+    values = [one.levelled for one in evaluate(data, paths, entries)]
+    cleaned = when_cleaned(data, paths, entries, np.ones(len(entries), bool)) if near_lines else repeat(Cleaned())
+    return list(map(Recovery, entries, values, cleaned))
+
+
+def recover(job: Job, data: BandData, signal: Injection) -> Recovery:
+    return recover_all(job, data, [signal])[0]
 
 
 class Trial:
@@ -84,11 +95,12 @@ class Trial:
         def is_enough(power: float) -> bool:
             return self.is_found(self._with_more(found, power - injected))
 
-        place = next((place for place in range(_POWERS.size)[::-1] if not is_enough(_POWERS[place])), None)
-        if place is None or place == _POWERS.size - 1:
+        powers = _RATIOS * (injected or 10 * self._job.ranking.sigma)
+        place = next((place for place in range(powers.size)[::-1] if not is_enough(powers[place])), None)
+        if place is None or place == powers.size - 1:
             return 0.0 if place is None else np.inf
-        low, high = _POWERS[place : place + 2]
-        for _ in range(16):
+        low, high = powers[place : place + 2]
+        while high > 1.001 * low:
             low, high = (low, middle) if is_enough(middle := np.sqrt(low * high)) else (middle, high)
         return float(high)
 
@@ -100,24 +112,44 @@ class Trial:
         return max(1.0, self.needed(Recovery(entry, noise, Cleaned()), 0.0))
 
 
-def critical_amplitude(job: Job, band: int, antennas: NDArray, bar: Bar, signal: Injection) -> float:
-    """The h0 from which a signal is found in a band's real data; infinite if it never is.
+class _Approach:
+    """A trial's next `power`, and the least `amplitude` that is known to be enough.
 
     It is injected with the power that should just do. What it falls short by, or has to spare, corrects that,
     and if that is too much to trust, it is injected again.
     """
-    trial, near_lines = Trial(job, band, antennas, bar, signal), bar.scrutiny.wary or bool(bar.slots)
-    least, most = _TRUSTED_RATIOS[job.ranking.statistic]
-    power, too_little, enough = trial.first_guess(), 0.0, np.inf
+
+    def __init__(self, trial: Trial, trusted: tuple[float, float]) -> None:
+        self.trial, self.power, self._trusted = trial, trial.first_guess(), trusted
+        self._too_little, self._enough = 0.0, np.inf
+
+    @property
+    def amplitude(self) -> float:
+        return self.trial.amplitude(self._enough)
+
+    def learn(self, found: Recovery) -> None:
+        """The `power` becomes infinite when there is nothing more to try."""
+        power, needed = self.power, self.trial.needed(found, self.power)
+        low, high = (self._too_little, power) if needed <= power else (power, self._enough)
+        if not low < needed < high and 0 < low * high < np.inf:
+            needed = float(np.sqrt(low * high))
+        if self._trusted[0] * power <= needed <= self._trusted[1] * power:
+            self._enough, self.power = needed, np.inf
+        else:
+            self._too_little, self._enough, self.power = low, high, max(needed, power / 3)
+
+
+def critical_amplitudes(job: Job, band: int, antennas: NDArray, bar: Bar, signals: Sequence[Injection]) -> list[float]:
+    """The h0 from which each signal is found in a band's real data; infinite if it never is."""
+    near_lines, trusted = bar.scrutiny.wary or bool(bar.slots), _TRUSTED_RATIOS[job.ranking.statistic]
+    approaches = [_Approach(Trial(job, band, antennas, bar, signal), trusted) for signal in signals]
     for _ in range(_MOST_INJECTIONS):
-        if power == np.inf:
+        if not (left := [one for one in approaches if one.power < np.inf]):
             break
-        found = recover(job, with_signal(job.band_data(band), trial.signal(power)), signal, near_lines)
-        needed = trial.needed(found, power)
-        too_little, enough = (too_little, power) if needed <= power else (power, enough)
-        if not too_little < needed < enough and 0 < too_little * enough < np.inf:
-            needed = float(np.sqrt(too_little * enough))
-        if least * power <= needed <= most * power:
-            return trial.amplitude(needed)
-        power = max(needed, power / 3)
-    return trial.amplitude(enough)
+        scaled = [one.trial.signal(one.power) for one in left]
+        for numbers in companies(job, scaled, np.array([one.power for one in left])):
+            together = [scaled[number] for number in numbers]
+            data = reduce(with_signal, together, job.band_data(band))
+            for number, found in zip(numbers, recover_all(job, data, together, near_lines), strict=True):
+                left[number].learn(found)
+    return [one.amplitude for one in approaches]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bwdask.candidates.detection import Bar, critical_amplitude
+from bwdask.candidates.detection import Bar, critical_amplitudes
 from bwdask.candidates.finding import FALSE_ALARM, lines_near, lines_vetoed
 from bwdask.candidates.noise import NoiseModel, measure_noise
 from bwdask.candidates.sifting import Sifted, sift
@@ -27,7 +27,7 @@ from bwdask.job import Job
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.schema import declared
 
-_INJECTIONS_A_TASK = 10
+_INJECTIONS_A_TASK = 100
 _SAMPLED_SIGNALS = 300
 
 
@@ -64,14 +64,13 @@ def analytic_limit(
     return [sqrt_sn, vetoed, sqrt_sn / depth]
 
 
-def critical_amplitudes(job: Job, band: int, bar: Bar, lines: list[Line], seed: int, numbers: list[int]) -> list[float]:
-    """For each of some random signals, the h0 from which it is found in a band's real data."""
+def injected_batch(job: Job, band: int, bar: Bar, lines: list[Line], seed: int, numbers: list[int]) -> list[float]:
+    """The h0 from which some random signals are found in a band's real data, in no particular order."""
     antennas, known = band_antennas(job, band), KnownLines(lines, job)
     randoms = (np.random.default_rng([seed, band, number]) for number in numbers)
     signals = (draw_signal(job.search, random, 1.0, job.tiling.band(band)) for random in randoms)
-    return [
-        np.inf if known(parameters_of(one)) else critical_amplitude(job, band, antennas, bar, one) for one in signals
-    ]
+    clear = [one for one in signals if not known(parameters_of(one))]
+    return critical_amplitudes(job, band, antennas, bar, clear) + [np.inf] * (len(numbers) - len(clear))
 
 
 def band_bar(job: Job, sifted: Sifted, band: int, loudest: float) -> Bar:
@@ -106,7 +105,7 @@ def _injected_limits(
         for first in range(0, injections, _INJECTIONS_A_TASK)
     ]
     groups = [
-        [Task((band, batch[0]), critical_amplitudes, (band, bar, lines[band], seed, batch)) for batch in batches]
+        [Task((band, batch[0]), injected_batch, (band, bar, lines[band], seed, batch)) for batch in batches]
         for band, bar in bars.items()
     ]
     results = step.compute(groups, "batches of injections")

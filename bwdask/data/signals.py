@@ -4,13 +4,26 @@ Within each SFT the arrival time is a cubic through the orbit's exact values, so
 curvature that the F-statistic's straight-line timing leaves out.
 """
 
+from functools import cache
+
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from bwdask.data.geometry import Track
 from bwdask.kernels.compiling import kernel
-from bwdask.kernels.simd import LANES, cos_sin, fma, load, splat, store_pairs
+from bwdask.kernels.fft import Plan, plan, transform
+from bwdask.kernels.simd import (
+    LANES,
+    aligned,
+    cos_sin,
+    fma,
+    load,
+    load_complex,
+    splat,
+    store_complex,
+    store_pairs,
+    times,
+)
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import tukey
 from bwdask.search.sections import Injection
@@ -32,26 +45,40 @@ def complex_amplitudes(signal: Injection) -> tuple[complex, complex]:
     return (plus * cos + 1j * cross * sin) * turn, (plus * sin - 1j * cross * cos) * turn
 
 
-@kernel
-def _phasors(polynomials: NDArray, times: NDArray, window: NDArray, out: NDArray) -> None:
-    """out[sft] = window exp(2 pi i polynomial(times)), for cubics in cycles, as pairs of floats."""
-    for sft in range(out.shape[0]):
-        c0, c1, c2, c3 = polynomials[sft]
-        for j in range(0, times.size, LANES):
-            time = load(times, j)
-            cosine, sine = cos_sin(fma(time, fma(time, fma(time, splat(c3), splat(c2)), splat(c1)), splat(c0)))
-            store_pairs(out, 2 * (sft * times.size + j), cosine * load(window, j), sine * load(window, j))
+@cache
+def _sampling(taper: float) -> NDArray:
+    """Four rows: the times of an SFT's samples, in its length from its middle; its window; and each bin's factor.
+
+    The samples sit at the middles of their intervals, and that factor, real and imaginary, turns their sum into
+    the integral.
+    """
+    samples, offsets = (np.arange(_BINS) + 0.5) / _BINS - 0.5, np.arange(_BINS) / _BINS
+    window, twist = tukey(samples, taper), np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
+    return np.array([samples, window / np.sqrt(np.mean(window**2)), twist.real, twist.imag], np.float32)
 
 
 @kernel
-def _deposit(spectra: NDArray, first_bins: NDArray, scale: NDArray, twist: NDArray, data: NDArray) -> None:
-    """Add each spectrum to its row of `data`, from column `first_bins[sft]` on, where the two overlap."""
+def _deposit(cubics: NDArray, scales: NDArray, first_bin: int, sampling: NDArray, fourier: Plan, data: NDArray) -> None:
+    """Add to each SFT the bins of its scale times e(its cubic). `data` has pairs of floats, from `first_bin` on."""
+    bundles, rows, pairs = aligned(2 * _BINS), aligned(2 * _BINS), aligned(2 * _BINS)
     for sft in range(data.shape[0]):
-        first, factor = first_bins[sft], scale[sft]
-        low, high = max(0, -first), max(0, min(twist.size, data.shape[1] - first))
-        source, turns, target = spectra[sft, low:high], twist[low:high], data[sft, first + low :]
+        c0, c1, c2, c3 = cubics[sft]
+        # Heterodyne to the lowest bin, whose phase is counted from the start of the SFT.
+        lowest = int(np.rint(c1)) - _BINS // 2
+        c0, c1, first = c0 - np.floor(c0) - lowest % 2 / 2, c1 - lowest, lowest - first_bin
+        for j in range(0, _BINS, LANES):
+            time, window = load(sampling, j), load(sampling, _BINS + j)
+            cosine, sine = cos_sin(fma(time, fma(time, fma(time, splat(c3), splat(c2)), splat(c1)), splat(c0)))
+            store_complex(bundles, 2 * j, LANES, (cosine * window, sine * window))
+        transform(bundles, fourier, rows, 0, _BINS)
+        scale = splat(scales[sft].real), splat(scales[sft].imag)
+        for j in range(0, _BINS, LANES):
+            bins = times(times(load_complex(rows, j, _BINS), load_complex(sampling, 2 * _BINS + j, _BINS)), scale)
+            store_pairs(pairs, 2 * j, bins[0], bins[1])
+        low, high = max(0, -2 * first), max(0, min(2 * _BINS, data.shape[1] - 2 * first))
+        source, target = pairs[low:high], data[sft, 2 * first + low :]
         for j in range(source.size):
-            target[j] += source[j] * turns[j] * factor
+            target[j] += source[j]
 
 
 def add_signal(
@@ -75,28 +102,6 @@ def add_signal(
         gained = signal.spin(furthest).cycles(emission + lead)
         cycles += (gained - np.floor(gained[:, :1])) @ _TO_POLYNOMIAL.T
     cycles[:, 0] += (signal.freq * track.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
-    first_bins = np.round(cycles[:, 1]).astype(np.int64) - _BINS // 2
-    # Heterodyne to the first bin, whose phase is counted from the start of the SFT.
-    cycles[:, 0] = (cycles[:, 0] - first_bins % 2 / 2) % 1
-    cycles[:, 1] -= first_bins
-    times = (np.arange(_BINS) + 0.5) / _BINS - 0.5
-    window = tukey(times, taper)
-    series = np.empty((len(track), _BINS), np.complex64)
-    _phasors(
-        cycles,
-        times.astype(np.float32),
-        (window / np.sqrt(np.mean(window**2))).astype(np.float32),
-        series.view(np.float32),
-    )
     factor_a, factor_b = complex_amplitudes(signal)
-    scale = (factor_a * track.a + factor_b * track.b) * tsft / (2 * _BINS)
-    # Samples sit at the middles of their intervals; the sinc turns their sum into the integral.
-    offsets = np.arange(_BINS) / _BINS
-    twist = np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
-    _deposit(
-        scipy.fft.fft(series, overwrite_x=True),
-        first_bins - bins.start,
-        scale.astype(np.complex64),
-        twist.astype(np.complex64),
-        data,
-    )
+    scales = (factor_a * track.a + factor_b * track.b) * (tsft / (2 * _BINS))
+    _deposit(cycles, scales, bins.start, _sampling(taper), plan(_BINS), data.view(np.float32))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.kernels.compiling import kernel
+from bwdask.kernels.trigonometry import cos_sin_of
 
 
 def sharpness(eccentricity: float) -> float:
@@ -75,20 +76,20 @@ def unit_delay(phase: NDArray, kappa: float, eta: float, retardation: float) -> 
     """
     squash = 1 / (1 + np.sqrt(1 - kappa**2 - eta**2))
     along, across = 1 - squash * kappa**2, squash * kappa * eta
-    shape, slope = np.empty_like(phase), np.empty_like(phase)
-    for i in range(phase.size):
-        target = phase[i] % (2 * np.pi)
-        anomaly = target
-        for _ in range(50):
-            sine, cosine = np.sin(anomaly), np.cos(anomaly)
+    shape, slope, leads = np.empty_like(phase), np.empty_like(phase), np.zeros_like(phase)
+    # All phases take a step together, which the CPU does several at a time. One that has arrived stays where it is.
+    for _ in range(50):
+        moving = 0
+        for i in range(phase.size):
+            cycles = phase[i] * (0.5 / np.pi)
+            cosine, sine = cos_sin_of(cycles - np.rint(cycles) + leads[i] * (0.5 / np.pi))
             delay = along * sine + across * cosine - eta
             rate = along * cosine - across * sine
             radius = 1 - kappa * cosine - eta * sine
-            step = (target - anomaly + kappa * sine - eta * cosine - retardation * delay) / (
-                radius + retardation * rate
-            )
-            anomaly += step
-            if abs(step) < 1e-7:
-                break
-        shape[i], slope[i] = delay + rate * step, rate / radius
+            step = (kappa * sine - eta * cosine - retardation * delay - leads[i]) / (radius + retardation * rate)
+            shape[i], slope[i], moves = delay + rate * step, rate / radius, abs(step) >= 1e-7
+            leads[i] += step * moves
+            moving += moves
+        if not moving:
+            break
     return shape, slope

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from bwdask.engines.fast.fourier import spectrum_into
 from bwdask.engines.fast.scratch import Scratch, odd_lines
 from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
-from bwdask.kernels.compiling import kernel
+from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
+from bwdask.kernels.trigonometry import cos_sin_of
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.spin import STEADY, Drift
 
@@ -42,6 +43,12 @@ def sinc_weights() -> NDArray:
         np.sinc(2 / OVERSAMPLING * (taps - taps.T)), np.sinc(2 / OVERSAMPLING * (taps - fractions))
     )
     return np.repeat(weights.T, 2, axis=1).astype(np.float32, order="C")
+
+
+@inline
+def _phasor(cycles: float) -> np.complex64:
+    cosine, sine = cos_sin_of(cycles)
+    return np.complex64(complex(cosine, sine))
 
 
 @kernel
@@ -75,9 +82,8 @@ def _resample(
         position = starts[sft] + length / 2 + (j - emitted[sft]) * stretch[sft]
         if stop <= j:
             continue
-        cycles = (carrier * position) % 1 - (new_carrier * j) % 1 - drift[0, sft] - drift[1, sft] * (j - emitted[sft])
-        phasor = np.complex64(np.exp(2j * np.pi * cycles))
-        turn = np.complex64(np.exp(2j * np.pi * ((carrier * stretch[sft] - new_carrier - drift[1, sft]) % 1)))
+        phasor = _phasor(carrier * position - new_carrier * j - drift[0, sft] - drift[1, sft] * (j - emitted[sft]))
+        turn = _phasor(carrier * stretch[sft] - new_carrier - drift[1, sft])
         first, second = np.float32(patterns[sft, 0]), np.float32(patterns[sft, 1])
         fixed, advance = int((position - 3) * 2**32), int(stretch[sft] * 2**32)
         at = np.uint64(2 * (j % size))
@@ -118,7 +124,7 @@ def resample(
         emitted / step,
         step / (series.step * rate * series.track.rate),
         series.patterns * step,
-        np.array([drift.fdot / 2 * since**2 % 1, drift.fdot * since * step]),
+        np.array([drift.fdot / 2 * since**2, drift.fdot * since * step]),
         series.carrier * series.step,
         carrier * step,
         out.view(np.float32),
