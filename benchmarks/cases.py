@@ -1,5 +1,6 @@
 """The searches that the benchmarks use: Sco X-1's orbit, H1 and L1, no gaps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from bwdask.data.dataset import fastest_orbit, longest_sft
 from bwdask.data.loading import load_dataset
 from bwdask.formats.sft import write_unchecked
 from bwdask.job import Job, prepare
+from bwdask.search.fields import Interval
+from bwdask.search.sections import Injection
 
 START, DAY, PERIOD, ASINI = 1238166018, 86400, 68023.86, 2.3
 
@@ -72,15 +75,31 @@ def typical_tile(job: Job) -> Tile:
     return job.tiling.tile(int(holding[holding.size // 2]))
 
 
-def on_files(search: Search, folder: Path) -> Job:
-    """The job of a simulated search, with the data of its first band written to SFT files and read from there."""
-    job = prepare(search)
-    source, (low, high) = job.dataset.source, job.tiling.band(0)
-    reach = 0.6 + high * 5e-4
-    bins = range(int((low - reach) * source.tsft), int((high + reach) * source.tsft))
-    for detector, times in source.times.items():
+def write_sft_files(job: Job, folder: Path, freq: Interval, signals: Sequence[Injection] = ()) -> None:
+    """A simulated search's data, with these signals, as far as templates in a range of frequencies need it."""
+    recording, tsft, reach = job.dataset.recording, job.dataset.tsft, 0.6 + freq.high * 5e-4
+    bins = range(int((freq.low - reach) * tsft), int((freq.high + reach) * tsft))
+    for detector, whole in recording.tracks.items():
         with open(folder / f"{detector}.sft", "wb") as file:
-            for part in np.array_split(times, times.size // 4096 + 1):
-                write_unchecked(file, detector, source.tsft, bins.start, part, source.read(detector, part, bins))
-    from_files = search.replace(data={"simulate": None, "sfts": [folder]}, space={"freq": [low, high]})
+            for rows in np.array_split(np.arange(len(whole)), len(whole) // 4096 + 1):
+                data = recording.read(track := whole[rows], bins, tuple(signals))[0]
+                write_unchecked(file, detector, tsft, bins.start, track.times, data)
+
+
+def band_on_files(job: Job, band: int, folder: Path) -> Job:
+    """A simulated search's job, with the data of one band written to SFT files and read from there."""
+    write_sft_files(job, folder, freq := job.tiling.band(band))
+    from_files = job.search.replace(data={"simulate": None, "sfts": [folder]}, space={"freq": list(freq)})
     return replace(job, search=from_files, dataset=load_dataset(from_files))
+
+
+def on_files(search: Search, folder: Path) -> Job:
+    return band_on_files(prepare(search), 0, folder)
+
+
+def print_header(*columns: str) -> None:
+    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

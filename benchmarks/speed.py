@@ -5,72 +5,24 @@ divided by the tile's bulk template count. LAL is charged for `ComputeFstat` alo
 """
 
 import argparse
-import os
-import resource
 import tempfile
-import time
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-import lal
-import lalpulsar
 import numpy as np
 
-from benchmarks.cases import ASINI, CASES, PERIOD, START, Case, on_files, typical_tile
+from benchmarks.cases import CASES, Case, on_files, print_header, print_row, typical_tile
 from benchmarks.comparison import compare_engines
+from benchmarks.lal_timing import lal_at_its_best
+from benchmarks.stages import STAGES, peak_rates, stage_cells
 from bwdask.bank.cell import Cell
 from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tile
-from bwdask.data.solar_system import ephemeris
 from bwdask.engines.fast.clock import stage_seconds
-from bwdask.engines.lal_fstat import doppler_parameters
 from bwdask.engines.tasks import search_tile
 from bwdask.job import Job, prepare
-from bwdask.physics.orbit import Orbit
 from bwdask.search.fields import Interval
-
-
-def _lal_seconds_a_bin(case: Case, job: Job, dfreq: float, fft_length: int, plan_mode: str) -> float:
-    """One segment, both detectors, with as wide a band as fills an FFT of this length."""
-    tsft, orbit = job.dataset.tsft, Orbit(ASINI, PERIOD, START)
-    doppler = case.freq * 1.01 * (1e-4 + orbit.max_speed)
-    n_bins = int(
-        (fft_length * dfreq / np.ceil(dfreq * job.dataset.longest_span) / 1.24 - 2 * doppler - 22 / tsft) / dfreq
-    )
-    if n_bins <= 0:
-        return np.inf
-    os.environ.update(LAL_FSTAT_FFT_PLAN_MODE=plan_mode, LAL_FSTAT_FFT_PLAN_TIMEOUT="5")
-    options, noise = lalpulsar.FstatOptionalArgs(lalpulsar.FstatOptionalArgsDefaults), lalpulsar.MultiNoiseFloor()
-    noise.length, noise.sqrtSn[:2] = 2, 1.0
-    options.FstatMethod, options.injectSqrtSX, options.assumeSqrtSX = lalpulsar.FMETHOD_RESAMP_BEST, noise, noise
-    times = lalpulsar.MakeMultiTimestamps(lal.LIGOTimeGPS(START), case.days * 86400, tsft, 0, 2)
-    catalogue = lalpulsar.MultiAddToFakeSFTCatalog(None, lal.CreateStringVector("H1", "L1"), times)
-    band = case.freq - doppler, case.freq + n_bins * dfreq + doppler
-    data, results = (
-        lalpulsar.CreateFstatInput(catalogue, *band, dfreq, ephemeris(), options),
-        lalpulsar.FstatResults(),
-    )
-    os.environ["LAL_FSTAT_FFT_PLAN_MODE"] = "ESTIMATE"
-    seconds = []
-    for step in range(3):
-        target = job.search.target
-        template = doppler_parameters(target.ra, target.dec, case.freq, Orbit(ASINI, PERIOD, START + step), START)
-        began = time.perf_counter()
-        lalpulsar.ComputeFstat(results, data, template, n_bins, lalpulsar.FSTATQ_2F)
-        seconds.append(time.perf_counter() - began)
-    return min(seconds) / n_bins
-
-
-def lal_at_its_best(case: Case, job: Job, dfreq: float) -> float:
-    """Seconds a template: the best band width with estimated FFT plans, then with a measured plan too."""
-    shortest = int(np.log2(0.8 / dfreq))
-    timings = {
-        2**power: _lal_seconds_a_bin(case, job, dfreq, 2**power, "ESTIMATE") for power in range(shortest, shortest + 5)
-    }
-    promising = sorted(timings, key=timings.__getitem__)[:1]
-    measured = [_lal_seconds_a_bin(case, job, dfreq, length, "MEASURE") for length in promising]
-    return case.n_segments * min(*timings.values(), *measured)
 
 
 def bulk_count(job: Job, tile: Tile, n_templates: int) -> float:
@@ -106,26 +58,23 @@ def warm_up() -> None:
     stage_seconds.clear()
 
 
-def measure(case: Case, with_lal: bool) -> str:
+def measure(case: Case, with_lal: bool) -> list[str]:
+    """Print the case's row, and return its stages' cells."""
     with tempfile.TemporaryDirectory() as folder:
         job = on_files(case.search(), Path(folder))
         tile = typical_tile(job)
         stage_seconds.clear()
         result = search_tile(job, tile.number, "fast")
-        bulk = bulk_count(job, tile, result.n_templates)
-        ours, stages = (
-            result.seconds / bulk,
-            ", ".join(f"{stage} {value / bulk * 1e9:.2f}" for stage, value in stage_seconds.items()),
-        )
-        row = f"| {case.name} | {result.seconds:.0f} | {result.n_templates / bulk:.2f} | {ours * 1e9:.2f} | {stages} |"
-        row += f" {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} |"
-        if not with_lal:
-            return row
-        sheet = max(tile.sheets(job.tiling.region), key=len)
-        theirs = lal_at_its_best(case, job, sheet.dfreq)
-        rms, bias = accuracy(job, tile.band, sheet)
-    ratios = f"{theirs / ours:,.0f} | {case.target:,} | {theirs * result.n_templates / result.seconds:,.0f}"
-    return f"{row} {theirs * 1e9:,.0f} | {ratios} | {rms:.3f} | {bias:+.3f} |"
+        bulk, stages = bulk_count(job, tile, result.n_templates), stage_cells(job, tile, result.seconds, stage_seconds)
+        ours = result.seconds / bulk
+        row = [case.name, f"{result.seconds:.0f}", f"{result.n_templates / bulk:.2f}", f"{ours * 1e9:.2f}"]
+        if with_lal:
+            sheet = max(tile.sheets(job.tiling.region), key=len)
+            theirs, (rms, bias) = lal_at_its_best(job, sheet.dfreq), accuracy(job, tile.band, sheet)
+            figures = theirs * 1e9, theirs / ours, case.target, theirs * result.n_templates / result.seconds
+            row += [*(f"{figure:,.0f}" for figure in figures), f"{rms:.3f}", f"{bias:+.3f}"]
+    print_row(*row)
+    return stages
 
 
 def main() -> None:
@@ -134,15 +83,13 @@ def main() -> None:
     parser.add_argument("--no-lal", action="store_true", help="time bwdask alone")
     arguments = parser.parse_args()
     warm_up()
-    header = ["Case", "Tile (s)", "Real / bulk", "bwdask (ns)", "By stage", "Peak so far, with LAL's (GB)"]
-    header += (
-        []
-        if arguments.no_lal
-        else ["LAL (ns)", "Ratio", "Target", "Ratio for the real templates", "Error, rms (σ)", "Bias (σ)"]
-    )
-    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    for name in arguments.cases:
-        print(measure(CASES[name], not arguments.no_lal), flush=True)
+    against = ["LAL (ns)", "Ratio", "Target", "Ratio for the real templates", "Error, rms (σ)", "Bias (σ)"]
+    print_header("Case", "Tile (s)", "Real / bulk", "bwdask (ns)", *([] if arguments.no_lal else against))
+    stages = {CASES[name].name: measure(CASES[name], not arguments.no_lal) for name in arguments.cases}
+    print_header("Share of the time; of the peak rate", *STAGES)
+    for name, cells in stages.items():
+        print_row(name, *cells)
+    print("\nPeak rates: {:.0f} G operations and {:.1f} GB a second.".format(*np.divide(peak_rates(), 1e9)))
 
 
 if __name__ == "__main__":

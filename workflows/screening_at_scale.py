@@ -3,9 +3,6 @@
 Usage, in a git checkout: python -m workflows.screening_at_scale [--quick]. It takes about half a core-hour.
 """
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +10,9 @@ from numpy.typing import NDArray
 
 import bwdask
 from workflows.artefacts import DAY, Line, locked_times, sft_bins, write_sfts
+from workflows.release import released_command
 from workflows.settings import Settings, run_parts
 
-RELEASE = "e3c176b"
 START, TSFT, LOUDEST = 1238166018, 240, 100
 LEVELS = {"H1": 4e-24, "L1": 6e-24}
 LINES = {"H1": [Line(300.31, 0.4)], "L1": [Line(300.77, 5.0, swing=2e-3)]}
@@ -58,14 +55,9 @@ def make_searches(folder: Path, quick: bool) -> dict[str, bwdask.Search]:
 
 
 def run_released(search: bwdask.Search, store: Path, workers: int) -> None:
-    source = store.parent / "release"
-    source.mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", RELEASE, "bwdask"], cwd=Path(__file__).parents[1])
-    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-    (source / "search.toml").unlink(missing_ok=True)
-    search.to_file(source / "search.toml")
-    command = [sys.executable, "-m", "bwdask", "run", "search.toml", f"--store={store}", f"--workers={workers}"]
-    subprocess.run(command, cwd=source, env=os.environ | {"PYTHONPATH": str(source)}, check=True)
+    (path := store.with_suffix(".toml")).unlink(missing_ok=True)
+    search.to_file(path)
+    released_command(store.parent / "release", "run", path, f"--store={store}", f"--workers={workers}")
 
 
 def band_values(store: Path) -> list[dict[tuple, float]]:

@@ -12,6 +12,7 @@ from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.points import segment_sensitivities
 from bwdask.engines.injections import draw_signal, with_signal
+from bwdask.forecast.cost import estimate_cost
 from bwdask.job import Job, prepare
 from bwdask.toplist.ranking import SUM2F
 from workflows import full_analysis
@@ -135,11 +136,11 @@ def forecasts(settings: Settings) -> list[float]:
     """Forecast over real count, which is returned, and time. Calibrate first, and keep the machine otherwise idle."""
     rows, counts = [], []
     for number, ((name, engine), search) in enumerate(_forecast_searches(0.02 if settings.quick else 1).items()):
-        plan, store = search.plan(), settings.folder / f"forecast-{number}.zarr"
+        cost, store = estimate_cost(prepare(search)), settings.folder / f"forecast-{number}.zarr"
         real = bwdask.run(search, store, settings.client, engine=engine).n_templates
         seconds = bwdask.open_results(store, "tiles").seconds.sum().item()
-        forecast = 3600 * (plan.core_hours if engine == "fast" else plan.core_hours_lal)
-        counts.append(plan.n_templates / real)
+        forecast = cost.band_seconds[engine].sum()
+        counts.append(cost.n_templates / real)
         rows.append([name, engine, f"{real:.3g}", f"{counts[-1]:.3f}", round(seconds), f"{forecast / seconds:.2f}"])
     header = ["Search", "Engine", "Templates", "Forecast / real", "Core-seconds", "Forecast / real"]
     settings.table("forecasts", header, rows)

@@ -17,7 +17,7 @@ _PART = 2**24
 _SPARE_ENTRIES = 4
 
 
-def _table(body: str) -> Path:
+def table_path(body: str) -> Path:
     # The package that holds them loads astropy, so it is asked only if they have moved.
     package = find_spec("solar_system_ephemerides")
     if (
@@ -47,7 +47,7 @@ def _excerpt(table: Path, first: float, last: float) -> bytes:
 def _read(first: float, last: float) -> Any:
     from bwdask.physics.lalsuite import lalpulsar
 
-    tables = [_table(body) for body in ("earth", "sun")]
+    tables = [table_path(body) for body in ("earth", "sun")]
     # The whole tables give the very same numbers.
     with suppress(OSError, ValueError, IndexError), tempfile.TemporaryDirectory(prefix="bwdask-") as folder:
         excerpts = [Path(folder, table.stem) for table in tables]

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +11,15 @@ from bwdask.bank.cell import Cell
 from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.cluster.sandbox import WORKER_MEMORY
-from bwdask.data.band import BandData, resampling_length
-from bwdask.data.dataset import FULL_WING
+from bwdask.engines.fast.detectors import detectors_cost
 from bwdask.engines.fast.frames import MOST_BYTES, Extent
-from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.layout import NOMINAL_COST, Setting
 from bwdask.engines.fast.patches import choose_splits
-from bwdask.engines.fast.series import OVERSAMPLING, SeriesCache, kept_band
+from bwdask.engines.fast.series import SeriesCache
 from bwdask.engines.reference import BATCH_TEMPLATES
 from bwdask.engines.tracking.layout import Layout
 from bwdask.errors import InputError
+from bwdask.forecast.band_sizes import BandSizes, closing_work, spread
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
 from bwdask.forecast.tracked_cost import tracked_work
 from bwdask.job import Job
@@ -33,12 +32,16 @@ _FILLING, _UNSCREENED = 4e8, 40
 
 @dataclass(frozen=True)
 class Cost:
-    """`band_work` has the units of each stage in each band, and `band_memory` the bytes that a worker needs there."""
+    """`band_work` has the units of each stage in each band, and `band_memory` the bytes that a worker needs there.
+
+    `check_work` has those of the check at the end.
+    """
 
     n_templates: float
     n_bulk: float
     band_work: dict[str, NDArray]
     band_memory: NDArray
+    check_work: dict[str, float]
 
     @property
     def memory(self) -> float:
@@ -52,38 +55,13 @@ class Cost:
         return {"lal": stages.pop("lal"), "fast": np.sum(list(stages.values()), axis=0)}
 
     @property
+    def check_seconds(self) -> float:
+        rates = current_rates()
+        return sum(amount * rates[stage] / 1e9 for stage, amount in self.check_work.items())
+
+    @property
     def seconds(self) -> dict[str, float]:
-        return {name: float(seconds.sum()) for name, seconds in self.band_seconds.items()}
-
-
-def _spread(count: int, most: int) -> list[int]:
-    """The middles of up to `most` equal parts of range(count)."""
-    parts = min(count, most)
-    return [(2 * part + 1) * count // (2 * parts) for part in range(parts)]
-
-
-class BandSizes:
-    """The amounts of data that a band takes, from a sample of the segments."""
-
-    def __init__(self, band: BandData) -> None:
-        data = band.dataset
-        segments = [data.segments[i] for i in _spread(len(data.segments), 12)]
-        sfts = sum(len(track) for segment in data.segments for track in segment.tracks)
-        spans = [sum(track.start[-1] - track.start[0] + data.tsft for track in one.tracks) for one in data.segments]
-        bins = float(np.mean([len(data.bins(one, band.low, band.high, band.speed, FULL_WING)) for one in segments]))
-        self.series_work = sfts * data.median_wing / 2 + sum(spans) / data.tsft * bins + 12_000 * len(spans)
-        self.series_bytes = (
-            8 * 1.15 * OVERSAMPLING * sum(spans) * np.mean([kept_band(band, one)[1] for one in segments])
-        )
-        self.loading_bytes = max(spans) / data.tsft * (bins + 2 * data.median_wing) * 8 * 7
-        self._spans, self._span, self._rate = spans, data.longest_span, resampling_length(int(bins)) / data.tsft
-        self._tracks = sum(len(segment.tracks) for segment in data.segments)
-
-    def lal_row_work(self, dfreq: float) -> float:
-        """Resampled points for one orbit, with the two FFTs' cost in the same unit."""
-        duration = ceil(self._span * dfreq) / dfreq
-        length = 2 ** ceil(np.log2(duration * self._rate))
-        return length / duration * sum(self._spans) + 0.15 * length * self._tracks
+        return {name: float(seconds.sum()) + self.check_seconds for name, seconds in self.band_seconds.items()}
 
 
 def _plain_work(setting: Setting, sheet: Sheet) -> tuple[dict[str, float], float, float]:
@@ -123,10 +101,20 @@ def sheet_work(
 
 
 def tile_work(job: Job, setting: Setting, sizes: BandSizes, sheet: Sheet, n_templates: float) -> dict[str, float]:
-    """What a tile of so many templates does once, with sheets like this one: a first frame, and filling its toplist."""
+    """What a tile of so many templates does once, with sheets like this one: a first frame, and filling its toplist.
+
+    That includes the detectors' own sums, where the ranking needs them.
+    """
     work = _frame_work(setting, sizes, _extent(setting, sheet))
-    filling = _FILLING * (job.search.toplist.size / 1000) ** 0.6 * (n_templates / 1e10) ** 0.2
-    return work if job.ranking.paths else work | {"scan": min(filling, n_templates * _UNSCREENED)}
+    if job.ranking.paths:
+        return work
+    size = job.search.toplist.size
+    work["scan"] = min(_FILLING * (size / 1000) ** 0.6 * (n_templates / 1e10) ** 0.2, n_templates * _UNSCREENED)
+    if job.ranking.detectors:
+        _, layout, n_patches = choose_splits(setting, sheet)
+        numbers = np.arange(1, max(1, round(n_patches * n_templates / sheet.n_templates)) + 1)
+        work["scan"] += float(detectors_cost(layout, size / numbers).sum()) / NOMINAL_COST["scan"]
+    return work
 
 
 def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
@@ -142,11 +130,12 @@ def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
     return found
 
 
-def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[str, float], float]:
+def band_cost(job: Job, band: int, n_cells: int = 8, n_sheets: int = 3) -> tuple[dict[str, float], float]:
+    """A band's templates and units of work, and a worker's bytes, from so many cells and sheets of each."""
     data, tiling = job.band_data(band), job.tiling
     setting, sizes = Setting.of(data, 1 + len(job.ranking.detectors)), BandSizes(data)
     totals = defaultdict(float, series=sizes.series_work)
-    numbers, memory = _spread(int(tiling.cells[band]), n_cells), 0.0
+    numbers, memory = spread(int(tiling.cells[band]), n_cells), 0.0
     for cell in (tiling.cell(band, number) for number in numbers):
         weight, count, sheets = tiling.cells[band] / len(numbers), cell.count(), _sample_sheets(cell, n_sheets)
         totals["templates"] += weight * count
@@ -172,14 +161,16 @@ def estimate_cost(job: Job, quick: bool = False) -> Cost:
     bands = np.unique(
         np.minimum(last, np.searchsorted(freq, np.linspace(freq[0] ** 0.5, freq[-1] ** 0.5, n_bands) ** 2))
     )
-    samples, memories = zip(*(_band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
+    samples, memories = zip(*(band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
     totals = {
         key: np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples])))
         for key in (*BUILT_IN_RATES, "templates", "bulk")
     }
     toplist = 6 * 8 * job.search.toplist.size * len(job.ranking.columns)
     memory = np.interp(freq, freq[bands], memories) + toplist
-    return Cost(float(totals.pop("templates").sum()), float(totals.pop("bulk").sum()), totals, memory)
+    return Cost(
+        float(totals.pop("templates").sum()), float(totals.pop("bulk").sum()), totals, memory, closing_work(job)
+    )
 
 
 def require_fits_memory(cost: Cost) -> None:

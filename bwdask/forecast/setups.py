@@ -120,6 +120,7 @@ class Setups:
     def _seconds(self, job: Job, quick: bool) -> NDArray:
         cost, edges = estimate_cost(job, quick), job.tiling.band_edges
         seconds = np.diff(np.interp(self._edges, edges, np.append(0, np.cumsum(cost.band_seconds["fast"]))))
+        seconds += cost.check_seconds
         memory = np.interp(self._edges[1:], edges[1:], cost.band_memory)
         return np.where(memory <= WORKER_MEMORY, seconds if np.ptp(edges) else cost.seconds["fast"], np.inf)
 

@@ -14,7 +14,8 @@ from bwdask.cluster.pool import open_pool
 from bwdask.engines import engine
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.fast.layout import Setting
-from bwdask.forecast.cost import BandSizes, sheet_work, tile_work
+from bwdask.forecast.band_sizes import BandSizes
+from bwdask.forecast.cost import sheet_work, tile_work
 from bwdask.forecast.rates import BUILT_IN_RATES, save_rates
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search

@@ -1,7 +1,7 @@
 """Each run's check on itself: its loudest templates, recomputed by LAL."""
 
+from collections import Counter
 from collections.abc import Callable
-from math import ceil
 
 import numpy as np
 import xarray as xr
@@ -11,8 +11,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import warn
 from bwdask.engines.checking import estimate_with_lal, recompute_singly, recompute_with_lal, scores_from
-from bwdask.forecast.cost import BandSizes
-from bwdask.forecast.rates import BUILT_IN_RATES
+from bwdask.forecast.band_sizes import CHECKED_ENTRIES, BandSizes, checked_segments
 from bwdask.job import Job
 from bwdask.monitor.terminal import counted
 from bwdask.store.band_toplists import bands_of
@@ -22,13 +21,9 @@ from bwdask.store.schema import declared
 from bwdask.store.writer import StoreWriter
 from bwdask.toplist.ranking import SUM2F, Ranking
 
-CHECKED_ENTRIES = 10
 # Five times the 0.15 sigma by which LAL's own two methods differ, and a share of the signal's power.
 _SIGMAS, _POWER_SHARE = 0.75, 0.02
 _SEGMENTS_A_TASK = 30
-# LAL gets this many nanoseconds, or this share of the tiles' nominal work, but at least one segment in so many.
-_LEAST_TIME, _TIME_SHARE, _SPARSEST = 2e9, 0.01, 30
-_LOADING_ROWS = 4
 
 
 def _summed(
@@ -48,12 +43,8 @@ def _summed(
 
 
 def _sample(job: Job, bands: NDArray) -> range:
-    """The segments that LAL can take in a small share of the search's own time; all of them, in a large search."""
-    n_segments, (numbers, counts) = job.ranking.n_segments, np.unique(bands, return_counts=True)
-    rows = [BandSizes(job.band_data(band)).lal_row_work(1 / job.dataset.longest_span) for band in numbers.tolist()]
-    whole = BUILT_IN_RATES["lal"] * np.dot(rows, counts + _LOADING_ROWS)
-    step = min(ceil(whole / max(_LEAST_TIME, _TIME_SHARE * job.tiling.work.sum())), _SPARSEST, n_segments // 2)
-    return range(n_segments)[step // 2 :: step] if step > 1 else range(n_segments)
+    counts = Counter(bands.tolist())
+    return checked_segments(job, sum(BandSizes(job.band_data(band)).check_work(counts[band]) for band in counts))
 
 
 def _from_lal(pool: Pool, job: Job, entries: NDArray, bands: NDArray) -> tuple[NDArray, NDArray]:

@@ -18,8 +18,8 @@ from bwdask.cluster import pool
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast import series
 from bwdask.engines.tasks import search_tile
+from bwdask.forecast import band_sizes
 from bwdask.monitor.watch import Watch
-from bwdask.pipeline import self_check
 from bwdask.pipeline.driver import run_search
 from bwdask.toplist.ranking import SUM2F
 from tests.helpers import (
@@ -209,7 +209,7 @@ def test_a_small_search_gives_lal_a_sample_of_its_segments(tmp_path, client, mon
     search = small_search(data={"simulate": simulated(8)}, injection=[SIGNAL], wandering=wandering)
     checks = []
     for seconds in (0, 1e3):
-        monkeypatch.setattr(self_check, "_LEAST_TIME", seconds * 1e9)
+        monkeypatch.setattr(band_sizes, "_LEAST_TIME", seconds * 1e9)
         assert bwdask.run(search, tmp_path / f"{seconds}.zarr", client).self_check == "passed"
         checks.append(bwdask.open_results(tmp_path / f"{seconds}.zarr", "self_check"))
     assert [set(check.lal_segments.values) for check in checks] == [{2}, {8}]
@@ -219,7 +219,7 @@ def test_a_small_search_gives_lal_a_sample_of_its_segments(tmp_path, client, mon
 
 @pytest.mark.parametrize("tile", [inflated_tile, flawed_series_tile])
 def test_a_sample_finds_a_fault_and_all_segments_confirm_it(tmp_path, monkeypatch, tile):
-    monkeypatch.setattr(self_check, "_LEAST_TIME", 0)
+    monkeypatch.setattr(band_sizes, "_LEAST_TIME", 0)
     search = small_search(data={"simulate": simulated(8)})
     with pytest.raises(bwdask.RunError, match="SELF-CHECK FAILED"):
         run_search(search, tmp_path / "out.zarr", "fast", Resources(workers=1), Watch(), tile)

@@ -7,6 +7,8 @@ from scipy.stats import kstest
 
 import bwdask
 from bwdask.candidates.noise import measure_noise
+from bwdask.forecast.cost import estimate_cost
+from bwdask.job import prepare
 from workflows.settings import Settings
 from workflows.wandering import DAY, sco_x1
 
@@ -56,9 +58,9 @@ def costs(settings: Settings) -> None:
     for number, (name, (setup, asini, rank_by)) in enumerate(searches.items()):
         space = {"freq": [setup[-1], setup[-1] + 0.05 * scale], "asini": [1.7, 1.7 + asini * scale]}
         search = _search(*setup, space=space, toplist={"rank_by": rank_by})
-        plan, store = search.plan(), settings.folder / f"cost-{number}.zarr"
+        cost, store = estimate_cost(prepare(search)), settings.folder / f"cost-{number}.zarr"
         real = bwdask.run(search, store, settings.client).n_templates
         seconds = bwdask.open_results(store, "tiles").seconds.sum().item()
-        ratios = f"{plan.n_templates / real:.3f}", f"{3600 * plan.core_hours / seconds:.2f}"
+        ratios = f"{cost.n_templates / real:.3f}", f"{cost.band_seconds['fast'].sum() / seconds:.2f}"
         rows.append([name, f"{real:.3g}", ratios[0], round(seconds), ratios[1]])
     settings.table("costs", ["Search", "Templates", "Forecast / real", "Core-seconds", "Forecast / real"], rows)

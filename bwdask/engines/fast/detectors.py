@@ -6,7 +6,7 @@ cost far less this way than a fold and a cube for each detector.
 
 from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,17 +96,23 @@ def detector_sums(layout: Layout, spectra: NDArray, middles: NDArray, probes: Pr
     return sums.T
 
 
-def probe_cost(layout: Layout) -> float:
-    """Nanoseconds for a template at a typical distance from the anchor."""
+def _both_costs(layout: Layout, entering: Any) -> tuple[Any, float]:
+    """Nanoseconds for the probes that so many new entries of the toplist need, and for the detectors' own cubes."""
+    setting, costs = layout.setting, {stage: NOMINAL_COST[stage] * amount for stage, amount in layout.work().items()}
     sidebands = 2 * layout.reach(0.6 * layout.radius) + 10
-    return _SIDEBAND_COST * sidebands * (layout.setting.n_segments * (layout.setting.channels - 1) + 15)
+    each = _SIDEBAND_COST * sidebands * (setting.n_segments * (setting.channels - 1) + 15)
+    probes = (_SPARE_SHARE * entering + 100) * (each if layout.can_keep_spectra else np.inf)
+    return probes, (setting.channels - 1) * (layout.cost - costs["anchor"] - costs["scan"])
 
 
 def is_worth_scouting(layout: Layout, entering: float) -> bool:
-    """Whether probes for so many new entries of the toplist cost less than the detectors' folds and cubes."""
-    costs = {stage: NOMINAL_COST[stage] * amount for stage, amount in layout.work().items()}
-    cubes = (layout.setting.channels - 1) * (layout.cost - costs["anchor"] - costs["scan"])
-    return layout.can_keep_spectra and (_SPARE_SHARE * entering + 100) * probe_cost(layout) < cubes
+    probes, cubes = _both_costs(layout, entering)
+    return bool(probes < cubes)
+
+
+def detectors_cost(layout: Layout, entering: NDArray) -> NDArray:
+    """Nanoseconds that the detectors add to each of some patches, in quiet data."""
+    return np.minimum(*_both_costs(layout, entering))
 
 
 def scout_for(tally: Tally) -> Tally:
