@@ -200,8 +200,10 @@ def test_a_wrong_number_fails_the_self_check(tmp_path, client):
 
 def flawed_series_tile(job, number, engine):
     """A fault that the search and its single templates share, so that only LAL can show it."""
-    series._LAL_GAIN, series.series_cache._band = 1.2, None
-    return search_tile(job, number, engine)
+    # The flawed series stay in the cache for this search's check. The process goes on to serve other tests.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(series, "_LAL_GAIN", 1.2)
+        return search_tile(job, number, engine)
 
 
 @pytest.mark.parametrize("wandering", [None, {"max_fdot": 1e-11}], ids=["steady", "tracked"])

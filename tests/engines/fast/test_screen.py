@@ -5,6 +5,8 @@ import pytest
 
 from bwdask.engines.fast import engine, frames
 from bwdask.engines.fast.engine import search_sheets
+from bwdask.engines.fast.scan import SAMPLED_PLACES
+from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
@@ -79,3 +81,16 @@ def test_scouting_gives_the_entries_that_a_cube_for_each_detector_does(tmp_path,
         assert (
             len(errors) >= 0.98 * len(theirs) and np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.ranking.sigma
         )
+
+
+@pytest.mark.parametrize("rank_by", ["sum2F", "log10BSGL"])
+def test_a_screened_tile_does_not_depend_on_what_its_worker_did_before(rank_by):
+    space = SPACE | {"freq": [100, 100.04], "asini": [1.77, 2.2]}
+    search = small_search(space=space, bank={"max_mismatch": 0.05, "tile_templates": 2e7}, toplist={"rank_by": rank_by})
+    job, other = prepare(search), prepare(search.replace(segments={"duration": "1.5 d"}, injection=[SIGNAL]))
+    first = search_tile(job, 1, "fast")
+    assert first.n_templates > 100 * SAMPLED_PLACES
+    search_tile(other, 0, "fast"), search_tile(job, 0, "fast")
+    again = search_tile(job, 1, "fast")
+    for name in ("toplist", "peaks", "histogram"):
+        np.testing.assert_array_equal(getattr(again, name), getattr(first, name))
