@@ -6,6 +6,7 @@ import numpy as np
 
 from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import FULL_WING
+from bwdask.data.simulation import SimulatedNoise
 from bwdask.engines.fast.series import OVERSAMPLING, kept_band
 from bwdask.forecast.rates import BUILT_IN_RATES
 from bwdask.job import Job
@@ -15,6 +16,8 @@ CHECKED_ENTRIES = 10
 _LEAST_TIME, _TIME_SHARE, _SPARSEST = 2e9, 0.01, 30
 # Loading a segment costs LAL as much as this many templates' orbits.
 _LOADING_ROWS = 4
+# Loading a band takes this many times longer if its noise is drawn, and not read.
+_SIMULATING = 1.8
 
 
 def spread(count: int, most: int) -> list[int]:
@@ -33,6 +36,8 @@ class BandSizes:
         spans = [sum(track.start[-1] - track.start[0] + data.tsft for track in one.tracks) for one in data.segments]
         bins = float(np.mean([len(data.bins(one, band.low, band.high, band.speed, FULL_WING)) for one in segments]))
         self.series_work = sfts * data.median_wing / 2 + sum(spans) / data.tsft * bins + 12_000 * len(spans)
+        if isinstance(data.source, SimulatedNoise):
+            self.series_work *= _SIMULATING
         self.series_bytes = (
             8 * 1.15 * OVERSAMPLING * sum(spans) * np.mean([kept_band(band, one)[1] for one in segments])
         )

@@ -10,18 +10,20 @@ from pathlib import Path
 from bwdask.console import warn
 from bwdask.errors import InputError
 
-# Nanoseconds for a unit of each stage's work, on one core of a 2.45 GHz AMD EPYC 7003.
+# Nanoseconds for a unit of each stage's work, on a 2.25 GHz AMD EPYC 7002 with all cores busy.
 BUILT_IN_RATES = {
-    "series": 100.0,
-    "anchor": 25.0,
-    "fold": 0.33,
-    "lags": 7.0,
-    "nodes": 0.029,
-    "transform": 1.6,
-    "scan": 1.0,
-    "tracking": 0.32,
-    "lal": 140.0,
+    "series": 72.0,
+    "anchor": 21.0,
+    "fold": 0.37,
+    "lags": 5.2,
+    "nodes": 0.038,
+    "transform": 1.5,
+    "scan": 1.25,
+    "tracking": 0.44,
+    "lal": 185.0,
 }
+# What the first release's engine took for its fold there.
+_RELEASED_FOLD = 0.5
 
 
 def calibration_file() -> Path:
@@ -42,8 +44,8 @@ def current_rates() -> dict[str, float]:
         saved = json.loads(path.read_bytes())
         saved = {stage: float(rate) for stage, rate in saved.items()}
         if "tracking" not in saved:
-            # The first release's engine had other stages, but the same fold, and that tells the machine's speed.
-            speed = saved["fold"] / BUILT_IN_RATES["fold"]
+            # The first release's engine had other stages. Its fold still tells the machine's speed.
+            speed = saved["fold"] / _RELEASED_FOLD
             saved = {stage: speed * rate for stage, rate in BUILT_IN_RATES.items()} | {"lal": saved["lal"]}
         rates = {stage: saved[stage] for stage in BUILT_IN_RATES}
         if all(0 < rate < math.inf for rate in rates.values()):
