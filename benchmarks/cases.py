@@ -10,10 +10,11 @@ from bwdask import Search
 from bwdask.bank.tiling import Tile
 from bwdask.data.dataset import fastest_orbit, longest_sft
 from bwdask.data.loading import load_dataset
-from bwdask.formats.sft import write_unchecked
+from bwdask.formats.tables import NANOSECONDS
 from bwdask.job import Job, prepare
 from bwdask.search.fields import Interval
 from bwdask.search.sections import Injection
+from workflows.artefacts import write_sfts
 
 START, DAY, PERIOD, ASINI = 1238166018, 86400, 68023.86, 2.3
 
@@ -62,7 +63,9 @@ CASES = {
     "I-60": Case("Setup I, 60 Hz", 180, 1, 0.031, 60, 12_000),
     "coarse": Case("30 x 1 d, mismatch 0.5, 300 Hz", 30, 1, 0.5, 300, 600),
     "6D": Case("6D, 30 x 1 d, mismatch 0.1, 100 Hz, e <= 0.01", 30, 1, 0.1, 100, 2000, 0.01),
+    # For O4, `optimise` gives such segments about the first mismatch with 1e3 core-hours, and the second with 1e4.
     "long": Case("36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 600),
+    "long-fine": Case("36 x 10 d, mismatch 0.025, 200 Hz", 36, 10, 0.025, 200, 600),
     "tracking": Case("Tracking 1e-12 Hz/s, 36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 300, max_fdot=1e-12),
 }
 
@@ -83,7 +86,9 @@ def write_sft_files(job: Job, folder: Path, freq: Interval, signals: Sequence[In
         with open(folder / f"{detector}.sft", "wb") as file:
             for rows in np.array_split(np.arange(len(whole)), len(whole) // 4096 + 1):
                 data = recording.read(track := whole[rows], bins, tuple(signals))[0]
-                write_unchecked(file, detector, tsft, bins.start, track.times, data)
+                write_sfts(part := folder / "part", detector, track.times // NANOSECONDS, bins, tsft, data)
+                file.write(part.read_bytes())
+                part.unlink()
 
 
 def band_on_files(job: Job, band: int, folder: Path) -> Job:

@@ -24,7 +24,9 @@ _DEMO = Path(__file__).parents[1] / "workflows" / "demo.toml"
 
 
 def _command(*arguments: object) -> None:
-    subprocess.run([sys.executable, "-m", "bwdask", *map(str, arguments)], check=True, capture_output=True)
+    done = subprocess.run([sys.executable, "-m", "bwdask", *map(str, arguments)], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
 
 
 def _seconds(command: Callable[..., None], *arguments: object) -> float:
@@ -35,9 +37,11 @@ def _seconds(command: Callable[..., None], *arguments: object) -> float:
 
 def _sized(case: Case) -> bwdask.Search:
     """One band, and as much of asini as holds the wanted number of templates."""
-    search = case.search(0.05, space={"asini": [ASINI, ASINI + 0.05]})
-    width = 0.05 * _TEMPLATES / estimate_cost(prepare(search)).n_templates
-    return search.replace(space={"asini": [ASINI, ASINI + width]})
+    width = 0.05
+    for _ in range(4):
+        search = case.search(0.05, space={"asini": [ASINI, ASINI + width]})
+        width *= _TEMPLATES / estimate_cost(prepare(search)).n_templates
+    return search
 
 
 def run(folder: Path) -> None:

@@ -18,6 +18,7 @@ from bwdask.search.fields import Interval
 from bwdask.search.model import Search
 from bwdask.toplist.ranking import Ranking, make_ranking
 from bwdask.toplist.slots import FREQ_SLOTS, MOST_ASINI_SLOTS, Slots
+from bwdask.toplist.tally import Tally
 
 # About this many peaks of a band are expected from noise.
 _NOISE_PEAKS = 30
@@ -48,6 +49,11 @@ class Job:
         cells = int(self.tiling.cells[band])
         n_templates = cells * self.tiling.cell(band, cells // 2).count()
         return float(self.trials.loudest(np.array(n_templates / _NOISE_PEAKS)))
+
+    def tally(self, band: int) -> Tally:
+        """An empty one for one of a band's tiles."""
+        size, n_tiles = self.search.toplist.size, int(self.tiling.tiles[band])
+        return Tally(self.ranking, size, self.slots(band), self.least_peak(band), n_tiles=n_tiles)
 
     def reached(self, freq: Interval) -> Interval:
         """The frequencies (Hz) that templates from this range pass through, as they drift and wander."""

@@ -12,7 +12,6 @@ from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.engine import search_sheets
 from bwdask.engines.fast.scan import SAMPLED_PLACES
 from bwdask.job import Job, prepare
-from bwdask.toplist.tally import Tally
 from workflows import full_analysis
 from workflows.settings import Settings, run_parts
 
@@ -21,7 +20,7 @@ def compare(job: Job, number: int) -> list[float]:
     """A tile's templates, entries and peaks; how many of the last two are lost; and the histograms' distance."""
     tile, tallies = job.tiling.tile(number), []
     for sampled in (SAMPLED_PLACES, np.inf):
-        tallies.append(Tally(job.ranking, job.search.toplist.size, job.slots(tile.band), job.least_peak(tile.band)))
+        tallies.append(job.tally(tile.band))
         search_sheets(job.band_data(tile.band), tile.sheets(job.tiling.region), tallies[-1], sampled)
     (screened, whole), total = tallies, tallies[1].histogram.sum()
     lost = [

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from bwdask.engines import engine
 from bwdask.job import Job
 from bwdask.toplist.ranking import SUM2F
-from bwdask.toplist.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ TileFunction = Callable[[Job, int, str], TileResult]
 def search_tile(job: Job, number: int, engine_name: str) -> TileResult:
     """Search every template of a tile."""
     began, tile = time.perf_counter(), job.tiling.tile(number)
-    tally = Tally(job.ranking, job.search.toplist.size, job.slots(tile.band), job.least_peak(tile.band))
+    tally = job.tally(tile.band)
     engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
     return TileResult(number, tile.band, tally.toplist, tally.histogram, time.perf_counter() - began, tally.peaks)
 

@@ -13,7 +13,7 @@ from bwdask.job import Job
 
 CHECKED_ENTRIES = 10
 # In the check LAL gets this many nanoseconds, or this share of the tiles' nominal work, but one segment in so many.
-_LEAST_TIME, _TIME_SHARE, _SPARSEST = 2e9, 0.01, 30
+_LEAST_TIME, _TIME_SHARE, _SPARSEST = 2e9, 0.01, 60
 # Loading a segment costs LAL as much as this many templates' orbits.
 _LOADING_ROWS = 4
 # Loading a band takes this many times longer if its noise is drawn, and not read.

@@ -14,13 +14,20 @@ class Tally:
     """Keeps the best `size` templates, and the `peaks` of the `slots` among those whose sum2F reaches `least_peak`.
 
     Templates that rank below `least` need not be offered. A `copy` takes offers without changing the original.
+    Its histogram will be added to those of `n_tiles` tiles in all, so a sample for it can be the smaller.
     """
 
     def __init__(
-        self, ranking: Ranking, size: int, slots: Slots = _NO_SLOTS, least_peak: float = np.inf, least: float = -np.inf
+        self,
+        ranking: Ranking,
+        size: int,
+        slots: Slots = _NO_SLOTS,
+        least_peak: float = np.inf,
+        least: float = -np.inf,
+        n_tiles: int = 1,
     ) -> None:
         self.ranking, self.size, self.slots, self.least_peak, self._least = ranking, size, slots, least_peak, least
-        self.peaks = ranking.empty()
+        self.peaks, self.n_tiles = ranking.empty(), n_tiles
         self.histogram = np.zeros(HISTOGRAM_BINS, np.int64)
         self._toplist = ranking.empty()
         self._waiting: tuple[NDArray, ...] = ()

@@ -117,7 +117,7 @@ def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally, sampled
     setting, scouts = Setting.of(band, 1 + len(tally.ranking.detectors)), bool(tally.ranking.detectors)
     frames = Frames(band, setting, tally.ranking.detectors)
     for number, patch in enumerate((patch for sheet in sheets for patch in patches(setting, sheet)), 1):
-        search, places = PatchSearch(band, setting, patch, frames), sample_size(sampled, number)
+        search, places = PatchSearch(band, setting, patch, frames), sample_size(sampled, number, tally.n_tiles)
         if not (scouts and is_worth_scouting(search.layout, tally.size / number)):
             search.feed(tally, places)
         elif not search.scout(tally, places):

@@ -19,7 +19,7 @@ from bwdask.toplist.slots import FREQ_SLOTS
 from bwdask.toplist.tally import Tally
 
 _CHUNK, _PLACES = 512, 1000
-# The histogram counts about this many places of a tile's first patch, and ever fewer of the next, down to the second.
+# The histogram counts about this many places of a lone tile's first patch, and fewer of others, down to the second.
 SAMPLED_PLACES, _FEWEST_PLACES = 100_000, 2000
 # A patch with fewer templates than this for each of those is counted whole, and not screened.
 _TEMPLATES_A_PLACE = 15
@@ -111,9 +111,9 @@ def _scan(
     return len(places), found
 
 
-def sample_size(first: float, number: int) -> float:
-    """The places that the histogram counts of a tile's patch with this number, from 1."""
-    return max(_FEWEST_PLACES, first / number**2)
+def sample_size(first: float, number: int, n_tiles: int) -> float:
+    """The places that the histogram counts of the patch with this number, from 1, in one of a band's `n_tiles`."""
+    return max(_FEWEST_PLACES, first / number**2 / np.sqrt(n_tiles))
 
 
 class Scanner:
