@@ -13,39 +13,58 @@ import numpy as np
 import bwdask
 from benchmarks.cases import DAY, band_on_files, print_header, print_row
 from benchmarks.speed import warm_up
+from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.series import series_cache
 from bwdask.engines.tasks import search_tile
-from bwdask.forecast.cost import estimate_cost
+from bwdask.forecast.band_sizes import BandSizes
+from bwdask.forecast.cost import cell_work
+from bwdask.forecast.rates import current_rates
 from bwdask.job import Job, prepare
 
 _O4 = Path(__file__).parents[1] / "workflows" / "scox1_o4.toml"
+_DRAWN = 400
 
 
-def _band_seconds(job: Job, band: int, place: float) -> float:
-    """From loading the band's SFT files, and from the tile that is this far through its tiles."""
+def _modelled_seconds(job: Job, number: int) -> float:
+    """What the forecast's model gives this very tile, with its share of loading its band."""
+    tile, rates = job.tiling.tile(number), current_rates()
+    data, cells = job.band_data(tile.band), range(*job.tiling.locate(np.array(number))[1:])
+    setting, sizes = Setting.of(data, 1 + len(job.ranking.detectors)), BandSizes(data)
+    works = [cell_work(job, tile.band, setting, sizes, job.tiling.cell(tile.band, cell), 1)[0] for cell in cells]
+    own = sum(work[stage] * rates[stage] for work in works for stage in rates if stage != "lal") / tile.n_parts
+    return (own + rates["series"] * sizes.series_work / job.tiling.tiles[tile.band]) / 1e9
+
+
+def _timed_seconds(job: Job, number: int) -> float:
+    """The same by the clock, from SFT files."""
     with tempfile.TemporaryDirectory() as folder:
-        job, count, began = band_on_files(job, band, Path(folder)), job.tiling.tiles[band], time.perf_counter()
-        for number in range(len(job.dataset.segments)):
-            series_cache.get(job.band_data(band), number)
-        loading = time.perf_counter() - began
-        return loading + count * search_tile(job, int(job.tiling.first_tiles[band] + place * count), "fast").seconds
+        band = job.tiling.tile(number).band
+        job, began = band_on_files(job, band, Path(folder)), time.perf_counter()
+        for segment in range(len(job.dataset.segments)):
+            series_cache.get(job.band_data(band), segment)
+        return (time.perf_counter() - began) / job.tiling.tiles[band] + search_tile(job, number, "fast").seconds
 
 
 def measured_hours(job: Job, n_tiles: int) -> tuple[float, float]:
-    """With its standard error. Each sampled tile stands for an equal share of the forecast time."""
-    forecast, middles = estimate_cost(job).band_seconds["fast"], (np.arange(n_tiles) + 0.5) / n_tiles
-    bands = np.searchsorted(np.cumsum(forecast), middles * forecast.sum()).tolist()
-    # The tiles lie evenly through asini too, in an order that has nothing to do with their frequencies.
-    places = np.random.default_rng(0).permutation(middles)
-    ratios = [_band_seconds(job, band, place) / forecast[band] for band, place in zip(bands, places, strict=True)]
-    hours = np.array(ratios) * forecast.sum() / 3600
-    return float(hours.mean()), float(hours.std(ddof=1) / np.sqrt(n_tiles))
+    """With its standard error.
+
+    Tiles differ tenfold, so many are drawn at random and modelled. Some of those, which stand for equal shares of
+    the modelled time, are then run.
+    """
+    total, random = job.tiling.n_tiles, np.random.default_rng(0)
+    drawn = ((np.arange(_DRAWN) + random.random(_DRAWN)) * total / _DRAWN).astype(int).tolist()
+    modelled = np.array([_modelled_seconds(job, number) for number in drawn])
+    picked = np.searchsorted(np.cumsum(modelled), (np.arange(n_tiles) + 0.5) / n_tiles * modelled.sum())
+    ratios = np.array([_timed_seconds(job, drawn[place]) / modelled[place] for place in picked])
+    hours = total * modelled.mean() * ratios.mean() / 3600
+    errors = (np.std(values, ddof=1) / np.mean(values) / np.sqrt(values.size) for values in (modelled, ratios))
+    return float(hours), float(hours * np.hypot(*errors))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hours", type=float, nargs="*", default=[1e3, 1e4])
-    parser.add_argument("--tiles", type=int, default=8, help="how many of each search to time; 0 for none")
+    parser.add_argument("--tiles", type=int, default=6, help="how many of each search to time; 0 for none")
     parser.add_argument("--max-segment", nargs="+", default=["10 d"])
     arguments, search = parser.parse_args(), bwdask.Search.from_file(_O4).replace(space={"freq": [25, 500]})
     warm_up()

@@ -1,8 +1,11 @@
 """The templates, time and memory of a search, from a sample of its cells: seconds of work at any size."""
 
+from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +13,7 @@ from numpy.typing import NDArray
 from bwdask.bank.cell import Cell
 from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
+from bwdask.bank.tiling import Tiling
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.engines.fast.detectors import detectors_cost
 from bwdask.engines.fast.frames import MOST_BYTES, Extent
@@ -130,38 +134,58 @@ def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
     return found
 
 
-def band_cost(job: Job, band: int, n_cells: int = 8, n_sheets: int = 3) -> tuple[dict[str, float], float]:
-    """A band's templates and units of work, and a worker's bytes, from so many cells and sheets of each."""
-    data, tiling = job.band_data(band), job.tiling
+def _alike(tiling: Tiling, band: int) -> Iterator[range]:
+    """A band's cells, in runs whose lattices span the same axes. The cost can jump tenfold from one to the next."""
+    axes, cells = cache(lambda number: tiling.cell(band, number).axes), range(tiling.cells[band])
+
+    def differs(number: int) -> bool:
+        return axes(number) != axes(cells[0])
+
+    while cells:
+        count = bisect_left(cells, True, key=differs) if differs(cells[-1]) else len(cells)
+        yield cells[:count]
+        cells = cells[count:]
+
+
+def cell_work(
+    job: Job, band: int, setting: Setting, sizes: BandSizes, cell: Cell, n_sheets: int
+) -> tuple[dict[str, float], float]:
+    """A cell's templates and units of work, with its share of its tiles' own; and bytes, as for `sheet_work`."""
+    count, memory = cell.count(), 0.0
+    sheets, totals = _sample_sheets(cell, n_sheets), defaultdict(float, templates=count, bulk=cell.bulk_count())
+    for sheet in sheets:
+        work, patch_memory = sheet_work(setting, sizes, sheet, job.ranking.paths, sheet.n_templates / count)
+        for stage, amount in work.items():
+            totals[stage] += amount * count / sum(one.n_templates for one in sheets)
+        memory = max(memory, patch_memory)
+    if sheets:
+        tiles = job.tiling.tiles[band] / job.tiling.cells[band]
+        for stage, amount in tile_work(job, setting, sizes, sheets[0], count / tiles).items():
+            totals[stage] += amount * tiles
+    return totals, memory
+
+
+def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[str, float], float]:
+    data, tiling, memory = job.band_data(band), job.tiling, 0.0
     setting, sizes = Setting.of(data, 1 + len(job.ranking.detectors)), BandSizes(data)
     totals = defaultdict(float, series=sizes.series_work)
-    numbers, memory = spread(int(tiling.cells[band]), n_cells), 0.0
-    for cell in (tiling.cell(band, number) for number in numbers):
-        weight, count, sheets = tiling.cells[band] / len(numbers), cell.count(), _sample_sheets(cell, n_sheets)
-        totals["templates"] += weight * count
-        totals["bulk"] += weight * cell.bulk_count()
-        for sheet in sheets:
-            work, patch_memory = sheet_work(setting, sizes, sheet, job.ranking.paths, sheet.n_templates / count)
-            scale = weight * count / sum(one.n_templates for one in sheets)
+    for cells in _alike(tiling, band):
+        places = spread(len(cells), ceil(n_cells * len(cells) / tiling.cells[band]))
+        for place in places:
+            work, patch_memory = cell_work(job, band, setting, sizes, tiling.cell(band, cells[place]), n_sheets)
             for stage, amount in work.items():
-                totals[stage] += amount * scale
+                totals[stage] += amount * len(cells) / len(places)
             memory = max(memory, patch_memory)
-        if sheets:
-            tiles = tiling.tiles[band] / len(numbers)
-            for stage, amount in tile_work(job, setting, sizes, sheets[0], weight * count / tiles).items():
-                totals[stage] += amount * tiles
     return totals, _PYTHON_MEMORY + min(sizes.series_bytes, SeriesCache.BUDGET) + sizes.loading_bytes + memory
 
 
 def estimate_cost(job: Job, quick: bool = False) -> Cost:
     """Sample some bands, cells and sheets, and follow power laws in frequency between the bands."""
-    n_bands, n_cells, n_sheets = (3, 2, 2) if quick else (10, 8, 3)
-    last = job.tiling.n_bands - 1
-    freq = job.tiling.band_edges[1:]
-    bands = np.unique(
-        np.minimum(last, np.searchsorted(freq, np.linspace(freq[0] ** 0.5, freq[-1] ** 0.5, n_bands) ** 2))
-    )
-    samples, memories = zip(*(band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
+    (n_bands, n_cells, n_sheets), freq = (3, 2, 2) if quick else (12, 6, 3), job.tiling.band_edges[1:]
+    # They lie closest at the top, where most of the cost is.
+    roots = np.interp(np.sin(np.linspace(0, np.pi / 2, n_bands)), [0, 1], np.sqrt(freq[[0, -1]]))
+    bands = np.unique([0, *np.searchsorted(freq, roots[1:-1] ** 2).clip(max=freq.size - 1), freq.size - 1])
+    samples, memories = zip(*(_band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
     totals = {
         key: np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples])))
         for key in (*BUILT_IN_RATES, "templates", "bulk")

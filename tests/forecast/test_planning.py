@@ -6,6 +6,9 @@ import pytest
 import xarray as xr
 
 import bwdask
+from bwdask.engines.fast.layout import Setting
+from bwdask.forecast.band_sizes import BandSizes
+from bwdask.forecast.cost import cell_work, estimate_cost
 from bwdask.forecast.rates import BUILT_IN_RATES, calibration_file
 from bwdask.job import prepare
 from tests.helpers import (
@@ -163,3 +166,15 @@ def test_calibration_measures_every_stage(tmp_path):
 def test_too_large_a_search_is_refused_at_once(tables, message):
     with pytest.raises(bwdask.InputError, match=f"{message}, but at most"):
         small_search(**tables).plan()
+
+
+def test_the_forecast_follows_a_jump_in_cost_where_the_period_takes_over_from_tasc():
+    space = {"freq": [480, 480.05], "asini": [1.44, 3.25], "n_sigma": 3.3}
+    space |= {"period": {"mean": PERIOD, "sigma": 0.017}, "tasc": {"mean": START - 2.9e8, "sigma": 33}}
+    tables = {"data": {"simulate": simulated(48)}, "segments": {"duration": "8 d"}, "bank": {"max_mismatch": 0.6}}
+    job = prepare(small_search(space=space, **tables))
+    given = job, 0, Setting.of(job.band_data(0), 1), BandSizes(job.band_data(0))
+    each = [cell_work(*given, job.tiling.cell(0, number), 1)[0]["lags"] for number in range(job.tiling.cells[0])]
+    assert each[-1] > 10 * each[len(each) // 2]
+    for quick in (True, False):
+        assert estimate_cost(job, quick).band_work["lags"] == pytest.approx(sum(each), rel=0.1)

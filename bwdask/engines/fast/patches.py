@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise, product
 from math import ceil, cos, hypot, pi, sin
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,31 +34,44 @@ def anchor_of(patch: Sheet) -> Orbit:
 
 def lay_out(setting: Setting, sheet: Sheet, splits: tuple[int, int] = (1, 1)) -> tuple[Layout, float]:
     """The layout of one of a sheet's patches, and its phase error. A split of 0 leaves one row in that direction."""
-    return _Extent(setting, sheet).layout(splits)
+    return _Extent.of(setting, sheet).layout(splits)
 
 
-class _Extent:
-    def __init__(self, setting: Setting, sheet: Sheet) -> None:
-        self.setting, self.sheet = setting, sheet
-        self.low, self.high = float(sheet.asini[0]), float(sheet.asini[-1])
-        self.phase = float(np.ptp(sheet.tasc)) * 2 * pi / sheet.period
-        self.width = float(np.ptp(sheet.band))
-        self.planes = int(np.count_nonzero(np.diff(sheet.asini))) + 1
+class _Extent(NamedTuple):
+    """All that a sheet's split depends on. Its asini runs from `low` to `high`, and `phase` is its height in rad."""
+
+    setting: Setting
+    period: float
+    eccentricity: float
+    dfreq: float
+    low: float
+    high: float
+    phase: float
+    width: float
+    planes: int
+    rows: int
+
+    @classmethod
+    def of(cls, setting: Setting, sheet: Sheet) -> "_Extent":
+        phase, planes = np.ptp(sheet.tasc) * 2 * pi / sheet.period, int(np.count_nonzero(np.diff(sheet.asini))) + 1
+        low, high, phase, width = map(float, (sheet.asini[0], sheet.asini[-1], phase, np.ptp(sheet.band)))
+        eccentricity = hypot(sheet.kappa, sheet.eta)
+        return cls(setting, sheet.period, eccentricity, sheet.dfreq, low, high, phase, width, planes, len(sheet))
 
     def layout(self, splits: tuple[int, int]) -> tuple[Layout, float]:
-        sheet, wavenumber = self.sheet, 2 * pi * (self.setting.freq + self.sheet.dfreq)
+        wavenumber = 2 * pi * (self.setting.freq + self.dfreq)
         half_asini, half_phase = (
             size / (2 * n) if n else 0.0 for size, n in zip((self.high - self.low, self.phase), splits, strict=True)
         )
         half_x = wavenumber * (half_asini + self.high * (1 - cos(half_phase)) / 2)
-        half_y, speed = wavenumber * self.high * sin(min(half_phase, pi / 2)), 2 * pi * self.high / sheet.period
+        half_y, speed = wavenumber * self.high * sin(min(half_phase, pi / 2)), 2 * pi * self.high / self.period
         # A single asini curves away from the y axis, but often too little to need nodes in x.
         half_x = half_x if half_asini or half_x > PHASE_TOLERANCE else 0.0
-        layout = Layout(self.setting, sheet.period, hypot(sheet.kappa, sheet.eta), speed, self.width, half_x, half_y)
+        layout = Layout(self.setting, self.period, self.eccentricity, speed, self.width, half_x, half_y)
         return layout, layout.phase_error(half_phase) if half_phase <= _WIDEST_TURN else np.inf
 
     def n_patches(self, splits: tuple[int, int]) -> float:
-        return (splits[0] or self.planes) * (splits[1] or len(self.sheet) / self.planes)
+        return (splits[0] or self.planes) * (splits[1] or self.rows / self.planes)
 
 
 def _options(half: float, rows: int) -> list[int]:
@@ -67,12 +82,16 @@ def _options(half: float, rows: int) -> list[int]:
 
 def choose_splits(setting: Setting, sheet: Sheet) -> tuple[tuple[int, int], Layout, float]:
     """The cheapest split of a sheet that meets the bounds, a patch's layout, and the number of patches."""
-    extent = _Extent(setting, sheet)
+    return _cheapest(_Extent.of(setting, sheet))
+
+
+@lru_cache(maxsize=8)
+def _cheapest(extent: _Extent) -> tuple[tuple[int, int], Layout, float]:
     whole = extent.layout((1, 1))[0]
-    options = (_options(whole.half_x, extent.planes), _options(whole.half_y, 2 * ceil(len(sheet) / extent.planes)))
+    options = (_options(whole.half_x, extent.planes), _options(whole.half_y, 2 * ceil(extent.rows / extent.planes)))
     # One orbit at a time involves no approximation, so there is always an answer.
-    best, lowest = (0, 0), extent.layout((0, 0))[0].cost * len(sheet)
-    least_patch_cost = lowest / len(sheet)
+    best, lowest = (0, 0), extent.layout((0, 0))[0].cost * extent.rows
+    least_patch_cost = lowest / extent.rows
     for splits in sorted(product(*options), key=extent.n_patches):
         if extent.n_patches(splits) * least_patch_cost >= lowest:
             break
