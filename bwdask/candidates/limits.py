@@ -1,5 +1,6 @@
 """Upper limits on h0 in each band: the amplitude at which most signals would have outranked anything that was kept."""
 
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -66,6 +67,7 @@ def analytic_limit(
 
 def injected_batch(job: Job, band: int, bar: Bar, lines: list[Line], seed: int, numbers: list[int]) -> list[float]:
     """The h0 from which some random signals are found in a band's real data, in no particular order."""
+    job = replace(job, dataset=replace(job.dataset, recording=job.dataset.recording.keeping()))
     antennas, known = band_antennas(job, band), KnownLines(lines, job)
     randoms = (np.random.default_rng([seed, band, number]) for number in numbers)
     signals = (draw_signal(job.search, random, 1.0, job.tiling.band(band)) for random in randoms)

@@ -1,6 +1,6 @@
 """SFTs as the detectors recorded them, checked, with the search's injections added."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from bwdask.search.sections import Injection
 
 _SAMPLED_SFTS = 64
 _LEVEL_REACH = 64
+_MOST_KEPT_BYTES = 150e6
+_Kept = dict[tuple[str, bytes, range], tuple[NDArray, NDArray]]
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,33 @@ class Recording:
     tracks: dict[str, Track]
     assumed: bool
     _levels: dict[tuple[str, int], float] = field(default_factory=dict, compare=False)
+    _kept: _Kept | None = field(default=None, compare=False)
+
+    def keeping(self) -> "Recording":
+        """The same, but it holds on to what it reads, for one band that is to get many sets of injections."""
+        return replace(self, _kept={})
 
     def read(self, track: Track, bins: range, injections: tuple[Injection, ...]) -> tuple[NDArray, NDArray]:
         """Complex64, shape (SFTs, bins); and which of the SFTs gating has left empty, or nearly so."""
+        data, empty = self._as_recorded(track, bins) if self._kept is None else self._recalled(self._kept, track, bins)
+        for signal in injections:
+            add_signal(data, bins, track, signal, self.source.tsft, self.source.taper, self.epoch)
+        return data, empty
+
+    def _as_recorded(self, track: Track, bins: range) -> tuple[NDArray, NDArray]:
         source, empty = self.source, np.zeros(len(track), bool)
         data = source.read(track.detector, track.times, bins)
         if isinstance(source, SftFiles):
             self._check(source, track, bins, data)
             if not self.assumed:
                 empty = find_empty(data, source.taper, self.typical_level(track.detector, bins))
-        for signal in injections:
-            add_signal(data, bins, track, signal, source.tsft, source.taper, self.epoch)
         return data, empty
+
+    def _recalled(self, kept: _Kept, track: Track, bins: range) -> tuple[NDArray, NDArray]:
+        data, empty = kept.get(key := (track.detector, track.times.tobytes(), bins)) or self._as_recorded(track, bins)
+        if sum(one.nbytes for one, _ in kept.values()) + data.nbytes <= _MOST_KEPT_BYTES:
+            kept[key] = data, empty
+        return data.copy(), empty.copy()
 
     def _sample(self, detector: str, bins: range) -> NDArray:
         """A few SFTs from all over the data that are not empty, without any bins that the files lack."""

@@ -47,3 +47,11 @@ def test_no_group_raises_the_noise_estimate_by_over_a_hundredth():
     signals = [Injection(**SIGNAL | {"freq": 100 + 0.004 * step}) for step in range(12)]
     # 2,160 SFTs of 101 bins hold as much noise as a sum2F of 436,320.
     assert list(map(len, companies(job, signals, np.full(12, 1000.0)))) == [4, 4, 4]
+
+
+def test_bins_that_are_kept_for_the_next_injections_hold_none_of_the_last(tmp_path):
+    job = prepare(file_search(disturbed_sfts(tmp_path), space=SPACE))
+    plain, track, bins = job.dataset.recording, job.dataset.segments[0].tracks[0], range(23960, 24050)
+    keeping = plain.keeping()
+    for signals in ((Injection(**SIGNAL),), (), (Injection(**SIGNAL | {"freq": 100.03}),)):
+        np.testing.assert_array_equal(keeping.read(track, bins, signals)[0], plain.read(track, bins, signals)[0])
