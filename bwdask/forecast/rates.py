@@ -10,20 +10,20 @@ from pathlib import Path
 from bwdask.console import warn
 from bwdask.errors import InputError
 
-# Nanoseconds for a unit of each stage's work, on a 2.25 GHz AMD EPYC 7002 with all cores busy.
+# Nanoseconds for a unit of each stage's work, on a 2.45 GHz AMD EPYC 7003 with all cores busy.
 BUILT_IN_RATES = {
-    "series": 72.0,
-    "anchor": 21.0,
-    "fold": 0.37,
-    "lags": 5.2,
-    "nodes": 0.038,
-    "transform": 1.5,
-    "scan": 1.25,
-    "tracking": 0.44,
-    "lal": 185.0,
+    "series": 58.0,
+    "anchor": 17.0,
+    "fold": 0.3,
+    "lags": 4.2,
+    "nodes": 0.03,
+    "transform": 1.2,
+    "scan": 1.0,
+    "tracking": 0.35,
+    "lal": 148.0,
 }
-# What the first release's engine took for its fold there.
-_RELEASED_FOLD = 0.5
+# The first release's rate for its fold, on a machine that has the rates above.
+_RELEASED_FOLD = 0.4
 
 
 def calibration_file() -> Path:
