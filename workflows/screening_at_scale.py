@@ -63,7 +63,8 @@ def run_released(search: bwdask.Search, store: Path, workers: int) -> None:
 def band_values(store: Path) -> list[dict[tuple, float]]:
     """For each band, sum2F by template, loudest first."""
     bands = bwdask.open_results(store, "bands")
-    templates = np.stack([bands[name].values for name in _PARAMETERS], axis=-1)
+    # Two versions can differ in the last bit of a template's asini.
+    templates = np.stack([bands[name].values for name in _PARAMETERS], axis=-1).round(10)
     return [
         dict(zip(map(tuple, keys), values, strict=True))
         for keys, values in zip(templates, bands["sum2F"].values, strict=True)
