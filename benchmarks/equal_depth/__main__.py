@@ -17,7 +17,7 @@ def _matched(crosscorr: CrossCorr, others: list[StackSlide], steps: int, path: P
     if not path.exists():
         depth = crosscorr.depth(steps)
         setups = [(method, method.cheapest(depth)) for method in others]
-        found = [[method.depth(setup, method.engine), *astuple(setup)] for method, setup in setups]
+        found = [[method.depth(setup, method.engine), *astuple(setup)] for method, setup in setups if setup]
         path.write_text(json.dumps([[depth], *found]))
     return json.loads(path.read_text())
 
@@ -29,7 +29,9 @@ def compare(contest: Contest, days: float, grids: list[int], folder: Path, is_ti
     )
     for steps in grids:
         found = _matched(crosscorr, others, steps, folder / f"{days:g}-{steps}.json")
-        setups = [Setup(*one[1:]) for one in found[1:]]
+        if len(setups := [Setup(*one[1:]) for one in found[1:]]) < len(others):
+            print_row(f"{days:g} d", f"{BOX / steps:.2g} rad; {found[0][0]:.1f}", *["out of reach"] * 2, "", "")
+            continue
         cells = [
             f"{setup}; {one[0]:.1f}" for setup, one in zip([f"{BOX / steps:.2g} rad", *setups], found, strict=True)
         ]

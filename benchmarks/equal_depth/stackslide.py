@@ -66,13 +66,13 @@ class StackSlide:
             return None
         return Setup(duration, coarsest if surplus(coarsest) > 0 else brentq(surplus, finest, coarsest, rtol=1e-3))
 
-    def _cheapest_forecast(self, depth: float) -> Setup:
+    def _cheapest_forecast(self, depth: float) -> Setup | None:
         segments, setups = self._dataset(self.coherence).segments, []
         for duration in segment_lengths(segments[-1].end - segments[0].start, self.coherence):
             if not (setup := self._coarsest(duration, depth)):
                 break
             setups.append(setup)
-        return min(setups, key=lambda setup: estimate_cost(self._job(setup)).seconds[self.engine])
+        return min(setups, key=lambda setup: estimate_cost(self._job(setup)).seconds[self.engine], default=None)
 
     def _threshold(self, setup: Setup) -> float:
         """That of chi-squared, scaled to the mean in noise, which the running median raises."""
@@ -89,11 +89,15 @@ class StackSlide:
             engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
         return self.contest.depth(tally.toplist[tally.toplist[:, SUM2F] > threshold, 0])
 
-    def cheapest(self, depth: float) -> Setup:
-        """The forecast chooses, and injections correct it. Those are by the fast engine, which saves minutes."""
+    def cheapest(self, depth: float) -> Setup | None:
+        """The forecast chooses, and injections correct it. Those are by the fast engine, which saves minutes.
+
+        None if even the finest bank is not deep enough.
+        """
         aim, misses = depth, {}
         for _ in range(_MOST_ROUNDS):
-            setup = self._cheapest_forecast(aim)
+            if not (setup := self._cheapest_forecast(aim)):
+                return None
             misses[setup] = self.depth(setup, "fast") / depth
             if abs(misses[setup] - 1) <= _CLOSE:
                 break

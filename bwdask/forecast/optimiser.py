@@ -1,8 +1,9 @@
 """The segment length, number of segments and mismatch that reach deepest within a budget."""
 
-from dataclasses import dataclass
-from math import ceil
-from typing import TypeVar
+import heapq
+from collections.abc import Iterator
+from math import ceil, sqrt
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,50 +24,57 @@ AnySearch = TypeVar("AnySearch", bound=Search)
 MISMATCH_RANGE = (0.01, 2.5)
 _MOST_PARTS = 1000
 _COUNT_STEP = 1.4
-# A quick estimate of a setup's depth is within this factor of the full one.
-_QUICK_ERROR = 1.04
+# A quick estimate of a setup's cost is less than this factor too high.
+_QUICK_ERROR = 1.2
+# The least and greatest factors from one mismatch to the next that is tried, and that to which the best is found.
+_MISMATCH_STEPS, _MISMATCH_PRECISION = (1.4, 20.0), 1.04
 
 
-@dataclass(frozen=True)
-class _Setup:
-    search: Search
+class _Lead(NamedTuple):
+    """No setup still to come from its source is deeper than `depth`. With a `search`, this is the source's answer."""
+
     depth: float
-    seconds: float
+    search: Search | None = None
 
 
-def _evaluate(search: Search, dataset: DataSet, mismatch: float, quick: bool) -> _Setup:
-    search = search.replace(bank={"max_mismatch": float(f"{mismatch:.3g}")})
+def _evaluate(search: Search, dataset: DataSet, budget: float) -> tuple[float, float]:
+    """The 90% depth, and the cost over the budget. Both are infinite if there are too many tiles or bands."""
     try:
         job = prepare(search, dataset)
     except InputError:
-        # Too many tiles or bands: beyond any budget.
-        return _Setup(search, 0.0, np.inf)
-    cost = estimate_cost(job, quick)
-    return _Setup(
-        search, sensitivity_of(job).depth(0.9), cost.seconds["fast"] if cost.memory <= WORKER_MEMORY else np.inf
-    )
+        return np.inf, np.inf
+    if (cost := estimate_cost(job, quick=True)).seconds["fast"] <= _QUICK_ERROR * budget:
+        cost = estimate_cost(job)
+    return sensitivity_of(job).depth(0.9), cost.seconds["fast"] / budget if cost.memory <= WORKER_MEMORY else np.inf
 
 
-def _finest_bank(search: Search, dataset: DataSet, budget: float, guess: float, quick: bool) -> _Setup | None:
-    """The smallest mismatch that the budget pays for, by secants in the logarithms; None if there is none."""
-    low, high = np.log(MISMATCH_RANGE)
-    best, previous, at = None, None, np.log(guess)
-    for _ in range(5 if quick else 7):
-        setup = _evaluate(search, dataset, np.exp(at), quick)
-        excess = np.log(min(setup.seconds, 1e4 * budget) / budget)
-        if excess <= 0:
-            best, high = setup, at
-            if excess > (-0.1 if quick else -0.04):
-                break
+def _finest_bank(search: Search, dataset: DataSet, budget: float) -> Iterator[_Lead]:
+    """Towards the smallest mismatch that the budget pays for.
+
+    A coarser bank can cost more, where it drops tasc for the period. So this steps up from the finest, then bisects.
+    """
+    (mismatch, coarsest), too_fine, best = MISMATCH_RANGE, 0.0, None
+    yield (bound := _Lead(Sensitivity(len(dataset.segments), antenna_integral(dataset), np.zeros(1)).depth(0.9)))
+    while too_fine < coarsest:
+        trial = search.replace(bank={"max_mismatch": (mismatch := float(f"{mismatch:.3g}"))})
+        depth, excess = _evaluate(trial, dataset, budget)
+        if excess <= 1:
+            best, coarsest = _Lead(depth, trial), mismatch
         else:
-            low = at
-        if high - low < 0.01:
-            break
-        slope = np.clip((excess - previous[1]) / (at - previous[0]), -3, -0.2) if previous else -1.2
-        previous, at = (at, excess), float(np.clip(at - (excess + 0.02) / slope, low, high))
-        if at == previous[0]:
-            break
-    return best
+            too_fine = mismatch
+            yield (bound := _Lead(min(bound.depth, depth)))
+        if not best:
+            mismatch = min(coarsest, mismatch * np.clip(excess, *_MISMATCH_STEPS))
+        elif too_fine and coarsest > _MISMATCH_PRECISION * too_fine:
+            mismatch = sqrt(too_fine * coarsest)
+        else:
+            yield best
+            return
+
+
+def _deepest_first(*sources: Iterator[_Lead]) -> Iterator[_Lead]:
+    """A source is advanced only while it may hold the best, and what it gives never depends on the others."""
+    return heapq.merge(*sources, key=lambda lead: -lead.depth)
 
 
 def _counts(span: float, duration: float) -> list[int]:
@@ -134,36 +142,21 @@ def optimise(search: AnySearch, core_hours: float, max_segment: float | str | No
     start = whole.segments[0].start
     span = min(whole.segments[-1].end, followed.end) - start
 
-    def segmented(duration: float, count: int) -> tuple[Search, DataSet]:
+    def banks(duration: float, count: int) -> Iterator[_Lead]:
         trial = search.replace(segments=search.segments.recut(duration, start, start + min(span, count * duration)))
-        return trial, cut_dataset(trial, followed)
+        try:
+            return _finest_bank(trial, cut_dataset(trial, followed), budget)
+        except InputError:
+            # The first few segments may hold no usable data.
+            return iter(())
 
-    found: list[_Setup] = []
-    # What a length gives must not depend on the others, or a looser limit could give a worse setup.
-    for duration in segment_lengths(span, longest):
-        here: list[_Setup] = []
-        for count in _counts(span, duration):
-            try:
-                trial, dataset = segmented(duration, count)
-            except InputError:
-                # The first few segments may hold no usable data.
-                break
-            perfect = Sensitivity(len(dataset.segments), antenna_integral(dataset), np.zeros(1)).depth(0.9)
-            if perfect * _QUICK_ERROR < max((setup.depth for setup in found), default=0):
-                break
-            if setup := _finest_bank(trial, dataset, budget, here[-1].search.bank.max_mismatch if here else 0.3, True):
-                here.append(setup)
-                found.append(setup)
-                if setup.depth < max(one.depth for one in here):
-                    break
-    best = _Setup(search, 0.0, np.inf)
-    for setup in sorted(found, key=lambda setup: -setup.depth):
-        if setup.depth * _QUICK_ERROR > best.depth:
-            dataset = cut_dataset(setup.search, followed)
-            final = _finest_bank(setup.search, dataset, budget, setup.search.bank.max_mismatch, quick=False)
-            best = final if final and final.depth > best.depth else best
-    if not best.depth:
-        raise InputError(
-            f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space."
-        )
-    return type(search)(**best.search.to_dict())
+    def setups(duration: float, counts: list[int]) -> Iterator[_Lead]:
+        """The first lead bounds all with fewer segments too, so those are not cut until it has been passed."""
+        if counts and (perfect := next(leads := banks(duration, counts[0]), None)):
+            yield perfect
+            yield from _deepest_first(leads, setups(duration, counts[1:]))
+
+    for lead in _deepest_first(*(setups(length, _counts(span, length)) for length in segment_lengths(span, longest))):
+        if lead.search:
+            return type(search)(**lead.search.to_dict())
+    raise InputError(f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")
