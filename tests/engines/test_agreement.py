@@ -6,10 +6,12 @@ import pytest
 from scipy.stats import chi2
 
 from benchmarks.comparison import compare_engines
+from bwdask.engines.checking import recompute_with_lal
 from bwdask.engines.fast.points import segment_values
 from bwdask.job import prepare
 from bwdask.toplist.ranking import SUM2F, best, log10_bsgl, transition_scale
-from tests.helpers import DAY, PERIOD, SIGNAL, START, simulated, small_search, tally_of
+from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
+from workflows.artefacts import Line, sft_bins, write_sfts
 
 
 def case(days=4, freq=100, mismatch=0.1, length=1, data=None, rank_by="sum2F", **space):
@@ -64,6 +66,21 @@ def test_whole_searches_agree_on_a_loud_signal(freq):
     assert fast.histogram.sum() == lal.histogram.sum()
     np.testing.assert_array_equal(fast.toplist[0, :SUM2F], lal.toplist[0, :SUM2F])
     np.testing.assert_allclose(fast.toplist[:10, SUM2F], lal.toplist[:10, SUM2F], rtol=0.01)
+
+
+@pytest.mark.parametrize("orbits", [0.6, 0.9, 1.07, 2.1])
+def test_whole_searches_agree_on_a_loud_line(orbits, tmp_path):
+    """Among its sidebands, sum2F ripples as fast as it can along every axis, which is the hardest to interpolate."""
+    length, bins = 240 * round(orbits * PERIOD / 240), range(99 * 240, 101 * 240)
+    times = np.arange(0, 2 * length, 240)
+    data = 1e-22 * sft_bins(times, bins, 240, 0, [Line(100.006, 300.0)])
+    write_sfts(tmp_path / "H1.sft", "H1", START + times, bins, 240, data)
+    space = {"freq": [100.0, 100.001], "asini": [1.8, 1.82], "tasc": [START - 80, START + 80]}
+    job = prepare(file_search(tmp_path, segments={"duration": length}, space=space))
+    top = tally_of(job).toplist
+    assert top[-1, SUM2F] > 1000
+    np.testing.assert_allclose(top[:, SUM2F], segment_values(job.band_data(0), top)[..., 0].sum(axis=1), rtol=0.01)
+    np.testing.assert_allclose(top[:, SUM2F], recompute_with_lal(job, 0, top, range(2), False), rtol=0.02)
 
 
 def test_the_histogram_follows_chi_squared():

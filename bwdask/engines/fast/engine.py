@@ -18,11 +18,12 @@ from bwdask.engines.fast.fold import fold
 from bwdask.engines.fast.frames import Frames
 from bwdask.engines.fast.interpolation import place_rows
 from bwdask.engines.fast.lags import LagTransform, make_rings
-from bwdask.engines.fast.layout import SEGMENTS_AT_ONCE, Setting
+from bwdask.engines.fast.layout import SEGMENTS_AT_ONCE, Layout, Setting
 from bwdask.engines.fast.nodes import lag_sines, ring_slopes, sum_over_phases
 from bwdask.engines.fast.patches import anchor_of, lay_out, offsets_from, patches
 from bwdask.engines.fast.scan import SAMPLED_PLACES, Block, Scanner, sample_size
 from bwdask.engines.fast.scratch import Scratch
+from bwdask.engines.fast.screen import holds_loud
 from bwdask.engines.fast.transform import sum_over_lags
 from bwdask.kernels.fft import plan
 from bwdask.kernels.simd import LANES
@@ -38,12 +39,17 @@ class PatchSearch:
     def __init__(self, band: BandData, setting: Setting, patch: Sheet, frames: Frames) -> None:
         self.band, self.patch, self.wavenumber = band, patch, 2 * np.pi * setting.freq
         self.layout, self.anchor = (layout := lay_out(setting, patch)[0]), anchor_of(patch)
-        self.harmonics = delay_harmonics(layout, self.anchor, self.wavenumber, band.dataset.epoch)
         first = patch.band[0] - (layout.margin + layout.lead) / layout.duration
         self.grid = SpectrumGrid(first, layout.spectrum_count, layout.duration, layout.spectrum_length)
         self._fill_spectra = frames.spectra(self.anchor, patch.fdot, self.grid)
         self.rings = make_rings(layout, (self.anchor.tasc - band.dataset.epoch) / self.anchor.period % 1)
-        self.to_lags, self.nodes = LagTransform(layout, self.rings), Grid.of(layout)
+        self.to_lags = LagTransform(layout, self.rings)
+        self.place_nodes(layout)
+
+    def place_nodes(self, layout: Layout) -> None:
+        """Take the nodes of a layout that differs from this one's in its density alone."""
+        self.layout, self.nodes = layout, Grid.of(layout)
+        self.harmonics = delay_harmonics(layout, self.anchor, self.wavenumber, self.band.dataset.epoch)
         self._slopes = [ring_slopes(layout, self.harmonics, ring) for ring in self.rings]
         self._sines = lag_sines(layout, self._slopes[0].shape[1])
 
@@ -77,12 +83,16 @@ class PatchSearch:
     def feed(self, tally: Tally, sampled: float) -> None:
         """Add the templates to a tally, with about so many `sampled` places for its histogram."""
         channels = 1 + len(tally.ranking.detectors)
-        self._scan(self.folded(channels), _cubes(channels, *self.nodes.shape), tally, sampled)
+        if holds_loud((products := self.folded(channels))[0], tally.ranking.n_segments):
+            self.place_nodes(self.layout.dense)
+        self._scan(products, _cubes(channels, *self.nodes.shape), tally, sampled)
 
     def scout(self, tally: Tally, sampled: float) -> bool:
         """The same with a cube for the network alone, if that is enough. Otherwise the tally is left as it was."""
         cubes, spectra = _cubes.parts((1, *self.nodes.shape), self.layout.spectra_shape)
-        self._scan(self.folded(1, spectra), cubes, scout := scout_for(tally), sampled)
+        if holds_loud((products := self.folded(1, spectra))[0], tally.ranking.n_segments):
+            return False
+        self._scan(products, cubes, scout := scout_for(tally), sampled)
         return settle(tally, scout, partial(self._own_sums, spectra))
 
     def _scan(self, products: NDArray, cubes: NDArray, tally: Tally, sampled: float) -> None:

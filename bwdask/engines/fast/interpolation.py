@@ -4,7 +4,7 @@ This is equation (9) of docs/method.md: `fill_line` sums over i and j, and `valu
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,16 @@ from scipy.special import j0
 
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.cube import Grid
-from bwdask.engines.fast.layout import NODE_OVERSAMPLING, TAPS, Layout
+from bwdask.engines.fast.layout import FREQUENCY_TAPS, TAPS, Layout
 from bwdask.kernels.compiling import inline
 from bwdask.kernels.simd import LANES, any_reaches, fma, lane, larger, load, load_splat, splat, store, sum_pairs
 
 _PHASES = 512
 _ROUGH_TAPS = 4
-# The taps start this many nodes before the step that they serve, unless the nodes end sooner.
-BEFORE = TAPS // 2 - 1
+# The taps in frequency start this many nodes before the step that they serve.
+_BEFORE = FREQUENCY_TAPS // 2 - 1
+# The nodes that a row's templates take from one place.
+LINE = LANES + FREQUENCY_TAPS
 
 
 def _best_weights(covariance: Callable[[NDArray], NDArray], count: int, positions: NDArray) -> NDArray:
@@ -38,15 +40,16 @@ def _best_weights(covariance: Callable[[NDArray], NDArray], count: int, position
     return np.ascontiguousarray(np.linalg.solve(system, targets[..., None])[:, :count, 0], np.float32)
 
 
-def orbit_covariance(steps: NDArray) -> NDArray:
-    return j0(steps * np.pi / (2 * NODE_OVERSAMPLING)) ** 2
+def orbit_covariance(oversampling: float, steps: NDArray) -> NDArray:
+    return j0(steps * np.pi / (2 * oversampling)) ** 2
 
 
 @cache
-def _orbit_weights() -> NDArray:
+def _orbit_weights(oversampling: float) -> NDArray:
     """Those of `TAPS` nodes at each position, and after them those of `_ROUGH_TAPS`."""
     positions = {count: np.arange((count - 1) * _PHASES + 1) / _PHASES for count in (TAPS, _ROUGH_TAPS)}
-    return np.concatenate([_best_weights(orbit_covariance, *item).ravel() for item in positions.items()])
+    covariance = partial(orbit_covariance, oversampling)
+    return np.concatenate([_best_weights(covariance, *item).ravel() for item in positions.items()])
 
 
 @lru_cache(maxsize=16)
@@ -100,46 +103,53 @@ def place_rows(layout: Layout, grid: Grid, patch: Sheet, x: NDArray, y: NDArray)
         patch.dfreq,
         grid.x_at,
         grid.y_at,
-        _orbit_weights(),
-        _frequency_weights(resolutions, TAPS, _PHASES),
+        _orbit_weights(layout.density.oversampling),
+        _frequency_weights(resolutions, FREQUENCY_TAPS, _PHASES),
         _frequency_weights(resolutions, _ROUGH_TAPS, 2)[1],
     )
 
 
 @inline
-def _weighted(cubes: NDArray, at: int, rows: Rows, row: int, kind: int, count: int, line: NDArray, to: int) -> None:
-    first_x, first_y = rows.taps[row, kind, 0], rows.taps[row, kind, 1]
-    x_weights, y_weights, low, high = rows.taps[row, kind, 2], rows.taps[row, kind, 3], splat(0), splat(0)
+def _weighted(cubes: NDArray, at: int, rows: Rows, row: int, is_rough: int, line: NDArray, to: int) -> None:
+    first_x, first_y = rows.taps[row, is_rough, 0], rows.taps[row, is_rough, 1]
+    x_weights, y_weights = rows.taps[row, is_rough, 2], rows.taps[row, is_rough, 3]
+    count, low, middle, high = _ROUGH_TAPS if is_rough else TAPS, splat(0), splat(0), splat(0)
     for i in range(count):
-        one = two = splat(0)
+        one = two = three = splat(0)
         plane = at + rows.x_at[np.uint64(first_x + i)]
         for j in range(count):
             weight, node = load_splat(rows.orbit_weights, y_weights + j), plane + rows.y_at[np.uint64(first_y + j)]
             one, two = fma(weight, load(cubes, node), one), fma(weight, load(cubes, node + LANES), two)
+            if not is_rough:
+                three = fma(weight, load(cubes, node + 2 * LANES), three)
         weight = load_splat(rows.orbit_weights, x_weights + i)
-        low, high = fma(weight, one, low), fma(weight, two, high)
+        low, middle, high = fma(weight, one, low), fma(weight, two, middle), fma(weight, three, high)
     store(line, to, low)
-    store(line, to + LANES, high)
+    store(line, to + LANES, middle)
+    if not is_rough:
+        store(line, to + 2 * LANES, high)
 
 
 @inline
 def fill_line(cubes: NDArray, at: int, rows: Rows, row: int, line: NDArray, to: int) -> None:
-    """Interpolate along x and y: sixteen node frequencies at a row's orbit, from `at` floats into each node's."""
-    _weighted(cubes, at, rows, row, 0, TAPS, line, to)
+    """Interpolate along x and y: a `LINE` at a row's orbit, for the place that is `at` floats into each node's."""
+    _weighted(cubes, at - _BEFORE, rows, row, 0, line, to)
 
 
 @inline
 def may_reach(cubes: NDArray, at: int, rows: Rows, row: int, line: NDArray, bar: Any) -> bool:
-    """Whether a rough version of that line reaches a bar, at one of its middle nine nodes or midway between two."""
-    _weighted(cubes, at, rows, row, 1, _ROUGH_TAPS, line, 0)
-    below, above = load(line, BEFORE), load(line, BEFORE + 1)
-    outer = (load(line, BEFORE - 1) + load(line, BEFORE + 2)) * load_splat(rows.midway_weights, 0)
+    """Whether a rough version of that line reaches a bar, at one of the place's nine nodes or midway between two."""
+    _weighted(cubes, at - 1, rows, row, 1, line, 0)
+    below, above = load(line, 1), load(line, 2)
+    outer = (load(line, 0) + load(line, 3)) * load_splat(rows.midway_weights, 0)
     return any_reaches(larger(larger(below, above), fma(below + above, load_splat(rows.midway_weights, 1), outer)), bar)
 
 
 @inline
 def value_at(line: NDArray, at: int, weights: NDArray, position: float) -> Any:
-    """Interpolate along frequency, from 0 to 8 steps after a line's node `BEFORE`."""
+    """Interpolate along frequency, from 0 to 8 steps after the start of a line's place."""
     fine = min(max(int(position * _PHASES + 0.5), 0), LANES * _PHASES - 1)
-    total = sum_pairs(load(line, at + fine // _PHASES) * load(weights, TAPS * (fine % _PHASES)))
+    node, tap = at + fine // _PHASES, FREQUENCY_TAPS * (fine % _PHASES)
+    near = load(line, node) * load(weights, tap)
+    total = sum_pairs(fma(load(line, node + LANES), load(weights, tap + LANES), near))
     return lane(total, 0) + lane(total, 1)

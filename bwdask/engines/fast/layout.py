@@ -4,7 +4,7 @@ Distances from the anchor are in radians of signal phase. With K = 2 pi f, an or
 anchor's has x = K (a cos dphase - a_anchor) and y = K a sin dphase. docs/method.md derives the bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, cos, floor, hypot, pi, prod, sin, sqrt
 from typing import Any, NamedTuple
@@ -22,10 +22,9 @@ from bwdask.kernels.simd import LANES
 from bwdask.physics.orbit import sharpness
 
 TAPS = 8
-NODE_OVERSAMPLING = 1.3
+# A line makes sum2F a comb in frequency, which eight taps would misread by up to 3%.
+FREQUENCY_TAPS = 16
 FREQUENCY_OVERSAMPLING = 1.1
-# Steps between a patch's edge and its outermost nodes. The taps of a template near there lie mostly on one side of it.
-_SPARE_STEPS = 0.5
 # The rms phase error (rad) that each approximation may cause at a patch's worst template.
 PHASE_TOLERANCE = 0.025
 _TAPER_RESOLUTIONS = 20
@@ -66,6 +65,17 @@ class Setting:
         return cls(band.high, band.high - band.low, span, data.tsft, half_width, len(data.segments), channels, drift)
 
 
+class Density(NamedTuple):
+    """Of the nodes in x and y. With few `spare_steps` beyond a patch's edge, the taps there lie mostly to one side."""
+
+    oversampling: float
+    spare_steps: float
+
+
+# A line's power lies at the highest wavenumbers, where sparse nodes would misread it by up to 6%.
+SPARSE, DENSE = Density(1.3, 0.5), Density(1.6, 1.5)
+
+
 class Blocks(NamedTuple):
     """A `number` of them. Each takes `samples` of the folded products, serves `useful`, and has `length` nodes."""
 
@@ -89,6 +99,12 @@ class Layout:
     width: float
     half_x: float
     half_y: float
+    density: Density = SPARSE
+
+    @property
+    def dense(self) -> "Layout":
+        """The same spectra, products and blocks, with more nodes in x and y."""
+        return replace(self, density=DENSE)
 
     @property
     def radius(self) -> float:
@@ -114,13 +130,13 @@ class Layout:
 
     @property
     def node_step(self) -> float:
-        return pi / (self.band_limit * NODE_OVERSAMPLING)
+        return pi / (self.band_limit * self.density.oversampling)
 
     @cached_property
     def nodes(self) -> tuple[int, int]:
         """The numbers of nodes in x and in y: each is even, or 1."""
-        halves = (self.half_x, self.half_y)
-        x, y = (max(TAPS, 2 * ceil(half / self.node_step + _SPARE_STEPS + 0.501)) if half else 1 for half in halves)
+        halves, spare = (self.half_x, self.half_y), self.density.spare_steps
+        x, y = (max(TAPS, 2 * ceil(half / self.node_step + spare + 0.501)) if half else 1 for half in halves)
         return x, y
 
     def _harmonics(self, wavenumber: float) -> float:
@@ -166,7 +182,7 @@ class Layout:
     def margin(self) -> int:
         """Spectrum samples lost at each end of a block: the sidebands' reach, the taper and the taps."""
         sidebands = self.reach(self.radius) / self.period
-        return ceil((sidebands + self.taper + TAPS / (2 * self.setting.span)) * self.duration)
+        return ceil((sidebands + self.taper + FREQUENCY_TAPS / (4 * self.setting.span)) * self.duration)
 
     @property
     def lead(self) -> int:
@@ -249,7 +265,7 @@ class Layout:
         cube, kept = 4 * prod(self.cube_shape), 4 * prod(self.spectra_shape) * self.can_keep_spectra
         return (
             self.setting.channels * spectra
-            + max(self.setting.channels * cube, cube + kept)
+            + max(self.setting.channels * 4 * prod(self.dense.cube_shape), cube + kept)
             + lags
             + 48 * self.spectrum_length
         )

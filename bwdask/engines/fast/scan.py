@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
-from bwdask.engines.fast.interpolation import BEFORE, Rows, fill_line, may_reach, value_at
+from bwdask.engines.fast.interpolation import LINE, Rows, fill_line, may_reach, value_at
 from bwdask.engines.fast.screen import SAMPLED, background, bars_for, sampler_of, screen
 from bwdask.kernels.compiling import kernel
 from bwdask.kernels.simd import LANES, load
@@ -72,20 +72,19 @@ def _scan(
     `lowest` is the least sum2F that any floor allows, and `edges` has the histogram's first edge and scale.
     """
     channels = len(cubes)
-    lines, step, per_bin = np.empty(2 * LANES * channels, np.float32), rows.dfreq / block.dfreq, 1 / rows.dfreq
+    lines, step, per_bin = np.empty(LINE * channels, np.float32), rows.dfreq / block.dfreq, 1 / rows.dfreq
     per_node = 1 / step
     for done in range(len(places)):
         if found >= enough:
             return done, found
         cell, node, kind = places[done]
-        at, is_counted = node - BEFORE, kind == SAMPLED
-        own_rows = range(rows.starts[cell], rows.starts[cell + 1])
+        own_rows, is_counted = range(rows.starts[cell], rows.starts[cell + 1]), kind == SAMPLED
         # A cell's rows are nearly alike, so one of them is sample enough.
         chosen = own_rows.start + node // LANES % len(own_rows)
         for row in range(chosen, chosen + 1) if is_counted and not counts_all else own_rows:
-            if not (is_counted or may_reach(cubes, at, rows, row, lines, load(bars, 2 * bars.shape[1] + node))):
+            if not (is_counted or may_reach(cubes, node, rows, row, lines, load(bars, 2 * bars.shape[1] + node))):
                 continue
-            fill_line(cubes, at, rows, row, lines, 0)
+            fill_line(cubes, node, rows, row, lines, 0)
             own, is_filled = rows.freq[row], False
             start = (own - block.origin) / block.dfreq
             first = max(0, ceil((block.low - own) * per_bin), ceil((node - start) * per_node))
@@ -100,8 +99,8 @@ def _scan(
                 hits[found, 0], hits[found, 1], hits[found, 2], excess = rows.numbers[row], bin_, value, np.inf
                 for channel in range(1, channels):
                     if not is_filled:
-                        fill_line(cubes, at + channel * cubes[0].size, rows, row, lines, 2 * LANES * channel)
-                    hits[found, 2 + channel] = value_at(lines, 2 * LANES * channel, rows.frequency_weights, position)
+                        fill_line(cubes, node + channel * cubes[0].size, rows, row, lines, LINE * channel)
+                    hits[found, 2 + channel] = value_at(lines, LINE * channel, rows.frequency_weights, position)
                     excess = min(excess, value - hits[found, 2 + channel])
                 freq, is_filled = own + bin_ * rows.dfreq, True
                 slot = slot_rows[row], int(min(max((freq - floors.freq) * floors.per_hertz, 0), FREQ_SLOTS - 1))

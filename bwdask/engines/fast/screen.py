@@ -6,9 +6,10 @@ at one of its nodes, or midway between eight of them, going by their mean.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from bwdask.engines.fast.interpolation import Rows, orbit_covariance
-from bwdask.engines.fast.layout import FREQUENCY_OVERSAMPLING
+from bwdask.engines.fast.layout import FREQUENCY_OVERSAMPLING, SPARSE
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.simd import LANES, aligned, any_reaches, larger, load, prefetch, splat, store
 
@@ -18,11 +19,18 @@ _KEPT, _SLACK = 0.75, 0.25
 _ROW_KEPT, _ROW_SLACK = 0.92, 0.4
 # The running median raises sum2F in noise by less than this factor.
 _NOISE_BIAS = 1.025
-# The share that the mean of eight nodes keeps of a peak midway between them.
-_MIDWAY = float(orbit_covariance(np.sqrt(0.5)) * np.sinc(0.25 / FREQUENCY_OVERSAMPLING) ** 2)
+# The share that the mean of eight sparse nodes keeps of a peak midway between them. Dense ones keep more.
+_MIDWAY = float(orbit_covariance(SPARSE.oversampling, np.sqrt(0.5)) * np.sinc(0.25 / FREQUENCY_OVERSAMPLING) ** 2)
 _SAMPLED_LINES = 10
+# The chance of noise, at one frequency, beyond which a value counts as loud.
+_LOUD_CHANCE = 1e-9
 # A place's kind.
 LOUD, SAMPLED = 0, 1
+
+
+def holds_loud(products: NDArray, n_segments: int) -> bool:
+    """Whether one channel's folded products show more than noise. Those of separation 0 are the anchor's sum2F."""
+    return bool(products[:, 0, 0].max() > _NOISE_BIAS * chdtri(4 * n_segments, _LOUD_CHANCE))
 
 
 @kernel

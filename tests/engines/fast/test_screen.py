@@ -65,11 +65,23 @@ def test_a_band_too_wide_for_a_frame_gives_the_same_values(monkeypatch):
     np.testing.assert_allclose(framed[:, -1], direct[:, -1], rtol=0.01)
 
 
+@pytest.mark.parametrize("hours", [8, 72])
+@pytest.mark.parametrize("amplitude", [0, 30])
+def test_only_a_loud_line_pays_for_dense_nodes(tmp_path, monkeypatch, amplitude, hours):
+    sfts = disturbed_sfts(tmp_path, [Line(100.01, amplitude)], levels=(1, 2))
+    verdicts, holds_loud = [], engine.holds_loud
+    monkeypatch.setattr(engine, "holds_loud", lambda *given: verdicts.append(holds_loud(*given)) or verdicts[-1])
+    tally_of(prepare(file_search(sfts, space={"freq": SPACE["freq"]}, segments={"duration": hours * 3600})), 1)
+    assert set(verdicts) == {amplitude > 0}
+
+
 @pytest.mark.parametrize(("amplitude", "is_enough"), [(0, True), (3, False)], ids=["quiet", "a line"])
 def test_scouting_gives_the_entries_that_a_cube_for_each_detector_does(tmp_path, monkeypatch, amplitude, is_enough):
     sfts = disturbed_sfts(tmp_path, [Line(100.01, amplitude)], levels=(1, 2))
     job, verdicts, settle = prepare(file_search(sfts, space=SPACE, toplist={"rank_by": "log10BSGL"})), [], engine.settle
     monkeypatch.setattr(engine, "settle", lambda *given: verdicts.append(settle(*given)) or verdicts[-1])
+    # Otherwise this line would end the scouting before there is anything to settle.
+    monkeypatch.setattr(engine, "holds_loud", lambda *_: False)
     scouted = tally_of(job, 1)
     monkeypatch.setattr(engine, "is_worth_scouting", lambda *_: False)
     whole = tally_of(job, 1)

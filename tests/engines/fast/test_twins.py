@@ -202,7 +202,7 @@ def test_scan_is_equation_9(s):
         )
         line = np.einsum("i,j,ijk", u, v, s.cube[np.ix_(i, j)])
         for freq in patch.freq[row] + patch.dfreq * np.arange(patch.n_bins[row]):
-            k, w = taps((freq - s.lowest) / layout.node_dfreq, 8, lambda steps: np.sinc(steps * resolutions) ** 2)
+            k, w = taps((freq - s.lowest) / layout.node_dfreq, 16, lambda steps: np.sinc(steps * resolutions) ** 2)
             twin.append(w @ line[k])
 
     rows = place_rows(layout, s.search.nodes, patch, *s.wavenumber * s.offsets)
