@@ -63,9 +63,9 @@ CASES = {
     "I-60": Case("Setup I, 60 Hz", 180, 1, 0.031, 60, 12_000),
     "coarse": Case("30 x 1 d, mismatch 0.5, 300 Hz", 30, 1, 0.5, 300, 600),
     "6D": Case("6D, 30 x 1 d, mismatch 0.1, 100 Hz, e <= 0.01", 30, 1, 0.1, 100, 2000, 0.01),
-    # For O4 and 1e4 core-hours, `optimise` gives such segments about the second mismatch. The first is the hard case.
+    # For O4 and 1e4 core-hours, `optimise` gives such segments the second mismatch. The first is the hard case.
     "long": Case("36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 600),
-    "long-fine": Case("36 x 10 d, mismatch 0.025, 200 Hz", 36, 10, 0.025, 200, 600),
+    "long-fine": Case("36 x 10 d, mismatch 0.017, 200 Hz", 36, 10, 0.017, 200, 600),
     "tracking": Case("Tracking 1e-12 Hz/s, 36 x 10 d, mismatch 0.55, 200 Hz", 36, 10, 0.55, 200, 300, max_fdot=1e-12),
 }
 
