@@ -30,4 +30,4 @@ bench: .venv/.installed
 	$(BIN)/python -m benchmarks.speed
 
 paper: .venv/.installed
-	$(BIN)/python -m workflows.paper
+	$(BIN)/python -m workflows.validation.paper

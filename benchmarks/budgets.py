@@ -15,11 +15,11 @@ from benchmarks.cases import DAY, band_on_files, print_header, print_row
 from benchmarks.speed import warm_up
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.series import series_cache
-from bwdask.engines.tasks import search_tile
 from bwdask.forecast.band_sizes import BandSizes
 from bwdask.forecast.cost import cell_work
 from bwdask.forecast.rates import current_rates
 from bwdask.job import Job, prepare
+from bwdask.tasks.tiles import search_tile
 
 _O4 = Path(__file__).parents[1] / "workflows" / "scox1_o4.toml"
 _DRAWN = 400
@@ -29,7 +29,7 @@ def _modelled_seconds(job: Job, number: int) -> float:
     """What the forecast's model gives this very tile, with its share of loading its band."""
     tile, rates = job.tiling.tile(number), current_rates()
     data, cells = job.band_data(tile.band), range(*job.tiling.locate(np.array(number))[1:])
-    setting, sizes = Setting.of(data, 1 + len(job.ranking.detectors)), BandSizes(data)
+    setting, sizes = Setting.of(data, 1 + len(job.statistic.detectors)), BandSizes(data)
     works = [cell_work(job, tile.band, setting, sizes, job.tiling.cell(tile.band, cell), 1)[0] for cell in cells]
     own = sum(work[stage] * rates[stage] for work in works for stage in rates if stage != "lal") / tile.n_parts
     return (own + rates["series"] * sizes.series_work / job.tiling.tiles[tile.band]) / 1e9

@@ -14,7 +14,7 @@ from bwdask.formats.tables import NANOSECONDS
 from bwdask.job import Job, prepare
 from bwdask.search.fields import Interval
 from bwdask.search.sections import Injection
-from workflows.artefacts import write_sfts
+from workflows.simulation.artefacts import write_sfts
 
 START, DAY, PERIOD, ASINI = 1238166018, 86400, 68023.86, 2.3
 
@@ -82,11 +82,11 @@ def write_sft_files(job: Job, folder: Path, freq: Interval, signals: Sequence[In
     """A simulated search's data, with these signals, as far as templates in a range of frequencies need it."""
     recording, tsft, reach = job.dataset.recording, job.dataset.tsft, 0.6 + freq.high * 5e-4
     bins = range(int((freq.low - reach) * tsft), int((freq.high + reach) * tsft))
-    for detector, whole in recording.tracks.items():
+    for detector, whole in recording.detector_states.items():
         with open(folder / f"{detector}.sft", "wb") as file:
             for rows in np.array_split(np.arange(len(whole)), len(whole) // 4096 + 1):
-                data = recording.read(track := whole[rows], bins, tuple(signals))[0]
-                write_sfts(part := folder / "part", detector, track.times // NANOSECONDS, bins, tsft, data)
+                data = recording.read(states := whole[rows], bins, tuple(signals))[0]
+                write_sfts(part := folder / "part", detector, states.times // NANOSECONDS, bins, tsft, data)
                 file.write(part.read_bytes())
                 part.unlink()
 

@@ -17,7 +17,7 @@ import bwdask
 from benchmarks.cases import ASINI, CASES, Case, on_files, print_header, print_row
 from bwdask.forecast.cost import estimate_cost
 from bwdask.job import prepare
-from workflows.release import released_command
+from workflows.validation.release import released_command
 
 _TEMPLATES = 1e11
 _DEMO = Path(__file__).parents[1] / "workflows" / "demo.toml"

@@ -33,7 +33,7 @@ def worst_rows(patch: Sheet) -> Sheet:
 def _distant_frames(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> Frames:
     """Frames that start from one which is about as far from a sheet as any that serves it."""
     frames, anchor, layout = (
-        Frames(data, setting, job.ranking.detectors),
+        Frames(data, setting, job.statistic.detectors),
         anchor_of(sheet),
         lay_out(setting, sheet)[0],
     )
@@ -46,19 +46,19 @@ def _distant_frames(job: Job, data: BandData, setting: Setting, sheet: Sheet) ->
 
 def _folded(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
     rows = worst_rows(next(patches(setting, sheet)))
-    tally = Tally(job.ranking, rows.n_templates)
+    tally = Tally(job.statistic, rows.n_templates)
     PatchSearch(data, setting, rows, _distant_frames(job, data, setting, rows)).feed(tally, np.inf)
     return rows, tally.toplist
 
 
 def _tracked(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
     """The first bins of the group that is furthest from its anchor, and in it the outermost orbits and another."""
-    assert job.ranking.paths
-    layout = Layout(setting, job.ranking.paths, sheet)
+    assert job.statistic.paths
+    layout = Layout(setting, job.statistic.paths, sheet)
     patch, stretch = Patch.of(layout, next(layout.patches()), data.dataset.epoch), layout.stretches()[0]
     bins, orbits = stretch[:_TRACKED_BINS], np.unique([0, patch.rows[0].size // 2, patch.rows[0].size - 1])
     frames = _distant_frames(job, data, setting, sheet)
-    feeder, groups = anchored(frames, layout, patch, stretch, tally := Tally(job.ranking, orbits.size * len(bins)))
+    feeder, groups = anchored(frames, layout, patch, stretch, tally := Tally(job.statistic, orbits.size * len(bins)))
     feeder.search(groups[0].only(orbits), patch.rows[0][orbits], bins)
     feeder.flush()
     return replace(sheet[np.sort(patch.rows[0][orbits])], n_bins=np.full(orbits.size, len(bins))), tally.toplist
@@ -66,11 +66,11 @@ def _tracked(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[
 
 def compare_engines(job: Job, band: int, sheet: Sheet) -> NDArray:
     """fast minus lal, in sigma, in rows at the corners of a sheet's first patch; shape (templates, statistics)."""
-    data, paths = job.band_data(band), job.ranking.paths
-    rows, found = (_tracked if paths else _folded)(job, data, Setting.of(data, 1 + len(job.ranking.detectors)), sheet)
-    engine("lal")(data, [rows], reference := Tally(job.ranking, rows.n_templates))
+    data, paths = job.band_data(band), job.statistic.paths
+    rows, found = (_tracked if paths else _folded)(job, data, Setting.of(data, 1 + len(job.statistic.detectors)), sheet)
+    engine("lal")(data, [rows], reference := Tally(job.statistic, rows.n_templates))
     ours, theirs = (toplist[np.lexsort(toplist[:, :SUM2F].T)] for toplist in (found, reference.toplist))
     if not np.array_equal(ours[:, :SUM2F], theirs[:, :SUM2F]):
         raise AssertionError("the engines searched different templates")
-    scores = SUM2F + 1 + len(job.ranking.detectors) if paths else None
-    return (ours - theirs)[:, SUM2F:scores] / job.ranking.sigma
+    scores = SUM2F + 1 + len(job.statistic.detectors) if paths else None
+    return (ours - theirs)[:, SUM2F:scores] / job.statistic.sigma

@@ -17,14 +17,14 @@ from bwdask.physics.orbit import Orbit
 
 def _typical_catalogue(job: Job) -> lalpulsar.SFTCatalog:
     """Empty SFTs at the times of the segment that has the median number of them."""
-    segments = sorted(job.dataset.segments, key=lambda segment: sum(map(len, segment.tracks)))
+    segments = sorted(job.dataset.segments, key=lambda segment: sum(map(len, segment.detector_states)))
     catalogue = None
-    for track in segments[len(segments) // 2].tracks:
-        times = lalpulsar.CreateTimestampVector(len(track))
+    for states in segments[len(segments) // 2].detector_states:
+        times = lalpulsar.CreateTimestampVector(len(states))
         times.deltaT = job.dataset.tsft
-        for number, nanoseconds in enumerate(track.times.tolist()):
+        for number, nanoseconds in enumerate(states.times.tolist()):
             times.data[number] = lal.LIGOTimeGPS(*divmod(nanoseconds, NANOSECONDS))
-        catalogue = lalpulsar.AddToFakeSFTCatalog(catalogue, track.detector, times)
+        catalogue = lalpulsar.AddToFakeSFTCatalog(catalogue, states.detector, times)
     return catalogue
 
 

@@ -23,11 +23,11 @@ from bwdask.cluster.relay import Channel
 from bwdask.data import sft_index
 from bwdask.data.loading import indexed_band
 from bwdask.data.sft_index import index_sfts
-from bwdask.engines.tasks import search_tile
 from bwdask.forecast.cost import estimate_cost
 from bwdask.formats.sft import write_unchecked
 from bwdask.job import Job, prepare
 from bwdask.pipeline.sft_checks import index_on_workers
+from bwdask.tasks.tiles import search_tile
 
 
 def on_files(search: Search, folder: Path) -> Search:

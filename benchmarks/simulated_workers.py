@@ -18,8 +18,8 @@ from distributed.versions import get_versions
 from benchmarks.cases import ASINI, PERIOD, START
 from bwdask.cluster.sandbox import Ending
 from bwdask.cluster.shifts import RECEIVED, Report, Request
-from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
+from bwdask.tasks.tiles import TileResult
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
 _VERSIONS = get_versions()
@@ -30,10 +30,12 @@ _METRICS |= {"memory": 0, "spilled_bytes": {"memory": 0, "disk": 0}}
 def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
     """No computing, but a result of the real size, in which every tile is as likely to hold the loudest."""
     size, seeded = job.search.toplist.size, np.random.default_rng(number)
-    band, entries = int(job.tiling.locate(np.array(number))[0]), np.zeros((size, len(job.ranking.columns)))
+    band, entries = int(job.tiling.locate(np.array(number))[0]), np.zeros((size, len(job.statistic.columns)))
     entries[:, :4] = seeded.normal([0, ASINI, PERIOD, START], [0, 0.1, 0.01, 10], (size, 4))
     entries[:, 0] = seeded.uniform(*job.tiling.band(band), size)
-    entries[:, -1] = 4 * job.ranking.n_segments + job.ranking.sigma * (4 + np.sort(seeded.exponential(0.2, size))[::-1])
+    entries[:, -1] = 4 * job.statistic.n_segments + job.statistic.sigma * (
+        4 + np.sort(seeded.exponential(0.2, size))[::-1]
+    )
     return TileResult(number, band, entries, np.ones(HISTOGRAM_BINS, int), 1.0, entries[:1])
 
 

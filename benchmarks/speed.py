@@ -20,9 +20,9 @@ from bwdask.bank.cell import Cell
 from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tile
 from bwdask.engines.fast.clock import stage_seconds
-from bwdask.engines.tasks import search_tile
 from bwdask.job import Job, prepare
 from bwdask.search.fields import Interval
+from bwdask.tasks.tiles import search_tile
 
 
 def bulk_count(job: Job, tile: Tile, n_templates: int) -> float:
@@ -37,15 +37,15 @@ def accuracy(job: Job, band: int, sheet: Sheet) -> tuple[float, float]:
     segments = job.dataset.segments
     some = segments[:: len(segments) // 6]
     fewer = replace(
-        job, dataset=replace(job.dataset, segments=some), ranking=replace(job.ranking, n_segments=len(some))
+        job, dataset=replace(job.dataset, segments=some), statistic=replace(job.statistic, n_segments=len(some))
     )
-    if paths := job.ranking.paths:
+    if paths := job.statistic.paths:
         # Paths need neighbouring segments.
         count = len(some)
         firsts = tuple(first for first in paths.firsts if first < count)
         paths = replace(paths, times=paths.times[:count], spans=paths.spans[:count], firsts=firsts)
         dataset = replace(job.dataset, segments=segments[:count])
-        fewer = replace(fewer, dataset=dataset, ranking=replace(fewer.ranking, paths=paths))
+        fewer = replace(fewer, dataset=dataset, statistic=replace(fewer.statistic, paths=paths))
     errors = compare_engines(fewer, band, sheet)[:, 0]
     bias = errors.mean() * np.sqrt(len(segments) / len(some))
     return float(np.hypot(errors.std(), bias)), float(bias)

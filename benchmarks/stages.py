@@ -61,9 +61,9 @@ def _series(band: BandData) -> float:
     for segment in data.segments:
         held, span = len(band.held_bins(segment)), segment.last_arrival - segment.first_arrival + data.tsft
         length = resampling_length(held - 2 * data.median_wing)
-        total += sum(map(len, segment.tracks)) * (4 * held * data.median_window + _fft(length))
+        total += sum(map(len, segment.detector_states)) * (4 * held * data.median_window + _fft(length))
         sizes = span * np.array([length / data.tsft, OVERSAMPLING * kept_band(band, segment)[1]])
-        total += len(segment.tracks) * _fft(sizes)
+        total += len(segment.detector_states) * _fft(sizes)
     return total
 
 
@@ -90,7 +90,7 @@ def _patch(layout: Layout) -> dict[str, float]:
 
 def _tracked_sheet(job: Job, setting: Setting, sheet: Sheet) -> dict[str, float]:
     """The sums over sidebands, going by the first patch, and the paths' steps."""
-    paths = job.ranking.paths
+    paths = job.statistic.paths
     assert paths
     layout = TrackedLayout(setting, paths, sheet)
     every = list(layout.patches())
@@ -106,7 +106,7 @@ def stage_cells(job: Job, tile: Tile, whole: float, seconds: dict[str, float]) -
     band, sheets = job.band_data(tile.band), list(tile.sheets(job.tiling.region))
     setting, (arithmetic, memory), needed = Setting.of(band, 1), peak_rates(), Counter[str]()
     parts = [{"series": _series(band), "anchor": _frame(setting, sheets[0].period, len(job.dataset.detectors))}]
-    if job.ranking.paths:
+    if job.statistic.paths:
         parts += [_tracked_sheet(job, setting, sheet) for sheet in sheets]
     else:
         parts += [_patch(lay_out(setting, patch)[0]) for sheet in sheets for patch in patches(setting, sheet)]

@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from tests.strain.files import T0, gwf, largest_difference, make_sfts_with_lal
-from workflows.simulated_strain import SimulatedRun
+from workflows.simulation.simulated_strain import SimulatedRun
 
 TSFT, BAND, RATE = 240, (20, 520), 4096
 CURVE = (np.array([10.0, 20, 40, 200, 2000]), np.array([4e-20, 2e-22, 1e-23, 4e-24, 2e-23]))

@@ -29,7 +29,7 @@ class Job:
     search: Search
     dataset: DataSet
     tiling: Tiling
-    ranking: Ranking
+    statistic: Ranking
 
     @property
     def band_toplist_size(self) -> int:
@@ -53,11 +53,11 @@ class Job:
     def tally(self, band: int) -> Tally:
         """An empty one for one of a band's tiles."""
         size, n_tiles = self.search.toplist.size, int(self.tiling.tiles[band])
-        return Tally(self.ranking, size, self.slots(band), self.least_peak(band), n_tiles=n_tiles)
+        return Tally(self.statistic, size, self.slots(band), self.least_peak(band), n_tiles=n_tiles)
 
     def reached(self, freq: Interval) -> Interval:
         """The frequencies (Hz) that templates from this range pass through, as they drift and wander."""
-        (down, up), paths = drift_range(self.search.space, self.dataset), self.ranking.paths
+        (down, up), paths = drift_range(self.search.space, self.dataset), self.statistic.paths
         wander = paths.slack + paths.cone * paths.grid_step(self.search.space.interval("period").low) if paths else 0
         return Interval(freq.low + down - wander, freq.high + up + wander)
 
@@ -67,7 +67,7 @@ class Job:
 
 def coverage_of(dataset: DataSet, period: float) -> Coverage:
     """The times that hold data, as the metric takes them."""
-    middles = (np.concatenate([track.arrival for track in segment.tracks]) for segment in dataset.segments)
+    middles = (np.concatenate([states.arrival for states in segment.detector_states]) for segment in dataset.segments)
     return cover((dataset.epoch + times for times in middles), dataset.tsft, period)
 
 

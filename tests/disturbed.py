@@ -4,7 +4,7 @@ import numpy as np
 
 from bwdask.job import prepare
 from tests.helpers import DAY, START
-from workflows.artefacts import locked_times, sft_bins, write_sfts
+from workflows.simulation.artefacts import locked_times, sft_bins, write_sfts
 
 BINS = range(23872, 24160)
 UNIT = 1e-23 * np.sqrt(120)

@@ -20,9 +20,9 @@ import xarray as xr
 
 import bwdask
 from bwdask.engines import engine
-from bwdask.engines.tasks import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
+from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.tally import Tally
 
 ROOT = Path(__file__).parent.parent
@@ -70,7 +70,7 @@ def file_search(*sfts, assume=None, **tables):
 
 def tally_of(job, name="fast", size=None):
     """Search all of a job's tiles in this process."""
-    tally = Tally(job.ranking, size or job.search.toplist.size)
+    tally = Tally(job.statistic, size or job.search.toplist.size)
     for tile in map(job.tiling.tile, range(job.tiling.n_tiles)):
         engine(name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
     return tally

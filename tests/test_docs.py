@@ -18,7 +18,7 @@ import bwdask
 from bwdask.cli import main
 from bwdask.search.sections import TABLES
 from tests.helpers import ROOT, START
-from workflows.simulated_strain import SimulatedRun
+from workflows.simulation.simulated_strain import SimulatedRun
 
 ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
@@ -102,5 +102,7 @@ def test_notebooks(tmp_path, path, monkeypatch):
 @pytest.mark.slow
 def test_the_demo_and_the_paper_in_quick_mode(tmp_path):
     assert "100.0234000         100.023" in run(ROOT, sys.executable, "-m", "workflows.demo")
-    assert "8 of 8 entries equal" in run(ROOT, sys.executable, "-m", "workflows.paper", "--quick", "--output", tmp_path)
+    assert "8 of 8 entries equal" in run(
+        ROOT, sys.executable, "-m", "workflows.validation.paper", "--quick", "--output", tmp_path
+    )
     assert len(list(tmp_path.glob("*.png"))) == 4

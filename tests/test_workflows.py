@@ -11,7 +11,7 @@ import bwdask
 from bwdask.strain.transform import Recipe, transform
 from tests.helpers import ROOT, SHARED, START, lal_orbit, make_fake_data, needs_shared
 from workflows.hardware_injections import PSI, PULSARS
-from workflows.simulated_strain import SimulatedRun, signal_from_par
+from workflows.simulation.simulated_strain import SimulatedRun, signal_from_par
 
 
 def workflow(name, folder, *options):

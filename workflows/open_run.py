@@ -14,8 +14,8 @@ import bwdask
 from bwdask.cluster.launch import Resources
 from bwdask.formats.tables import read_asd, read_segments
 from bwdask.formats.units import DAY, gps_time
-from workflows.local_gwosc import LocalGwosc
-from workflows.simulated_strain import SimulatedRun
+from workflows.simulation.local_gwosc import LocalGwosc
+from workflows.simulation.simulated_strain import SimulatedRun
 
 DETECTORS = ("H1", "L1")
 # Without files for them, a simulation has one gap in its first hours, and flat noise above a seismic wall.

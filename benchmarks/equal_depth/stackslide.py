@@ -12,12 +12,12 @@ from bwdask import Search
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import load_dataset
 from bwdask.engines import engine
-from bwdask.engines.tasks import search_tile
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.optimiser import MISMATCH_RANGE
 from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
 from bwdask.forecast.setups import segment_lengths
 from bwdask.job import Job, prepare
+from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
 
@@ -77,14 +77,14 @@ class StackSlide:
     def _threshold(self, setup: Setup) -> float:
         """That of chi-squared, scaled to the mean in noise, which the running median raises."""
         job = prepare(setup.of(self.contest.boxed).replace(space={"freq": [QUIET.low, QUIET.low + 0.02]}))
-        engine("fast")(job.band_data(0), job.tiling.cell(0, 0).sheets(), tally := Tally(job.ranking, 1))
-        edges, freedom = job.ranking.histogram_edges, 4 * job.ranking.n_segments
+        engine("fast")(job.band_data(0), job.tiling.cell(0, 0).sheets(), tally := Tally(job.statistic, 1))
+        edges, freedom = job.statistic.histogram_edges, 4 * job.statistic.n_segments
         mean = np.average((edges[1:] + edges[:-1]) / 2, weights=tally.histogram)
         return float(chdtri(freedom, FALSE_ALARM) * mean / freedom)
 
     def depth(self, setup: Setup, engine_name: str) -> float:
         job, threshold = prepare(setup.of(self.contest.boxed)), self._threshold(setup)
-        tally = Tally(job.ranking, 10**7, least=threshold)
+        tally = Tally(job.statistic, 10**7, least=threshold)
         for tile in map(job.tiling.tile, range(job.tiling.n_tiles)):
             engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
         return self.contest.depth(tally.toplist[tally.toplist[:, SUM2F] > threshold, 0])

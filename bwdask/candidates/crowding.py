@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.drift import data_span
-from bwdask.engines.injections import parameters_of
 from bwdask.job import Job
 from bwdask.search.sections import Injection
+from bwdask.tasks.injections import parameters_of
 
 # The share of a signal's power that another may lend it at the very worst, and that all of them may add to the noise.
 _LEAK, _NOISE_RISE = 0.01, 0.01
@@ -23,7 +23,7 @@ _NOISE_BINS = 101
 def conflicts(job: Job, signals: Sequence[Injection], powers: NDArray) -> NDArray:
     """Which two signals could show at each other's templates; shape (signals, signals)."""
     freq, asini, period, tasc, kappa, eta, fdot = np.array([parameters_of(one) for one in signals]).T
-    times, paths = np.linspace(*data_span(job.dataset), 9)[:, None], job.ranking.paths
+    times, paths = np.linspace(*data_span(job.dataset), 9)[:, None], job.statistic.paths
     orbits = 2 * np.pi * freq * asini * np.exp(2j * np.pi * (times - tasc) / period)
     radians, shapes = np.abs(orbits[:, :, None] - orbits[:, None]), np.abs(orbits[0]) * (kappa + 1j * eta)
     ratios = np.maximum.outer(powers, powers) / np.minimum.outer(powers, powers)
@@ -39,7 +39,7 @@ def conflicts(job: Job, signals: Sequence[Injection], powers: NDArray) -> NDArra
 def companies(job: Job, signals: Sequence[Injection], powers: NDArray) -> list[list[int]]:
     """The signals' numbers, in groups that do not disturb each other. `powers` are their sum2F less the noise's."""
     data, clashes = job.dataset, conflicts(job, signals, powers)
-    sfts = sum(len(track) for segment in data.segments for track in segment.tracks)
+    sfts = sum(len(states) for segment in data.segments for states in segment.detector_states)
     most = _NOISE_RISE * 2 * sfts * (data.median_window or _NOISE_BINS)
     groups: list[list[int]] = []
     for number, power in enumerate(powers):

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from bwdask.candidates.crowding import companies
 from bwdask.candidates.vetoes import Cleaned, Scrutiny, when_cleaned
 from bwdask.data.band import BandData
-from bwdask.engines.injections import loudest_near, parameters_of, with_signal
 from bwdask.engines.values import evaluate
 from bwdask.forecast.sensitivity import signal_power
 from bwdask.job import Job
 from bwdask.search.sections import Injection
+from bwdask.tasks.injections import loudest_near, parameters_of, with_signal
 from bwdask.toplist.ranking import SUM2F
 
 # Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own.
@@ -50,8 +50,8 @@ class Recovery(NamedTuple):
 
 def recover_all(job: Job, data: BandData, signals: Sequence[Injection], near_lines: bool = False) -> list[Recovery]:
     """Find signals in data that holds them, among the search's templates. Only `near_lines` can cleaning veto one."""
-    reach, paths = job.search.bank.max_mismatch + _PEAK_WANDER, job.ranking.paths
-    entries = np.array([loudest_near(job, data, signal, reach, job.ranking) for signal in signals])
+    reach, paths = job.search.bank.max_mismatch + _PEAK_WANDER, job.statistic.paths
+    entries = np.array([loudest_near(job, data, signal, reach, job.statistic) for signal in signals])
     values = [one.levelled for one in evaluate(data, paths, entries)]
     cleaned = when_cleaned(data, paths, entries, np.ones(len(entries), bool)) if near_lines else repeat(Cleaned())
     return list(map(Recovery, entries, values, cleaned))
@@ -77,7 +77,7 @@ class Trial:
         return self._signal.model_copy(update={"h0": self.amplitude(power)})
 
     def _with_more(self, found: Recovery, power: float) -> Recovery:
-        more, ranking = self._shares * power, self._job.ranking
+        more, ranking = self._shares * power, self._job.statistic
         sums = found.entry[SUM2F:][: 1 + len(ranking.detectors)] + np.nansum(more, axis=0)[: 1 + len(ranking.detectors)]
         entry = ranking.entries(found.entry[None, :SUM2F], sums[None])[0]
         return Recovery(entry, found.values + more, Cleaned(found.cleaned.sum2f + power, found.cleaned.cause))
@@ -95,7 +95,7 @@ class Trial:
         def is_enough(power: float) -> bool:
             return self.is_found(self._with_more(found, power - injected))
 
-        powers = _RATIOS * (injected or 10 * self._job.ranking.sigma)
+        powers = _RATIOS * (injected or 10 * self._job.statistic.sigma)
         place = next((place for place in range(powers.size)[::-1] if not is_enough(powers[place])), None)
         if place is None or place == powers.size - 1:
             return 0.0 if place is None else np.inf
@@ -106,7 +106,7 @@ class Trial:
 
     def first_guess(self) -> float:
         """The power that it would need if the noise were at its mean."""
-        ranking, noise = self._job.ranking, np.where(np.isnan(self._shares), np.nan, 4.0)
+        ranking, noise = self._job.statistic, np.where(np.isnan(self._shares), np.nan, 4.0)
         sums = np.nansum(noise, axis=0)[None, : 1 + len(ranking.detectors)]
         entry = ranking.entries(parameters_of(self._signal)[None], sums)[0]
         return max(1.0, self.needed(Recovery(entry, noise, Cleaned()), 0.0))
@@ -141,7 +141,7 @@ class _Approach:
 
 def critical_amplitudes(job: Job, band: int, antennas: NDArray, bar: Bar, signals: Sequence[Injection]) -> list[float]:
     """The h0 from which each signal is found in a band's real data; infinite if it never is."""
-    near_lines, trusted = bar.scrutiny.wary or bool(bar.slots), _TRUSTED_RATIOS[job.ranking.statistic]
+    near_lines, trusted = bar.scrutiny.wary or bool(bar.slots), _TRUSTED_RATIOS[job.statistic.name]
     approaches = [_Approach(Trial(job, band, antennas, bar, signal), trusted) for signal in signals]
     for _ in range(_MOST_INJECTIONS):
         if not (left := [one for one in approaches if one.power < np.inf]):

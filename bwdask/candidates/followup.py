@@ -24,7 +24,7 @@ _STAGE_VARIABLES = ("sum2F", "track2F", "mean2F", "expected_mean2F", "least_mean
 
 def _durations(job: Job, wanted: Sequence[float | str] | None) -> list[float]:
     """The segment length (s) of the search itself, and then of each stage."""
-    segments, paths = job.dataset.segments, job.ranking.paths
+    segments, paths = job.dataset.segments, job.statistic.paths
     own, span = max(segment.end - segment.start for segment in segments), segments[-1].end - segments[0].start
     longest = max(own, longest_segment(paths.max_fdot)) if paths else np.inf
     if wanted is None:
@@ -45,7 +45,7 @@ def _durations(job: Job, wanted: Sequence[float | str] | None) -> list[float]:
 
 def _table(job: Job, survivors: NDArray, rows: list[list[Stage]], durations: list[float]) -> xr.Dataset:
     """The stages of each survivor, and whether its mean2F grew as it should."""
-    names = [name for name in (*job.ranking.parameters, *_STAGE_VARIABLES) if name != "freq_mid"]
+    names = [name for name in (*job.statistic.parameters, *_STAGE_VARIABLES) if name != "freq_mid"]
     columns = {name: np.array([stage.get(name, np.nan) for row in rows for stage in row], object) for name in names}
     shaped = {name: values.reshape(len(rows), len(durations)) for name, values in columns.items()}
     verdicts = declared("survivor", candidate=survivors, grows=[all(map(grows, row)) for row in rows])
@@ -72,7 +72,7 @@ def follow_up(
             raise InputError(f"{store} has no candidates for its present results. Run `bwdask candidates` first.")
         job, survivors = step.job, np.flatnonzero(found["veto"].values == "")
         durations = _durations(job, stages)
-        entries = job.ranking.stack(lambda name: found[name].values[survivors])
+        entries = job.statistic.stack(lambda name: found[name].values[survivors])
         tasks = ([Task(number, run_stages, (entry, durations))] for number, entry in enumerate(entries))
-        results = step.compute(tasks, "candidates", (job, step.followed))
+        results = step.compute(tasks, "candidates", (job, step.barycentred))
         return step.save(_table(job, survivors, [results[number] for number in range(len(entries))], durations))

@@ -16,7 +16,6 @@ from bwdask.candidates.vetoes import KnownLines
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.engines.fast.points import detector_antennas
-from bwdask.engines.injections import draw_signal, parameters_of
 from bwdask.errors import InputError, require_count
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.forecast.robust_depth import bsgl_depth
@@ -27,6 +26,7 @@ from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.schema import declared
+from bwdask.tasks.injections import draw_signal, parameters_of
 
 _INJECTIONS_A_TASK = 100
 _SAMPLED_SIGNALS = 300
@@ -54,9 +54,9 @@ def analytic_limit(
     here = Sensitivity(flat.n_segments, antennas.sum(axis=(0, 1)) * sqrt_sn**2, flat.losses)
     if isinstance(flat, TrackedSensitivity):
         shares = np.einsum("sdii->sd", antennas)
-        tracked = flat.in_noise(here.antenna, shares * job.dataset.solo, shares.sum(axis=1), job.ranking, scale)
+        tracked = flat.in_noise(here.antenna, shares * job.dataset.solo, shares.sum(axis=1), job.statistic, scale)
         depth = tracked.depth(confidence / (1 - vetoed), loudest)
-    elif job.ranking.detectors:
+    elif job.statistic.detectors:
         depth = bsgl_depth(
             antennas * sqrt_sn**2, job.dataset.solo, flat.losses, confidence / (1 - vetoed), loudest, scale
         )
@@ -146,7 +146,7 @@ def upper_limits(
     require_count("every", every)
     require_count("seed", seed, least=0)
     with open_step(store, "limits", Resources(client, cluster, workers)) as step:
-        job, noise, statistic = step.job, measure_noise(step.path), step.job.ranking.statistic
+        job, noise, statistic = step.job, measure_noise(step.path), step.job.statistic.name
         bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done", statistic])
         unfinished, loudest = (bands["n_tiles_done"] < bands["n_tiles"]).values, bands[statistic].values[:, 0]
         finished, listed = np.flatnonzero(~unfinished).tolist(), lines_vetoed(step)

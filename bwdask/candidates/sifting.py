@@ -55,11 +55,11 @@ def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers
     """The entries of the bands' toplists and peaks that are this unlikely in the whole search."""
     job, threshold = step.job, noise.level(false_alarm, whole_search=True)
     loud, has_peaks = np.flatnonzero(noise.loudest >= threshold), has_group(step.path, "peaks")
-    entries, bands, peaks = [job.ranking.empty()], [np.empty(0, int)], [np.empty(0, bool)]
+    entries, bands, peaks = [job.statistic.empty()], [np.empty(0, int)], [np.empty(0, bool)]
     floors = np.full(threshold.size, -np.inf)
     for some in (loud[first : first + _BANDS_AT_ONCE] for first in range(0, loud.size, _BANDS_AT_ONCE)):
-        toplists = list(read_band_toplists(step.path, job.ranking, some))
-        kept = read_band_toplists(step.path, job.ranking, some, "peaks") if has_peaks else toplists
+        toplists = list(read_band_toplists(step.path, job.statistic, some))
+        kept = read_band_toplists(step.path, job.statistic, some, "peaks") if has_peaks else toplists
         for band, toplist, stored in zip(some, toplists, kept, strict=True):
             if not has_peaks and len(toplist) == job.band_toplist_size and toplist[-1, SUM2F] >= threshold[band]:
                 floors[band] = toplist[-1, -1]
@@ -76,10 +76,10 @@ def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers
 def examine(job: Job, band: int, templates: NDArray, scrutiny: Scrutiny) -> list[tuple[list[str], str]]:
     """For each template: why it is an artefact's, if it is, and the line behind that, if one is known."""
     data, verdicts = job.band_data(band), []
-    values = [one.levelled for one in evaluate(data, job.ranking.paths, templates)]
+    values = [one.levelled for one in evaluate(data, job.statistic.paths, templates)]
     sensitivities = segment_sensitivities(data)
     passing = np.array([not scrutiny._replace(wary=False).reasons(own, sensitivities, Cleaned()) for own in values])
-    for own, cleaned in zip(values, when_cleaned(data, job.ranking.paths, templates, passing), strict=True):
+    for own, cleaned in zip(values, when_cleaned(data, job.statistic.paths, templates, passing), strict=True):
         reasons = scrutiny.reasons(own, sensitivities, cleaned)
         if any(reason.startswith(name) and name in cleaned.cause for reason in reasons for name in scrutiny.detectors):
             reasons.append(f"it is near {cleaned.cause}")

@@ -14,7 +14,7 @@ from bwdask.bank.metric import AXES, N_AXES, PERIOD, TASC, shear
 from bwdask.bank.sheet import TEMPLATE
 from bwdask.bank.wandering import longest_segment
 from bwdask.data.drift import data_span
-from bwdask.data.loading import FollowedSource, cut_dataset
+from bwdask.data.loading import BarycentredSource, cut_dataset
 from bwdask.engines import engine
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
 from bwdask.forecast.plan import sensitivity_of
@@ -47,8 +47,8 @@ def _curves(job: Job) -> tuple[NDArray, NDArray]:
 
 def _power(job: Job, entry: NDArray) -> float:
     """The signal power that an entry shows, with the noise's share in it."""
-    if not job.ranking.paths:
-        return float(entry[SUM2F] - 4 * job.ranking.n_segments)
+    if not job.statistic.paths:
+        return float(entry[SUM2F] - 4 * job.statistic.n_segments)
     powers, scores = _curves(job)
     typical = np.maximum.accumulate(np.median(scores, axis=1))
     return float(np.interp(entry[SUM2F], typical, powers) * max(1, entry[SUM2F] / typical[-1]))
@@ -57,13 +57,13 @@ def _power(job: Job, entry: NDArray) -> float:
 def _least_score(original: Job, job: Job, power: float) -> float:
     """The score below which a stage shows that a candidate of this power in the original search is no signal."""
     # A signal's power stays as it is, while the noise in the lost degrees of freedom goes.
-    n_before, n_segments, kept = original.ranking.n_segments, job.ranking.n_segments, (1 - _ALLOWED_LOSS) * power
-    scatter = np.sqrt(8 * max(n_before - n_segments, n_before / 4 if job.ranking.paths else 0, 1))
-    if not job.ranking.paths:
+    n_before, n_segments, kept = original.statistic.n_segments, job.statistic.n_segments, (1 - _ALLOWED_LOSS) * power
+    scatter = np.sqrt(8 * max(n_before - n_segments, n_before / 4 if job.statistic.paths else 0, 1))
+    if not job.statistic.paths:
         return 4 * n_segments + kept - _ALLOWED_SIGMAS * scatter
     powers, scores = _curves(job)
     # Some paths keep less of their power than others, which shows best in the loudest signals.
-    shares, risk = scores[-1] / np.median(scores[-1]), _TRACKED_RISK if original.ranking.paths else _SECOND_RISK
+    shares, risk = scores[-1] / np.median(scores[-1]), _TRACKED_RISK if original.statistic.paths else _SECOND_RISK
     reach = 2 * (abs(kept) + 10 * scatter)
     least = brentq(lambda least: ndtr((least / shares - kept) / scatter).mean() - risk, -reach, reach)
     return float(np.interp(least, powers, np.median(scores, axis=1)) * max(1, least / powers[-1]))
@@ -71,7 +71,7 @@ def _least_score(original: Job, job: Job, power: float) -> float:
 
 def _uncertainty(job: Job, entry: NDArray) -> dict[str, float]:
     """Half-widths of a box that holds the signal behind an entry, with a free `tasc` at the middle of the data."""
-    region, n_segments = job.tiling.region, job.ranking.n_segments
+    region, n_segments = job.tiling.region, job.statistic.n_segments
     power = max(entry[SUM2F] - 4 * n_segments, 1.0)
     radius = np.sqrt(region.settings.max_mismatch) + np.sqrt(_REGION_CHI2 * (1 + 4 * n_segments / power) / power)
     to_epoch = np.linalg.inv(shear(region.lever)) if TASC in region.axes else np.eye(N_AXES)
@@ -85,7 +85,7 @@ def _uncertainty(job: Job, entry: NDArray) -> dict[str, float]:
 
 def _tracked_spin(original: Job, previous: Job, entry: NDArray, max_fdot: float) -> dict:
     """The frequencies to track about an entry, at the time when it knows them best."""
-    given, paths = previous.search.space, previous.ranking.paths
+    given, paths = previous.search.space, previous.statistic.paths
     span, ref_time = data_span(original.dataset), given.ref_time or 0
     when = ref_time + paths.block_times[paths.middle] if paths else sum(span) / 2
     leeway = paths.dfreq * (2 + 2 * paths.reaches.max(initial=0)) if paths else max_fdot * np.ptp(span) / 2
@@ -102,7 +102,7 @@ def _stage_search(original: Job, previous: Job, entry: NDArray, duration: float,
     orbits = round(original.tiling.region.lever / centre["period"]) if given.width("tasc") else 0
     centre["tasc"] += orbits * centre["period"]
     space: dict = {"n_sigma": None}
-    for name in TEMPLATE if original.ranking.has_fdot else TEMPLATE[:-1]:
+    for name in TEMPLATE if original.statistic.has_fdot else TEMPLATE[:-1]:
         limits = (-np.inf, np.inf) if name == "tasc" and given.width("tasc") else given.interval(name)
         space[name] = np.clip([centre[name] - half[name], centre[name] + half[name]], *limits).tolist()
     segments, finest = original.dataset.segments, _TRACKED_MISMATCH if max_fdot else _MISMATCH
@@ -118,16 +118,16 @@ def _stage_search(original: Job, previous: Job, entry: NDArray, duration: float,
 
 def _loudest(job: Job) -> NDArray:
     require_fits_memory(estimate_cost(job, quick=True))
-    tally = Tally(job.ranking, 1)
+    tally = Tally(job.statistic, 1)
     for tile in map(job.tiling.tile, range(job.tiling.n_tiles)):
         engine("fast")(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
     return tally.toplist[0]
 
 
 def _described(original: Job, job: Job, entry: NDArray, power: float) -> Stage:
-    named, n_segments = job.ranking.named(entry), job.ranking.n_segments
+    named, n_segments = job.statistic.named(entry), job.statistic.n_segments
     stage = {name: float(named[name]) for name in (*TEMPLATE, "sum2F", "track2F") if name in named}
-    if original.ranking.has_fdot:
+    if original.statistic.has_fdot:
         stage["freq"] -= entry[6] * ((job.search.space.ref_time or 0) - (original.search.space.ref_time or 0))
     spare = entry[SUM2F] - _least_score(original, job, power)
     return stage | {
@@ -135,7 +135,7 @@ def _described(original: Job, job: Job, entry: NDArray, power: float) -> Stage:
         "expected_mean2F": 4 + power / n_segments,
         "least_mean2F": (stage["sum2F"] - spare) / n_segments,
         "n_segments": n_segments,
-        "max_fdot": job.ranking.paths.max_fdot if job.ranking.paths else 0.0,
+        "max_fdot": job.statistic.paths.max_fdot if job.statistic.paths else 0.0,
         "search": "" if job is original else tomli_w.dumps(job.search.to_dict()),
     }
 
@@ -145,31 +145,31 @@ def grows(stage: Stage) -> bool:
 
 
 def _stages(
-    original: Job, followed: FollowedSource, entry: NDArray, durations: list[float], max_fdot: float
+    original: Job, barycentred: BarycentredSource, entry: NDArray, durations: list[float], max_fdot: float
 ) -> Iterator[Stage]:
     job, power = original, _power(original, entry)
     yield _described(original, job, entry, power)
     for duration in durations:
         search, orbits = _stage_search(original, job, entry, duration, max_fdot)
-        job = prepare(search, replace(cut_dataset(search, followed), cleaner=original.dataset.cleaner))
+        job = prepare(search, replace(cut_dataset(search, barycentred), cleaner=original.dataset.cleaner))
         entry = _loudest(job)
         entry[TEMPLATE.index("tasc")] -= orbits * entry[TEMPLATE.index("period")]
         yield _described(original, job, entry, power)
 
 
-def run_stages(shared: tuple[Job, FollowedSource], entry: NDArray, durations: list[float]) -> list[Stage]:
+def run_stages(shared: tuple[Job, BarycentredSource], entry: NDArray, durations: list[float]) -> list[Stage]:
     """The search's own stage, whose segments are `durations[0]` s long, and then each other's.
 
     An ordinary search's candidate that fails as a steady signal gets a wandering one's stages, if it passes those.
     """
-    original, followed = shared
-    own_rate = original.ranking.paths.max_fdot if original.ranking.paths else 0.0
-    stages = list(_stages(original, followed, entry, durations[1:], own_rate))
+    original, barycentred = shared
+    own_rate = original.statistic.paths.max_fdot if original.statistic.paths else 0.0
+    stages = list(_stages(original, barycentred, entry, durations[1:], own_rate))
     if own_rate or all(map(grows, stages)):
         return stages
     rate = min(MAX_FDOT, _WANDERING_MARGIN * tolerated_fdot(original.dataset))
     tracked, held = [], [min(duration, longest_segment(rate)) for duration in durations[1:]]
-    for stage in _stages(original, followed, entry, held, rate):
+    for stage in _stages(original, barycentred, entry, held, rate):
         if not grows(stage):
             return stages
         tracked.append(stage)

@@ -25,7 +25,7 @@ _TEMPLATES_A_TASK = 100
 
 
 def evaluate_in_band(job: Job, band: int, templates: NDArray) -> list[Evaluation]:
-    return evaluate(job.band_data(band), job.ranking.paths, templates)
+    return evaluate(job.band_data(band), job.statistic.paths, templates)
 
 
 def in_batches(step: Step, function: Callable, bands: NDArray, templates: NDArray, *by_band: Sequence) -> list:
@@ -74,11 +74,11 @@ def describe(
         job.dataset.detectors,
         entries[:, SUM2F],
         evaluation.values,
-        job.ranking.named(entries),
+        job.statistic.named(entries),
     )
     own_sums, filled = np.nansum(values[..., 1:], axis=1), np.nan_to_num(values)
-    scalars = {name: named[name] for name in (*job.ranking.parameters, job.ranking.score, "sum2F")} | {
-        "mean2F": named["sum2F"] / job.ranking.n_segments,
+    scalars = {name: named[name] for name in (*job.statistic.parameters, job.statistic.score, "sum2F")} | {
+        "mean2F": named["sum2F"] / job.statistic.n_segments,
         "band": bands,
         "false_alarm": noise.false_alarm(score, bands, whole_search=True),
         "band_false_alarm": noise.false_alarm(score, bands),
@@ -89,11 +89,11 @@ def describe(
     for place, detector in enumerate(detectors, 1):
         scalars |= {f"sum2F_{detector}": own_sums[:, place - 1], f"max2F_{detector}": filled[..., place].max(axis=1)}
         by_segment[f"twoF_{detector}"] = values[..., place]
-    if job.ranking.paths:
+    if job.statistic.paths:
         scalars |= {f"track2F_{name}": evaluation.scores[:, place] for place, name in enumerate(detectors, 1)}
         by_segment["track"] = evaluation.track
     if len(detectors) > 1:
-        scalars["log10BSGL"] = log10_bsgl(score, evaluation.scores[:, 1:], job.ranking.n_segments)
+        scalars["log10BSGL"] = log10_bsgl(score, evaluation.scores[:, 1:], job.statistic.n_segments)
         scalars |= _transient_odds(values)
     return xr.Dataset(declared(dimension, **scalars) | declared((dimension, "segment"), **by_segment))
 
@@ -110,7 +110,7 @@ def toplist_statistics(
     require_count("n", n)
     with open_step(store, "statistics", Resources(client, cluster, workers)) as step:
         job, toplist = step.job, read_group(step.path)
-        entries = job.ranking.stack(lambda name: toplist[name].values[:n])
+        entries = job.statistic.stack(lambda name: toplist[name].values[:n])
         bands = bands_of(step.path, job, entries)
         values = evaluate_all(step, bands, entries)
         return step.save(describe("rank", job, measure_noise(step.path), bands, entries, values))

@@ -14,7 +14,7 @@ from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.pool import pool_on
 from bwdask.cluster.termination import exit_on_termination
 from bwdask.console import warn
-from bwdask.data.loading import FollowedSource, cut_dataset, follow_source
+from bwdask.data.loading import BarycentredSource, barycentre_source, cut_dataset
 from bwdask.errors import InputError
 from bwdask.job import Job, prepare
 from bwdask.pipeline.resumable import TaskLog
@@ -40,13 +40,13 @@ class Step:
         return self.held.enter_context(self.resources.connect(self.path))
 
     @cached_property
-    def followed(self) -> FollowedSource:
-        return follow_source(stored_search(self.path), joins_sfts(self.path))
+    def barycentred(self) -> BarycentredSource:
+        return barycentre_source(stored_search(self.path), joins_sfts(self.path))
 
     @cached_property
     def job(self) -> Job:
         search = stored_search(self.path)
-        job = prepare(search, cut_dataset(search, self.followed))
+        job = prepare(search, cut_dataset(search, self.barycentred))
         require_same(self.path, job)
         return job
 

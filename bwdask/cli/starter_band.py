@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bwdask.data.dataset import EARTH_SPEED, MIN_WING, fastest_orbit, longest_sft
-from bwdask.data.loading import cut_dataset, follow_source
+from bwdask.data.loading import barycentre_source, cut_dataset
 from bwdask.data.sft_index import SftFiles
 from bwdask.errors import InputError
 from bwdask.physics.windows import median_window, median_wing
@@ -46,10 +46,10 @@ def _exact_band(search: Search, starts: list[float], limits: Interval) -> Interv
     def at(low: float, high: float) -> Search:
         return search.replace(space={"freq": [low, high]})
 
-    followed, refusals = follow_source(at(*limits)), []
+    barycentred, refusals = barycentre_source(at(*limits)), []
     for start in starts:
         try:
-            dataset = cut_dataset(at(start, start), followed)
+            dataset = cut_dataset(at(start, start), barycentred)
         except InputError as error:
             refusals.append(error)
             continue

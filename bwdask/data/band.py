@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
 from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_orbit
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import leave_out, sft_levels
 from bwdask.data.overlap import join, overlapping
 from bwdask.physics.spin import Drift
@@ -81,14 +81,14 @@ class BandData:
     def read(self, segment: Segment) -> SegmentBins:
         """Read or simulate a segment's bins, add the injections, clean them, and join them if they overlap."""
         held, wing = self.held_bins(segment), self.dataset.median_wing
-        data = tuple(self._read_track(track, held) for track in segment.tracks)
+        data = tuple(self._read_track(states, held) for states in segment.detector_states)
         return SegmentBins(segment, range(held.start + wing, held.stop - wing), held, data)
 
-    def _read_track(self, track: Track, held: range) -> NDArray:
-        dataset, recording, recorded = self.dataset, self.dataset.recording, track
+    def _read_track(self, states: DetectorStates, held: range) -> NDArray:
+        dataset, recording, recorded = self.dataset, self.dataset.recording, states
         if dataset.joined:
-            whole = recording.tracks[track.detector]
-            rows, sources = overlapping(whole.times, track.times, dataset.tsft)
+            whole = recording.detector_states[states.detector]
+            rows, sources = overlapping(whole.times, states.times, dataset.tsft)
             used, sources = np.unique(sources, return_inverse=True)
             recorded = whole[used]
         data, empty = recording.read(recorded, held, self.search.injection)
@@ -97,20 +97,20 @@ class BandData:
         if dataset.median_window and not data.view(np.float32).all():
             self._require_noise(recorded, held, (data == 0) & ~empty[:, None])
         if dataset.joined:
-            data = join(data, held, recorded.times, track.times, dataset.tsft, dataset.source.taper)
+            data = join(data, held, recorded.times, states.times, dataset.tsft, dataset.source.taper)
             empty = np.bincount(rows, empty[sources]) > 0
         if self.clipped:
             highest = 10 * np.sqrt(sft_levels(data, dataset.taper))[:, None]
             data = (data * np.minimum(1, highest / np.maximum(np.abs(data), 1e-37))).astype(np.complex64)
         if empty.any():
-            leave_out(data, empty, track.times, recording.typical_level(track.detector, held))
+            leave_out(data, empty, states.times, recording.typical_level(states.detector, held))
         return data
 
-    def _require_noise(self, track: Track, held: range, is_zero: NDArray) -> None:
+    def _require_noise(self, states: DetectorStates, held: range, is_zero: NDArray) -> None:
         window, zeros = self.dataset.median_window, np.cumsum(np.pad(is_zero, ((0, 0), (1, 0))), axis=1)
         if np.any(mostly_zero := zeros[:, window:] - zeros[:, :-window] > window // 2):
             problem = (
                 "zeros, as that detector's others do, so its noise cannot be estimated. Leave the files out of "
                 "data.sfts or, for data without noise, set data.assume_sqrt_sn."
             )
-            raise self.dataset.recording.refusal(track, held, mostly_zero, problem)
+            raise self.dataset.recording.refusal(states, held, mostly_zero, problem)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.cleaning.cleaner import Cleaner
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 from bwdask.data.recording import Recording
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.simulation import SimulatedNoise
@@ -34,21 +34,21 @@ class Segment:
 
     start: float
     end: float
-    tracks: tuple[Track, ...]
+    detector_states: tuple[DetectorStates, ...]
     solo: tuple[str, ...]
 
     @cached_property
     def first_arrival(self) -> float:
-        return min(float(track.arrival[0]) for track in self.tracks)
+        return min(float(states.arrival[0]) for states in self.detector_states)
 
     @cached_property
     def last_arrival(self) -> float:
-        return max(float(track.arrival[-1]) for track in self.tracks)
+        return max(float(states.arrival[-1]) for states in self.detector_states)
 
     def doppler_band(self, low: float, high: float, speed: float) -> tuple[float, float]:
         """The frequencies (Hz) that the detectors see from sources of `low` to `high` Hz at orbital `speed`."""
-        slowest = min(track.rate.min() for track in self.tracks)
-        fastest = max(track.rate.max() for track in self.tracks)
+        slowest = min(states.rate.min() for states in self.detector_states)
+        fastest = max(states.rate.max() for states in self.detector_states)
         return low * slowest / (1 + speed), high * fastest / (1 - speed)
 
 
@@ -90,7 +90,7 @@ class DataSet:
 
     @cached_property
     def detectors(self) -> tuple[str, ...]:
-        return tuple(sorted({track.detector for segment in self.segments for track in segment.tracks}))
+        return tuple(sorted({states.detector for segment in self.segments for states in segment.detector_states}))
 
     @cached_property
     def solo(self) -> NDArray:
@@ -106,12 +106,14 @@ class DataSet:
     def median_wing(self) -> int:
         return median_wing(self.median_window)
 
-    def tracks_of(self, detector: str) -> list[Track]:
-        return [track for segment in self.segments for track in segment.tracks if track.detector == detector]
+    def states_of(self, detector: str) -> list[DetectorStates]:
+        return [
+            states for segment in self.segments for states in segment.detector_states if states.detector == detector
+        ]
 
     def live_time(self, detector: str) -> float:
         """Seconds of data searched."""
-        return self.tsft * sum(map(len, self.tracks_of(detector)))
+        return self.tsft * sum(map(len, self.states_of(detector)))
 
     def bins(self, segment: Segment, low: float, high: float, speed: float, wing: int) -> range:
         """The SFT bins of a segment's Doppler band, with `wing` more on each side."""
@@ -131,7 +133,7 @@ class DataSet:
         edges = np.array([(segment.start, segment.end) for segment in self.segments])
         identity = {"tsft": self.tsft, "segment times": hashlib.sha256(edges.tobytes()).hexdigest()}
         for detector in self.detectors:
-            identity[f"{detector} SFTs used"] = sum(map(len, self.tracks_of(detector)))
+            identity[f"{detector} SFTs used"] = sum(map(len, self.states_of(detector)))
             identity[f"{detector} SFT digest"] = self.source.identity(detector)
         return identity | self.selection
 

@@ -15,8 +15,8 @@ _MOST_DRIFT = 0.5
 
 def data_span(dataset: DataSet) -> Interval:
     """The GPS times from the start of the first SFT searched to the end of the last."""
-    first = min(float(track.start[0]) for track in dataset.segments[0].tracks)
-    last = max(float(track.start[-1]) for track in dataset.segments[-1].tracks)
+    first = min(float(states.start[0]) for states in dataset.segments[0].detector_states)
+    last = max(float(states.start[-1]) for states in dataset.segments[-1].detector_states)
     return Interval(dataset.epoch + first, dataset.epoch + last + dataset.tsft)
 
 

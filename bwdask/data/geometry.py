@@ -15,7 +15,7 @@ MAX_CONDITION = 1e4
 
 
 @dataclass(frozen=True)
-class Track:
+class DetectorStates:
     """One detector's SFTs as seen from the target. Each array has one entry an SFT.
 
     `times` are start times in GPS nanoseconds. `start` is the same, and `arrival` the time of the
@@ -49,7 +49,7 @@ def is_well_conditioned(antenna_matrix: NDArray) -> bool:
     return bool(largest < MAX_CONDITION * smallest)
 
 
-def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, dec: float) -> Track:
+def barycentre(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, dec: float) -> DetectorStates:
     """Barycentre a detector's SFTs for a sky position."""
     from bwdask.physics.lalsuite import lal, lalpulsar
 
@@ -74,4 +74,4 @@ def follow(detector: str, times: NDArray, tsft: float, epoch: int, ra: float, de
     patterns = lalpulsar.ComputeAMCoeffs(states, sky)
     vectors = (timing.DeltaT, timing.Tdot, patterns.a, patterns.b)
     start = (times - epoch * NANOSECONDS) / NANOSECONDS
-    return Track(detector, times, start, *(np.array(vector.data, dtype=float) for vector in vectors))
+    return DetectorStates(detector, times, start, *(np.array(vector.data, dtype=float) for vector in vectors))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bwdask.data.cleaning.cleaner import Cleaner
 from bwdask.data.cleaning.known import read_known_lines
 from bwdask.data.dataset import ALL_BINS, MIN_WING, DataSet, Segment, doppler_reach, sft_length_problem, slowest_orbit
-from bwdask.data.geometry import Track, follow, is_well_conditioned
+from bwdask.data.geometry import DetectorStates, barycentre, is_well_conditioned
 from bwdask.data.overlap import can_join, joined_times, overlapping, thinned
 from bwdask.data.recording import Recording
 from bwdask.data.sft_index import SftFiles, index_sfts
@@ -45,10 +45,12 @@ def _segment_edges(settings: Segments, first: float, last: float, tsft: float) -
     return edges
 
 
-def _cut(tracks: list[Track], edges: NDArray, epoch: int, notes: list[str]) -> list[Segment]:
+def _cut(detector_states: list[DetectorStates], edges: NDArray, epoch: int, notes: list[str]) -> list[Segment]:
     segments, empty, thin, lone = [], 0, 0, 0
     for start, end in edges:
-        pieces = [track[slice(*np.searchsorted(track.start, [start - epoch, end - epoch]))] for track in tracks]
+        pieces = [
+            states[slice(*np.searchsorted(states.start, [start - epoch, end - epoch]))] for states in detector_states
+        ]
         usable = tuple(piece for piece in pieces if len(piece) > 1)
         if not any(map(len, pieces)):
             empty += 1
@@ -72,9 +74,9 @@ def _with_available_bins(data: DataSet, source: SftFiles, space: Space) -> DataS
     needed = data.needed_bins(space)
     start, stop = 1, 2**31
     for detector in data.detectors:
-        times = np.concatenate([track.times for track in data.tracks_of(detector)])
+        times = np.concatenate([states.times for states in data.states_of(detector)])
         if data.joined:
-            recorded = data.recording.tracks[detector].times
+            recorded = data.recording.detector_states[detector].times
             times = recorded[np.unique(overlapping(recorded, times, data.tsft)[1])]
         covered = source.covered_bins(detector, times, needed[len(needed) // 2])
         if needed[0] not in covered or needed[-1] not in covered:
@@ -105,12 +107,12 @@ def _open_source(search: Search) -> SftFiles | SimulatedNoise:
 
 
 @dataclass(frozen=True)
-class FollowedSource:
+class BarycentredSource:
     """Barycentred data that is not yet cut into segments. `end` is a GPS time. The rest is as in `DataSet`."""
 
     recording: Recording
     end: float
-    tracks: list[Track]
+    detector_states: list[DetectorStates]
     notes: list[str]
     joined: bool
     known_lines: dict[str, NDArray]
@@ -128,7 +130,7 @@ def _digest(arrays: Iterable[NDArray]) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
-def follow_source(search: Search, may_join: bool = True) -> FollowedSource:
+def barycentre_source(search: Search, may_join: bool = True) -> BarycentredSource:
     """Index and barycentre the data that a search may use. Reads SFT headers, and no more."""
     source, assumed = _open_source(search), search.data.assume_sqrt_sn
     if isinstance(assumed, dict) and (missing := set(source.times) - set(assumed)):
@@ -138,7 +140,7 @@ def follow_source(search: Search, may_join: bool = True) -> FollowedSource:
     end = max(int(times[-1]) for times in source.times.values()) / NANOSECONDS + tsft
     edges = _allowed_spans(search.segments).ravel() - epoch
     joined = may_join and all(can_join(times, tsft, taper) for times in source.times.values())
-    tracks, recorded, notes = [], {}, []
+    detector_states, recorded, notes = [], {}, []
     for detector, times in source.times.items():
         kept = joined_times(times, tsft, taper) if joined else thinned(times, tsft)
         if joined:
@@ -149,36 +151,42 @@ def follow_source(search: Search, may_join: bool = True) -> FollowedSource:
             )
         kept = kept[np.searchsorted(edges, (kept - epoch * NANOSECONDS) / NANOSECONDS, side="right") % 2 == 1]
         if kept.size:
-            tracks.append(follow(detector, kept, tsft, epoch, target.ra, target.dec))
+            detector_states.append(barycentre(detector, kept, tsft, epoch, target.ra, target.dec))
             parts = times[np.unique(overlapping(times, kept, tsft)[1])] if joined else None
             recorded[detector] = (
-                tracks[-1] if parts is None else follow(detector, parts, tsft, epoch, target.ra, target.dec)
+                detector_states[-1]
+                if parts is None
+                else barycentre(detector, parts, tsft, epoch, target.ra, target.dec)
             )
     if taper > TAPER_TOLERANCE and not joined:
         notes.append(f"The SFTs' window loses {1 - window_efficiency(taper):.0%} of a signal's power.")
     known, remarks = read_known_lines(search, list(recorded), epoch, tsft)
     selection = {"known lines": _digest(known.values())} if search.data.lines else {}
     if search.segments.within:
-        selection["times allowed"] = _digest(track.times for track in tracks)
+        selection["times allowed"] = _digest(states.times for states in detector_states)
     recording = Recording(source, epoch, recorded, assumed is not None)
-    return FollowedSource(recording, end, tracks, notes + remarks, joined, known, selection)
+    return BarycentredSource(recording, end, detector_states, notes + remarks, joined, known, selection)
 
 
-def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
+def cut_dataset(search: Search, barycentred: BarycentredSource) -> DataSet:
     """Cut data into the search's segments, drop what cannot be used, and check that the band is covered."""
-    recording, notes, assumed = followed.recording, list(followed.notes), search.data.assume_sqrt_sn
+    recording, notes, assumed = barycentred.recording, list(barycentred.notes), search.data.assume_sqrt_sn
     source, epoch = recording.source, recording.epoch
-    edges = _segment_edges(search.segments, float(epoch), followed.end, source.tsft)
-    segments = _cut(followed.tracks, edges, epoch, notes)
+    edges = _segment_edges(search.segments, float(epoch), barycentred.end, source.tsft)
+    segments = _cut(barycentred.detector_states, edges, epoch, notes)
     if not segments:
         raise InputError(
             f"No segment holds enough data for an F-statistic, which takes about an hour. The data runs from GPS "
-            f"{epoch} to {followed.end:.0f}: check the start, end and duration in [segments]."
+            f"{epoch} to {barycentred.end:.0f}: check the start, end and duration in [segments]."
         )
-    window = 0 if assumed is not None else median_window(0 if followed.joined else source.taper)
-    powers = {name: level_of(assumed, name) ** 2 * source.tsft / 2 for name in recording.tracks} if assumed else {}
-    cleaner = Cleaner(recording, search.injection, slowest_orbit(search.space), followed.known_lines, powers, ALL_BINS)
-    data = DataSet(recording, cleaner, tuple(segments), window, tuple(notes), followed.joined, followed.selection)
+    window = 0 if assumed is not None else median_window(0 if barycentred.joined else source.taper)
+    powers = (
+        {name: level_of(assumed, name) ** 2 * source.tsft / 2 for name in recording.detector_states} if assumed else {}
+    )
+    cleaner = Cleaner(
+        recording, search.injection, slowest_orbit(search.space), barycentred.known_lines, powers, ALL_BINS
+    )
+    data = DataSet(recording, cleaner, tuple(segments), window, tuple(notes), barycentred.joined, barycentred.selection)
     if isinstance(source, SftFiles):
         return _with_available_bins(data, source, search.space)
     if search.space.interval("freq").low < (lowest := (MIN_WING + window + 4) / source.tsft):
@@ -190,4 +198,4 @@ def cut_dataset(search: Search, followed: FollowedSource) -> DataSet:
 
 def load_dataset(search: Search, may_join: bool = True) -> DataSet:
     """Without `may_join`, overlapping SFTs are thinned, as they are for a store of format 1."""
-    return cut_dataset(search, follow_source(search, may_join))
+    return cut_dataset(search, barycentre_source(search, may_join))

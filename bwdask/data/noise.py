@@ -68,11 +68,11 @@ def whiten(band: BandData, bins: SegmentBins) -> list[tuple[NDArray, NDArray]]:
     """For each track, the searched bins scaled to unit mean noise power, and each SFT's weight, 1 / S_n (Hz)."""
     dataset, whitened = band.dataset, []
     window, wing = dataset.median_window, dataset.median_wing
-    for track, data in zip(bins.segment.tracks, bins.data, strict=True):
+    for states, data in zip(bins.segment.detector_states, bins.data, strict=True):
         if (assumed := band.search.data.assume_sqrt_sn) is not None:
-            level = level_of(assumed, track.detector)
+            level = level_of(assumed, states.detector)
             scaled = data * np.float32(1 / (level * np.sqrt(dataset.tsft / 2)))
-            whitened.append((scaled, np.full(len(track), level**-2.0)))
+            whitened.append((scaled, np.full(len(states), level**-2.0)))
             continue
         unit, pairs = float(np.median(np.abs(data[:: len(data) // 4 + 1]))), np.ascontiguousarray(data).view(np.float32)
         scaled, medians = _divide_by_floor(pairs, 1 / unit, window, wing, len(bins.searched))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import find_empty, sft_levels
 from bwdask.data.sft_index import SftFiles
 from bwdask.data.signals import add_signal
@@ -30,7 +30,7 @@ class Recording:
 
     source: SftFiles | SimulatedNoise
     epoch: int
-    tracks: dict[str, Track]
+    detector_states: dict[str, DetectorStates]
     assumed: bool
     _levels: dict[tuple[str, int], float] = field(default_factory=dict, compare=False)
     _kept: _Kept | None = field(default=None, compare=False)
@@ -39,31 +39,35 @@ class Recording:
         """The same, but it holds on to what it reads, for one band that is to get many sets of injections."""
         return replace(self, _kept={})
 
-    def read(self, track: Track, bins: range, injections: tuple[Injection, ...]) -> tuple[NDArray, NDArray]:
+    def read(self, states: DetectorStates, bins: range, injections: tuple[Injection, ...]) -> tuple[NDArray, NDArray]:
         """Complex64, shape (SFTs, bins); and which of the SFTs gating has left empty, or nearly so."""
-        data, empty = self._as_recorded(track, bins) if self._kept is None else self._recalled(self._kept, track, bins)
+        data, empty = (
+            self._as_recorded(states, bins) if self._kept is None else self._recalled(self._kept, states, bins)
+        )
         for signal in injections:
-            add_signal(data, bins, track, signal, self.source.tsft, self.source.taper, self.epoch)
+            add_signal(data, bins, states, signal, self.source.tsft, self.source.taper, self.epoch)
         return data, empty
 
-    def _as_recorded(self, track: Track, bins: range) -> tuple[NDArray, NDArray]:
-        source, empty = self.source, np.zeros(len(track), bool)
-        data = source.read(track.detector, track.times, bins)
+    def _as_recorded(self, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
+        source, empty = self.source, np.zeros(len(states), bool)
+        data = source.read(states.detector, states.times, bins)
         if isinstance(source, SftFiles):
-            self._check(source, track, bins, data)
+            self._check(source, states, bins, data)
             if not self.assumed:
-                empty = find_empty(data, source.taper, self.typical_level(track.detector, bins))
+                empty = find_empty(data, source.taper, self.typical_level(states.detector, bins))
         return data, empty
 
-    def _recalled(self, kept: _Kept, track: Track, bins: range) -> tuple[NDArray, NDArray]:
-        data, empty = kept.get(key := (track.detector, track.times.tobytes(), bins)) or self._as_recorded(track, bins)
+    def _recalled(self, kept: _Kept, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
+        data, empty = kept.get(key := (states.detector, states.times.tobytes(), bins)) or self._as_recorded(
+            states, bins
+        )
         if sum(one.nbytes for one, _ in kept.values()) + data.nbytes <= _MOST_KEPT_BYTES:
             kept[key] = data, empty
         return data.copy(), empty.copy()
 
     def _sample(self, detector: str, bins: range) -> NDArray:
         """A few SFTs from all over the data that are not empty, without any bins that the files lack."""
-        times = self.tracks[detector].times
+        times = self.detector_states[detector].times
         sample = np.nan_to_num(
             self.source.read(detector, times[:: times.size // _SAMPLED_SFTS + 1], bins), False, 0, 0, 0
         )
@@ -84,23 +88,23 @@ class Recording:
             return 1.0
         return float(np.median(sft_levels(sample, 1) / sft_levels(sample, self.source.taper)))
 
-    def refusal(self, track: Track, bins: range, faulty: NDArray, problem: str) -> InputError:
+    def refusal(self, states: DetectorStates, bins: range, faulty: NDArray, problem: str) -> InputError:
         """An error that names the file of the first `faulty` bin, shape (SFTs, bins)."""
         assert isinstance(self.source, SftFiles)
         row, column = np.argwhere(faulty)[0]
-        path = self.source.name_of(track.detector, track.times[row], bins[column])
+        path = self.source.name_of(states.detector, states.times[row], bins[column])
         return InputError(
-            f"{path}: the {track.detector} SFT at GPS {track.times[row] // NANOSECONDS} holds, "
+            f"{path}: the {states.detector} SFT at GPS {states.times[row] // NANOSECONDS} holds, "
             f"from {bins[column] / self.source.tsft:.4f} Hz, {problem}"
         )
 
-    def _check(self, source: SftFiles, track: Track, bins: range, data: NDArray) -> None:
+    def _check(self, source: SftFiles, states: DetectorStates, bins: range, data: NDArray) -> None:
         if not np.isfinite(data.view(np.float32)).all():
             problem = "NaN or infinite values. Replace the file, or leave it out of data.sfts."
-            raise self.refusal(track, bins, ~np.isfinite(data), problem)
+            raise self.refusal(states, bins, ~np.isfinite(data), problem)
         if not source.taper_known and looks_windowed(data):
             raise InputError(
-                f"{source.name_of(track.detector, track.times[0], bins[0])}: the {track.detector} SFTs do not record "
+                f"{source.name_of(states.detector, states.times[0], bins[0])}: the {states.detector} SFTs do not record "
                 "their window, but their neighbouring bins show a strong one, which would make depths and upper limits "
                 'too good. Set data.window to "hann", or to the parameter of their Tukey window.'
             )

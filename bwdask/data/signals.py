@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 from bwdask.kernels.compiling import kernel
 from bwdask.kernels.fft import Plan, plan, transform
 from bwdask.kernels.simd import (
@@ -82,7 +82,7 @@ def _deposit(cubics: NDArray, scales: NDArray, first_bin: int, sampling: NDArray
 
 
 def add_signal(
-    data: NDArray, bins: range, track: Track, signal: Injection, tsft: float, taper: float, epoch: int
+    data: NDArray, bins: range, states: DetectorStates, signal: Injection, tsft: float, taper: float, epoch: int
 ) -> None:
     """Add a signal to SFT bins of shape (SFTs, bins), in place.
 
@@ -91,17 +91,17 @@ def add_signal(
     orbit = orbit_of(signal)
     assert signal.is_steady or signal.ref_time is not None, "a prepared search has a reference time"
     lead = epoch - (signal.ref_time or epoch)
-    furthest = float(np.abs(track.arrival[[0, -1]] + lead).max()) + tsft + 2 * signal.asini
+    furthest = float(np.abs(states.arrival[[0, -1]] + lead).max()) + tsft + 2 * signal.asini
     drift = (abs(signal.fdot or 0) + (signal.max_fdot or 0)) * furthest
     reach = (signal.freq * (orbit.max_speed + 2e-4) + drift) * tsft + _BINS
     if not bins.start - reach < signal.freq * tsft < bins.stop + reach:
         return
-    emission = orbit.emission_time(track.arrival[:, None] + tsft * track.rate[:, None] * _NODES, epoch)[0]
-    cycles = signal.freq * (emission - track.arrival[:, None]) @ _TO_POLYNOMIAL.T
+    emission = orbit.emission_time(states.arrival[:, None] + tsft * states.rate[:, None] * _NODES, epoch)[0]
+    cycles = signal.freq * (emission - states.arrival[:, None]) @ _TO_POLYNOMIAL.T
     if not signal.is_steady:
         gained = signal.spin(furthest).cycles(emission + lead)
         cycles += (gained - np.floor(gained[:, :1])) @ _TO_POLYNOMIAL.T
-    cycles[:, 0] += (signal.freq * track.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
+    cycles[:, 0] += (signal.freq * states.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
     factor_a, factor_b = complex_amplitudes(signal)
-    scales = (factor_a * track.a + factor_b * track.b) * (tsft / (2 * _BINS))
+    scales = (factor_a * states.a + factor_b * states.b) * (tsft / (2 * _BINS))
     _deposit(cycles, scales, bins.start, _sampling(taper), plan(_BINS), data.view(np.float32))

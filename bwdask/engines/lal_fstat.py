@@ -44,11 +44,11 @@ class SegmentFstat:
         # Segments are vetted before noise weights are known. Past its limit LAL would silently return 2F = 4.
         lalpulsar.SetAntennaPatternMaxCond(1e30)
         self._band, self._segment, self._detectors = band, segment, detectors
-        self._present = [track.detector for track in segment.tracks]
+        self._present = [states.detector for states in segment.detector_states]
         self._quantities = lalpulsar.FSTATQ_2F | (lalpulsar.FSTATQ_2F_PER_DET if detectors else 0)
         self._results = lalpulsar.FstatResults()
-        whole = band.dataset.recording.tracks.values()
-        first, last = (pick(track.times[end] for track in whole) / NANOSECONDS for pick, end in ((min, 0), (max, -1)))
+        whole = band.dataset.recording.detector_states.values()
+        first, last = (pick(states.times[end] for states in whole) / NANOSECONDS for pick, end in ((min, 0), (max, -1)))
         # LAL keeps a pointer to them, and resamples a little beyond the data.
         self._tables = ephemeris(first - _SPARE_TIME, last + _SPARE_TIME)
         bins, tsft = band.read(segment), band.dataset.tsft
@@ -56,10 +56,10 @@ class SegmentFstat:
         # A quarter of a bin inside, so that LAL's rounding lands on exactly the searched bins.
         low, high = (bins.searched[0] + MIN_WING + 0.25) / tsft, (bins.searched[-1] - MIN_WING - 0.25) / tsft
         with tempfile.TemporaryDirectory(prefix="bwdask-") as folder:
-            for track, data in zip(segment.tracks, bins.data, strict=True):
-                with open(os.path.join(folder, f"{track.detector}.sft"), "wb") as file:
+            for states, data in zip(segment.detector_states, bins.data, strict=True):
+                with open(os.path.join(folder, f"{states.detector}.sft"), "wb") as file:
                     padded = np.pad(data, ((0, 0), (wing, wing)))
-                    write_unchecked(file, track.detector, tsft, bins.held.start - wing, track.times, padded)
+                    write_unchecked(file, states.detector, tsft, bins.held.start - wing, states.times, padded)
             catalogue = lalpulsar.SFTdataFind(os.path.join(folder, "*.sft"), None)
             self._input = lalpulsar.CreateFstatInput(catalogue, low, high, dfreq, self._tables, self._options(band))
 

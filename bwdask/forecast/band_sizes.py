@@ -32,8 +32,11 @@ class BandSizes:
     def __init__(self, band: BandData) -> None:
         data = band.dataset
         segments = [data.segments[i] for i in spread(len(data.segments), 12)]
-        sfts = sum(len(track) for segment in data.segments for track in segment.tracks)
-        spans = [sum(track.start[-1] - track.start[0] + data.tsft for track in one.tracks) for one in data.segments]
+        sfts = sum(len(states) for segment in data.segments for states in segment.detector_states)
+        spans = [
+            sum(states.start[-1] - states.start[0] + data.tsft for states in one.detector_states)
+            for one in data.segments
+        ]
         bins = float(np.mean([len(data.bins(one, band.low, band.high, band.speed, FULL_WING)) for one in segments]))
         self.series_work = sfts * data.median_wing / 2 + sum(spans) / data.tsft * bins + 12_000 * len(spans)
         if isinstance(data.source, SimulatedNoise):
@@ -43,7 +46,7 @@ class BandSizes:
         )
         self.loading_bytes = max(spans) / data.tsft * (bins + 2 * data.median_wing) * 8 * 7
         self._spans, self._span, self._rate = spans, data.longest_span, resampling_length(int(bins)) / data.tsft
-        self._tracks = sum(len(segment.tracks) for segment in data.segments)
+        self._tracks = sum(len(segment.detector_states) for segment in data.segments)
 
     def lal_row_work(self, dfreq: float) -> float:
         """Resampled points for one orbit, with the two FFTs' cost in the same unit."""
@@ -58,7 +61,7 @@ class BandSizes:
 
 def checked_segments(job: Job, work: float) -> range:
     """Those that LAL can take in a small share of the search's time, given its `work` for all of them."""
-    n_segments, allowed = job.ranking.n_segments, max(_LEAST_TIME, _TIME_SHARE * job.tiling.work.sum())
+    n_segments, allowed = job.statistic.n_segments, max(_LEAST_TIME, _TIME_SHARE * job.tiling.work.sum())
     step = min(ceil(BUILT_IN_RATES["lal"] * work / allowed), _SPARSEST, n_segments // 2)
     return range(n_segments)[step // 2 :: step] if step > 1 else range(n_segments)
 
@@ -67,5 +70,5 @@ def closing_work(job: Job) -> dict[str, float]:
     """The units of work in a run's check, if its loudest templates lie in as many bands as they can."""
     sizes, n_bands = BandSizes(job.band_data(job.tiling.n_bands - 1)), min(CHECKED_ENTRIES, job.tiling.n_bands)
     whole = n_bands * sizes.check_work(CHECKED_ENTRIES / n_bands)
-    share = len(checked_segments(job, whole)) / job.ranking.n_segments
+    share = len(checked_segments(job, whole)) / job.statistic.n_segments
     return {"lal": whole * share, "series": n_bands * sizes.series_work * (share < 1)}

@@ -110,11 +110,11 @@ def tile_work(job: Job, setting: Setting, sizes: BandSizes, sheet: Sheet, n_temp
     That includes the detectors' own sums, where the ranking needs them.
     """
     work = _frame_work(setting, sizes, _extent(setting, sheet))
-    if job.ranking.paths:
+    if job.statistic.paths:
         return work
     size = job.search.toplist.size
     work["scan"] = min(_FILLING * (size / 1000) ** 0.6 * (n_templates / 1e10) ** 0.2, n_templates * _UNSCREENED)
-    if job.ranking.detectors:
+    if job.statistic.detectors:
         _, layout, n_patches = choose_splits(setting, sheet)
         numbers = np.arange(1, max(1, round(n_patches * n_templates / sheet.n_templates)) + 1)
         work["scan"] += float(detectors_cost(layout, size / numbers).sum()) / NOMINAL_COST["scan"]
@@ -154,7 +154,7 @@ def cell_work(
     count, memory = cell.count(), 0.0
     sheets, totals = _sample_sheets(cell, n_sheets), defaultdict(float, templates=count, bulk=cell.bulk_count())
     for sheet in sheets:
-        work, patch_memory = sheet_work(setting, sizes, sheet, job.ranking.paths, sheet.n_templates / count)
+        work, patch_memory = sheet_work(setting, sizes, sheet, job.statistic.paths, sheet.n_templates / count)
         for stage, amount in work.items():
             totals[stage] += amount * count / sum(one.n_templates for one in sheets)
         memory = max(memory, patch_memory)
@@ -167,7 +167,7 @@ def cell_work(
 
 def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[str, float], float]:
     data, tiling, memory = job.band_data(band), job.tiling, 0.0
-    setting, sizes = Setting.of(data, 1 + len(job.ranking.detectors)), BandSizes(data)
+    setting, sizes = Setting.of(data, 1 + len(job.statistic.detectors)), BandSizes(data)
     totals = defaultdict(float, series=sizes.series_work)
     for cells in _alike(tiling, band):
         places = spread(len(cells), ceil(n_cells * len(cells) / tiling.cells[band]))
@@ -190,7 +190,7 @@ def estimate_cost(job: Job, quick: bool = False) -> Cost:
         key: np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples])))
         for key in (*BUILT_IN_RATES, "templates", "bulk")
     }
-    toplist = 6 * 8 * job.search.toplist.size * len(job.ranking.columns)
+    toplist = 6 * 8 * job.search.toplist.size * len(job.statistic.columns)
     memory = np.interp(freq, freq[bands], memories) + toplist
     return Cost(
         float(totals.pop("templates").sum()), float(totals.pop("bulk").sum()), totals, memory, closing_work(job)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
-from bwdask.data.loading import cut_dataset, follow_source
+from bwdask.data.loading import barycentre_source, cut_dataset
 from bwdask.errors import InputError
 from bwdask.forecast.allocation import Part, allocate
 from bwdask.forecast.cost import estimate_cost
@@ -137,15 +137,15 @@ def optimise(search: AnySearch, core_hours: float, max_segment: float | str | No
     budget, longest = _limits(search, core_hours, max_segment)
     if search.wandering or longest is None:
         return type(search)(**share_out(search, core_hours, None, longest)[0].search.to_dict())
-    followed = follow_source(search)
-    whole = cut_dataset(search, followed)
+    barycentred = barycentre_source(search)
+    whole = cut_dataset(search, barycentred)
     start = whole.segments[0].start
-    span = min(whole.segments[-1].end, followed.end) - start
+    span = min(whole.segments[-1].end, barycentred.end) - start
 
     def banks(duration: float, count: int) -> Iterator[_Lead]:
         trial = search.replace(segments=search.segments.recut(duration, start, start + min(span, count * duration)))
         try:
-            return _finest_bank(trial, cut_dataset(trial, followed), budget)
+            return _finest_bank(trial, cut_dataset(trial, barycentred), budget)
         except InputError:
             # The first few segments may hold no usable data.
             return iter(())

@@ -111,20 +111,22 @@ class Plan:
 def resolved_axes(job: Job) -> list[str]:
     """The parameters that get more than one template at the highest frequency and asini."""
     axes = job.tiling.cell_at(np.inf, np.inf)[1].axes
-    tracked = ["freq"] if job.ranking.paths else []
+    tracked = ["freq"] if job.statistic.paths else []
     return tracked + [name for name in TEMPLATE if AXES.index(name) in axes]
 
 
 def sensitivity_of(job: Job, losses: NDArray | None = None) -> Sensitivity:
     """A search's sensitivity, for measured losses of signal power or else its lattice's theoretical ones."""
-    data, paths = job.dataset, job.ranking.paths
+    data, paths = job.dataset, job.statistic.paths
     if losses is None:
         dimensions = len(job.tiling.cell_at(np.inf, np.inf)[1].axes)
         losses = theoretical_losses(job.search.bank.lattice, dimensions, job.tiling.region.budget)
     if not paths:
-        return Sensitivity(job.ranking.n_segments, antenna_integral(data), losses)
-    shares = np.array([[sum(np.trace(track.antenna_matrix()) for track in one.tracks)] for one in data.segments])
-    return TrackedSensitivity(job.ranking.n_segments, antenna_integral(data), losses, paths, shares)
+        return Sensitivity(job.statistic.n_segments, antenna_integral(data), losses)
+    shares = np.array(
+        [[sum(np.trace(states.antenna_matrix()) for states in one.detector_states)] for one in data.segments]
+    )
+    return TrackedSensitivity(job.statistic.n_segments, antenna_integral(data), losses, paths, shares)
 
 
 def total_losses(study: xr.Dataset) -> xr.DataArray:
@@ -134,13 +136,13 @@ def total_losses(study: xr.Dataset) -> xr.DataArray:
 
 def _measured_losses(job: Job, given: Mismatches) -> NDArray:
     """The losses in a study, which must be of the same setup and counts the F-statistic's own; or plain numbers."""
-    if job.ranking.paths:
+    if job.statistic.paths:
         raise InputError("The depth of a tracked search comes from a simulation of its own: leave the mismatch out.")
     if isinstance(given, str | PathLike):
         given = read_study(given)
     if isinstance(given, xr.Dataset):
         theirs = given.sizes.get("segment"), given.attrs.get("max_mismatch")
-        if theirs != (ours := (job.ranking.n_segments, job.search.bank.max_mismatch)):
+        if theirs != (ours := (job.statistic.n_segments, job.search.bank.max_mismatch)):
             raise InputError(
                 f"The mismatch study is of {theirs[0]} segments at max_mismatch = {theirs[1]}, but this search has "
                 f"{ours[0]} at {ours[1]}. Make a study of this search."
@@ -154,8 +156,8 @@ def _measured_losses(job: Job, given: Mismatches) -> NDArray:
 
 
 def _store_size(job: Job) -> float:
-    toplist, row = job.search.toplist, 8 * len(job.ranking.stored)
-    tracks = 8 * job.ranking.n_segments if job.ranking.paths else 0
+    toplist, row = job.search.toplist, 8 * len(job.statistic.stored)
+    tracks = 8 * job.statistic.n_segments if job.statistic.paths else 0
     each_band = (job.band_toplist_size + job.slots(0).size) * row + 8 * HISTOGRAM_BINS
     return 1e5 + toplist.size * (row + 8 + tracks) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
 
@@ -216,5 +218,5 @@ def make_plan(
         reach=reach,
         max_fdot=search.wandering.max_fdot if search.wandering else 0.0,
         tolerated_fdot=search.wandering.max_fdot if search.wandering else tolerated_fdot(data),
-        n_blocks=job.ranking.paths.n_blocks if job.ranking.paths else 1,
+        n_blocks=job.statistic.paths.n_blocks if job.statistic.paths else 1,
     )

@@ -18,7 +18,9 @@ _MISMATCH_QUANTILES = (np.arange(16) + 0.5) / 16
 
 def antenna_integral(dataset: DataSet, detectors: Sequence[str] = ()) -> NDArray:
     """The integrals (s) of the products of a and b over the data of some detectors, or of all; shape (2, 2)."""
-    matrices = (track.antenna_matrix() for name in detectors or dataset.detectors for track in dataset.tracks_of(name))
+    matrices = (
+        states.antenna_matrix() for name in detectors or dataset.detectors for states in dataset.states_of(name)
+    )
     return np.sum(list(matrices), axis=0) * dataset.tsft * window_efficiency(dataset.taper)
 
 

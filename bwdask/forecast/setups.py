@@ -11,7 +11,7 @@ from bwdask.bank.paths import BLOCK_DRIFT
 from bwdask.bank.wandering import check_tracking, longest_segment
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
-from bwdask.data.loading import MAX_SEGMENTS, cut_dataset, follow_source
+from bwdask.data.loading import MAX_SEGMENTS, barycentre_source, cut_dataset
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
@@ -67,7 +67,7 @@ class Setup:
 def sensitivity_under(job: Job, max_fdot: float) -> Sensitivity:
     """A search's sensitivity to signals that wander at this rate (Hz/s). A tracked search has its own rate."""
     plain = sensitivity_of(job)
-    if job.ranking.paths or not max_fdot:
+    if job.statistic.paths or not max_fdot:
         return plain
     kept = (1 - np.quantile(losses, _QUANTILES) for losses in (plain.losses, Wanderers(job.dataset).losses(max_fdot)))
     return sensitivity_of(job, 1 - np.outer(*kept).ravel())
@@ -77,11 +77,11 @@ class Setups:
     """Setups for a search's space, which is cut into parts at `edges` Hz. Each is worked out when first asked for."""
 
     def __init__(self, search: Search, edges: NDArray, longest: float | None) -> None:
-        self._search, self._edges, self._followed = search, edges, follow_source(search)
+        self._search, self._edges, self._barycentred = search, edges, barycentre_source(search)
         self._rate = search.wandering.max_fdot if search.wandering else 0.0
-        whole = cut_dataset(search, self._followed)
+        whole = cut_dataset(search, self._barycentred)
         self._start = whole.segments[0].start
-        self._span = min(whole.segments[-1].end, self._followed.end) - self._start
+        self._span = min(whole.segments[-1].end, self._barycentred.end) - self._start
         longest = min(self._span, longest or np.inf, longest_segment(self._rate) if self._rate else np.inf)
         self._durations = np.array(segment_lengths(self._span, ceil(longest)))
         self._datasets: dict[tuple[int, int], DataSet] = {}
@@ -113,7 +113,7 @@ class Setups:
 
     def _job(self, place: Place, search: Search) -> Job:
         if (cut := (place.length, place.halvings)) not in self._datasets:
-            self._datasets[cut] = cut_dataset(search, self._followed)
+            self._datasets[cut] = cut_dataset(search, self._barycentred)
         # The whole band may have more tiles than a search is allowed, where its parts do not.
         return prepare(search.replace(bank={"tile_templates": 1e13}), self._datasets[cut])
 
@@ -132,7 +132,7 @@ class Setups:
             except InputError:
                 # No usable segment, or too many of something.
                 return
-            if job.ranking.paths and check_tracking(job.ranking.paths):
+            if job.statistic.paths and check_tracking(job.statistic.paths):
                 return
             self.known[place] = Setup(
                 search, sensitivity_under(job, self._rate).depth(0.9), self._seconds(job, quick=True)

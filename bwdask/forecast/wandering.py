@@ -23,7 +23,7 @@ class Wanderers:
 
     def __init__(self, dataset: DataSet) -> None:
         segments = dataset.segments[:: -(-len(dataset.segments) // _MOST_SEGMENTS)]
-        arrivals = [np.concatenate([track.arrival for track in segment.tracks]) for segment in segments]
+        arrivals = [np.concatenate([states.arrival for states in segment.detector_states]) for segment in segments]
         times = np.array([np.quantile(own, (np.arange(_TIMES) + 0.5) / _TIMES) for own in arrivals])
         times -= times.mean()
         self.span = float(np.ptp(times))

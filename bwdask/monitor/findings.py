@@ -30,8 +30,8 @@ class Findings:
         self._noise_level = float(
             job.trials.loudest(np.array(job.tiling.cell(job.tiling.n_bands - 1, 0).count()), 1e-3)
         )
-        self._histogram = np.zeros(job.ranking.histogram_edges.size - 1)
-        self._leaders = self._centres = job.ranking.empty()
+        self._histogram = np.zeros(job.statistic.histogram_edges.size - 1)
+        self._leaders = self._centres = job.statistic.empty()
         self._news: list[NDArray] = []
         self._n_news, self._floor = 0, -np.inf
         self.peaks = np.full(_PEAK_COLUMNS, np.nan)
@@ -44,7 +44,7 @@ class Findings:
             histograms = listing_of(writer.path, "bands").read("histogram", bands)
             self.add(writer.toplist[:_AT_ONCE], histograms.sum(axis=0))
             group = "peaks" if has_group(writer.path, "peaks") else "bands"
-            for entries in read_band_toplists(writer.path, self._job.ranking, bands, group):
+            for entries in read_band_toplists(writer.path, self._job.statistic, bands, group):
                 self.add(entries, 0)
 
     def add(self, entries: NDArray, histogram: Any) -> None:
@@ -60,7 +60,7 @@ class Findings:
 
     def candidates(self) -> NDArray:
         """The best entry of each cluster, best first."""
-        news = best(np.concatenate([self._job.ranking.empty(), *self._news]), self._n_news or 1)
+        news = best(np.concatenate([self._job.statistic.empty(), *self._news]), self._n_news or 1)
         self._news, self._n_news = [], 0
         # The loudest go first, so that most of the noise falls below the floor unclustered.
         while len(news := news[news[:, -1] > self._floor]):
@@ -85,8 +85,8 @@ class Findings:
         if trials.independent(total) < _ENOUGH_VALUES:
             return 1.0
         # A tracked median depends on the gaps in the data, and its tail far less.
-        share = 0.99 if self._job.ranking.paths else 0.5
-        found = np.interp(share * total, np.append(0, np.cumsum(self._histogram)), self._job.ranking.histogram_edges)
+        share = 0.99 if self._job.statistic.paths else 0.5
+        found = np.interp(share * total, np.append(0, np.cumsum(self._histogram)), self._job.statistic.histogram_edges)
         return float(np.clip(found / trials.level(1 - share), *_USUAL_SCALE))
 
     def noise(self, n_templates: NDArray, false_alarm: float) -> NDArray:

@@ -8,13 +8,13 @@ from typing import Any
 import jinja2
 
 from bwdask.console import UNITS, readable, readable_time
-from bwdask.engines.tasks import TileResult
 from bwdask.monitor.charts import Axis, loudest_chart, tile_image, trace
 from bwdask.monitor.findings import Findings
 from bwdask.monitor.progress import History, Progress
 from bwdask.monitor.tile_map import TileMap
 from bwdask.store.reading import read_group
 from bwdask.store.writer import StoreWriter
+from bwdask.tasks.tiles import TileResult
 
 _SHOWN = 12
 _OTHER_PARAMETERS = ("fdot", "asini", "period", "tasc", "kappa", "eta")
@@ -56,7 +56,7 @@ class View:
             self._map.fail(number)
 
     def _table(self, found: dict[str, Any], n_templates: int) -> dict[str, Any]:
-        chances = self._findings.false_alarm(found[self._job.ranking.score], n_templates)
+        chances = self._findings.false_alarm(found[self._job.statistic.score], n_templates)
         fixed = [name for name in _OTHER_PARAMETERS if not self._job.search.space.width(name)]
         names = [name for name in _COLUMNS if name in (*found, "false_alarm") and name not in fixed]
         cells = {name: [readable(name, value) for value in values.tolist()] for name, values in found.items()}
@@ -65,7 +65,7 @@ class View:
         return {"header": [(name, UNITS.get(name, "")) for name in names], "rows": rows}
 
     def html(self, progress: Progress, state: str, running: list[int], link: str | None = None) -> str:
-        ranking, now, samples = self._job.ranking, datetime.now(UTC), [*self.history.samples, progress]
+        ranking, now, samples = self._job.statistic, datetime.now(UTC), [*self.history.samples, progress]
         with self._lock:
             picture, found = self._map.picture(running), ranking.named(self._findings.candidates()[:_SHOWN])
             return _template().render(

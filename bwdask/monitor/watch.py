@@ -22,7 +22,7 @@ class Watch:
     """Other threads may set `stop`, and read `writer`, `progress`, `running` and `view` once `following`."""
 
     def __init__(self, quiet: bool = False) -> None:
-        self.quiet, self.following = quiet, False
+        self.quiet, self.is_attached = quiet, False
         self.stop, self.started = threading.Event(), threading.Event()
         self.dashboard_url: str | None = None
         self.running: list[int] = []
@@ -32,10 +32,10 @@ class Watch:
         if not self.quiet:
             say(message)
 
-    def follow(self, writer: StoreWriter) -> None:
+    def attach(self, writer: StoreWriter) -> None:
         self.writer, self._speed = writer, Speedometer(writer.n_templates, writer.share_done)
         self.view, self.progress = View(writer), self._measure(0)
-        self.following = True
+        self.is_attached = True
 
     @contextmanager
     def dashboard(self, pool: Pool) -> Iterator[None]:

@@ -41,7 +41,7 @@ def _probe(n_segments: int, days: float, mismatch: float, freq: float, max_fdot:
 
 def _seconds(name: str, job: Job, sheets: list[Sheet]) -> float:
     began = time.perf_counter()
-    engine(name)(job.band_data(0), sheets, Tally(job.ranking, 1000))
+    engine(name)(job.band_data(0), sheets, Tally(job.statistic, 1000))
     return time.perf_counter() - began
 
 
@@ -59,7 +59,7 @@ def measure_rates(_: object = None) -> dict[str, float]:
         whole += _seconds("fast", job, sheets)
         work["series"] += sizes.series_work
         setting, count = Setting.of(band, 1), sum(sheet.n_templates for sheet in sheets)
-        parts = [sheet_work(setting, sizes, sheet, job.ranking.paths, 0)[0] for sheet in sheets]
+        parts = [sheet_work(setting, sizes, sheet, job.statistic.paths, 0)[0] for sheet in sheets]
         for part in (*parts, tile_work(job, setting, sizes, sheets[0], count)):
             for stage, amount in part.items():
                 work[stage] += amount

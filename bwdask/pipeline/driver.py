@@ -15,7 +15,6 @@ from bwdask.console import warn
 from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import SftFiles
 from bwdask.engines import check_engine
-from bwdask.engines.tasks import TileFunction, search_tile, trimmed
 from bwdask.errors import RunError
 from bwdask.job import prepare
 from bwdask.monitor.watch import Watch
@@ -28,6 +27,7 @@ from bwdask.store.provenance import joins_sfts
 from bwdask.store.reading import StorePath, group_attrs, read_group
 from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
+from bwdask.tasks.tiles import TileFunction, search_tile, trimmed
 
 _MOST_BANDS_IN_A_RUN = 32
 _MOST_FAILURES_IN_A_ROW = 200
@@ -49,7 +49,7 @@ def run_search(
         announce(job, engine, resources, watch.quiet)
         # Store: make it, or take it up where the last run stopped.
         writer = stack.enter_context(open_writer(store, job, engine))
-        watch.follow(writer)
+        watch.attach(writer)
         if writer.complete and group_attrs(writer.path)["self_check"] != "pending":
             watch.say(f"{writer.path} is complete already.")
             return _sound_results(writer)

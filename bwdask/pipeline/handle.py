@@ -31,7 +31,7 @@ class RunHandle:
             self._watch.stop.set()
             on_exit()
             raise
-        if not self._watch.following:
+        if not self._watch.is_attached:
             self.result()
 
     def _execute(self, work: Callable[[Watch], xr.Dataset]) -> None:
@@ -39,7 +39,7 @@ class RunHandle:
             self._outcome.set_result(work(self._watch))
         except BaseException as error:
             self._outcome.set_exception(error)
-            if self._watch.following and not isinstance(error, Stopped):
+            if self._watch.is_attached and not isinstance(error, Stopped):
                 warn(f"The search in {self._watch.writer.path} stopped: {error}")
         finally:
             self._watch.started.set()

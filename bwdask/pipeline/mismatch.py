@@ -16,7 +16,6 @@ from bwdask.cluster.pool import open_pool
 from bwdask.data.band import BandData
 from bwdask.data.dataset import ALL_BINS
 from bwdask.data.simulation import SimulatedNoise
-from bwdask.engines.injections import draw_signal, loudest_near, parameters_of, where_it_shows
 from bwdask.engines.values import evaluate
 from bwdask.errors import require_count
 from bwdask.forecast.sensitivity import antenna_integral, signal_power
@@ -29,6 +28,7 @@ from bwdask.search.model import Search
 from bwdask.search.sections import Data, Simulate
 from bwdask.store.schema import declared
 from bwdask.store.studies import reserve_study, save_study
+from bwdask.tasks.injections import draw_signal, loudest_near, parameters_of, where_it_shows
 from bwdask.toplist.ranking import SUM2F
 
 # The best template is nearly always the nearest in the metric. Those out to this multiple of the maximum are tried.
@@ -55,7 +55,7 @@ def recover(job: Job, seed: int, number: int) -> tuple[NDArray, NDArray]:
     search = job.search.model_copy(update={"space": space, "injection": (signal,)})
     reach = 4 * (1 + np.sqrt(budget)) / job.dataset.longest_span
     band = BandData(search, job.dataset, *job.reached(Interval(point[0] - reach - leeway, point[0] + reach + leeway)))
-    ranking = replace(job.ranking, statistic=job.ranking.score, detectors=())
+    ranking = replace(job.statistic, name=job.statistic.score, detectors=())
     best = loudest_near(job, band, signal, _SEARCH_RADIUS * budget, ranking)[:SUM2F]
     exact, found = (one.values[:, 0] for one in evaluate(band, ranking.paths, np.array([point, best])))
     if ranking.paths:

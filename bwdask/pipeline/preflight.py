@@ -62,7 +62,7 @@ def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:
     if not quiet:
         say(
             f"Searching about {cost.n_templates:.2g} template(s) in {job.tiling.n_tiles:,} tile(s), over "
-            f"{job.ranking.n_segments} segment(s): roughly {readable_time(seconds)} of one core."
+            f"{job.statistic.n_segments} segment(s): roughly {readable_time(seconds)} of one core."
         )
     if resources.local_workers and seconds / resources.local_workers > _LONG_RUN:
         warn(

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import warn
-from bwdask.engines.checking import estimate_with_lal, recompute_singly, recompute_with_lal, scores_from
 from bwdask.forecast.band_sizes import CHECKED_ENTRIES, BandSizes, checked_segments
 from bwdask.job import Job
 from bwdask.monitor.terminal import counted
@@ -19,6 +18,7 @@ from bwdask.store.groups import write_group
 from bwdask.store.reading import group_attrs
 from bwdask.store.schema import declared
 from bwdask.store.writer import StoreWriter
+from bwdask.tasks.checking import estimate_with_lal, recompute_singly, recompute_with_lal, scores_from
 from bwdask.toplist.ranking import SUM2F, Ranking
 
 # Five times the 0.15 sigma by which LAL's own two methods differ, and a share of the signal's power.
@@ -30,7 +30,7 @@ def _summed(
     pool: Pool, job: Job, function: Callable[..., NDArray], entries: NDArray, bands: NDArray, clipped: bool
 ) -> NDArray:
     """Each entry's score, from a `function` that adds up some of the segments."""
-    segments, paths = range(job.ranking.n_segments), job.ranking.paths
+    segments, paths = range(job.statistic.n_segments), job.statistic.paths
     sums = np.zeros((len(entries), paths.n_blocks, 2 * paths.cone + 1) if paths else len(entries))
     tasks = [
         [Task((band, first), function, (band, entries[bands == band], segments[first:][:_SEGMENTS_A_TASK], clipped))]
@@ -49,13 +49,13 @@ def _sample(job: Job, bands: NDArray) -> range:
 
 def _from_lal(pool: Pool, job: Job, entries: NDArray, bands: NDArray) -> tuple[NDArray, NDArray]:
     """Each entry's score by LAL, and how many segments LAL computed for it. A sample can only pass an entry."""
-    sample, n_segments, theirs = _sample(job, bands), job.ranking.n_segments, np.full(len(entries), np.nan)
+    sample, n_segments, theirs = _sample(job, bands), job.statistic.n_segments, np.full(len(entries), np.nan)
     if len(sample) < n_segments:
         numbers = np.unique(bands).tolist()
         tasks = ([Task(band, estimate_with_lal, (band, entries[bands == band], sample))] for band in numbers)
         for band, scores in counted(pool.map(tasks), len(numbers), "parts of the check"):
             theirs[bands == band] = scores
-    if (left := ~(np.abs(entries[:, SUM2F] - theirs) <= _tolerance(job.ranking, theirs))).any():
+    if (left := ~(np.abs(entries[:, SUM2F] - theirs) <= _tolerance(job.statistic, theirs))).any():
         theirs[left] = _summed(pool, job, recompute_with_lal, entries[left], bands[left], False)
     return theirs, np.where(left, n_segments, len(sample))
 
@@ -72,8 +72,8 @@ def _agree_when_clipped(pool: Pool, job: Job, entries: NDArray, bands: NDArray) 
     """
     plain, ours = (_summed(pool, job, recompute_singly, entries, bands, clipped) for clipped in (False, True))
     theirs, found = _summed(pool, job, recompute_with_lal, entries, bands, True), entries[:, SUM2F]
-    errors = np.abs(found - plain) / _tolerance(job.ranking, plain) + np.abs(ours - theirs) / _tolerance(
-        job.ranking, theirs
+    errors = np.abs(found - plain) / _tolerance(job.statistic, plain) + np.abs(ours - theirs) / _tolerance(
+        job.statistic, theirs
     )
     return errors <= 1
 
@@ -83,7 +83,7 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
     job, entries = writer.job, writer.toplist[:CHECKED_ENTRIES]
     bands = bands_of(writer.path, job, entries)
     theirs, computed = _from_lal(pool, job, entries, bands)
-    allowed, difference = _tolerance(job.ranking, theirs), np.abs(entries[:, SUM2F] - theirs)
+    allowed, difference = _tolerance(job.statistic, theirs), np.abs(entries[:, SUM2F] - theirs)
     agrees, clipped = difference <= allowed, np.zeros(len(entries), bool)
     if not agrees.all():
         clipped[~agrees] = _agree_when_clipped(pool, job, entries[~agrees], bands[~agrees])
@@ -95,8 +95,8 @@ def check_against_lal(pool: Pool, writer: StoreWriter) -> None:
         warn(note + ("" if job.search.data.clean else " Set data.clean = true to take it out."))
         notes = group_attrs(writer.path, "provenance")["notes"]
         writer.annotate("provenance", notes=list(dict.fromkeys([*notes, note])))
-    score, named = job.ranking.score, job.ranking.named(entries)
-    variables = declared("rank", **{name: named[name] for name in (*job.ranking.parameters, score)})
+    score, named = job.statistic.score, job.statistic.named(entries)
+    variables = declared("rank", **{name: named[name] for name in (*job.statistic.parameters, score)})
     extra = {f"{score}_lal": theirs, "tolerance": allowed, "agrees": agrees | clipped, "clipped": clipped}
     extra["lal_segments"] = computed
     write_group(writer.path, "self_check", xr.Dataset(variables | {name: ("rank", extra[name]) for name in extra}))

@@ -11,8 +11,8 @@ _SFTS_AT_ONCE, _LEAKAGE_BINS = 2000, 100
 def _count_empty(job: Job, detector: str) -> int:
     """Gating empties an SFT at all frequencies, so one band tells."""
     data, band = job.dataset, job.band_data(job.tiling.n_bands // 2)
-    track, bins = data.recording.tracks[detector], band.held_bins(data.segments[0])
-    parts = (track[first : first + _SFTS_AT_ONCE] for first in range(0, len(track), _SFTS_AT_ONCE))
+    states, bins = data.recording.detector_states[detector], band.held_bins(data.segments[0])
+    parts = (states[first : first + _SFTS_AT_ONCE] for first in range(0, len(states), _SFTS_AT_ONCE))
     return sum(int(data.recording.read(part, bins, ())[1].sum()) for part in parts)
 
 

@@ -30,7 +30,7 @@ def bands_of(store: Path, job: Job, entries: NDArray) -> NDArray:
     """The band that found each toplist entry. Padding can put a template just across its band's edge."""
     bands = np.array([job.tiling.band_at(freq) for freq in entries[:, 0]], int)
     near = np.unique(np.clip(bands[:, None] + [-1, 0, 1], 0, job.tiling.n_bands - 1))
-    toplists = read_band_toplists(store, job.ranking, near) if near.size else []
+    toplists = read_band_toplists(store, job.statistic, near) if near.size else []
     for band, toplist in zip(near, toplists, strict=True):
         bands[np.isin(entries[:, 0], toplist[:, 0]) & np.isin(entries[:, -1], toplist[:, -1])] = band
     return bands

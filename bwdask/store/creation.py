@@ -26,17 +26,19 @@ _EXTENTS = ("tiles/band", "tiles/asini_low", "tiles/asini_high")
 def _segment_columns(job: Job) -> dict[str, NDArray]:
     data = job.dataset
     columns = {"start": [one.start for one in data.segments], "end": [one.end for one in data.segments]}
-    if job.ranking.paths:
-        columns["block"] = job.ranking.paths.block_of.tolist()
+    if job.statistic.paths:
+        columns["block"] = job.statistic.paths.block_of.tolist()
     for detector in data.detectors:
-        counts = [sum(len(track) for track in one.tracks if track.detector == detector) for one in data.segments]
+        counts = [
+            sum(len(states) for states in one.detector_states if states.detector == detector) for one in data.segments
+        ]
         columns[f"live_time_{detector}"] = [data.tsft * count for count in counts]
     return {name: np.array(values) for name, values in columns.items()}
 
 
 def fixed_values(job: Job, path: str, rows: range) -> NDArray | None:
     """Rows of an array that follows from the job alone. None for one that holds results."""
-    tiling, edges, (group, _, name) = job.tiling, job.ranking.histogram_edges, path.rpartition("/")
+    tiling, edges, (group, _, name) = job.tiling, job.statistic.histogram_edges, path.rpartition("/")
     if path in _EXTENTS:
         return tiling.extents(np.array(rows))[_EXTENTS.index(path)]
     bands = {"freq_low": tiling.band_edges[:-1], "freq_high": tiling.band_edges[1:], "n_tiles": tiling.tiles}
@@ -47,7 +49,7 @@ def fixed_values(job: Job, path: str, rows: range) -> NDArray | None:
 
 def _arrays(job: Job) -> dict[str, dict[str, int]]:
     """The dimensions of each array, by its path."""
-    ranking, bands, bins = job.ranking, {"band": job.tiling.n_bands}, {"bin": job.ranking.histogram_edges.size - 1}
+    ranking, bands, bins = job.statistic, {"band": job.tiling.n_bands}, {"bin": job.statistic.histogram_edges.size - 1}
     arrays = {name: {"rank": 0} for name in (*ranking.stored, "mean2F")}
     if ranking.paths:
         arrays["track"] = {"rank": 0, "segment": ranking.n_segments}
@@ -61,8 +63,8 @@ def _arrays(job: Job) -> dict[str, dict[str, int]]:
 
 def root_attrs(job: Job) -> dict[str, Any]:
     """Those that never change."""
-    attrs = {"n_segments": job.ranking.n_segments, "n_tiles": job.tiling.n_tiles, "rank_by": job.ranking.statistic}
-    has_epoch = job.ranking.has_fdot or job.ranking.paths
+    attrs = {"n_segments": job.statistic.n_segments, "n_tiles": job.tiling.n_tiles, "rank_by": job.statistic.name}
+    has_epoch = job.statistic.has_fdot or job.statistic.paths
     return {"format_version": FORMAT_VERSION} | attrs | ({"ref_time": job.search.space.ref_time} if has_epoch else {})
 
 

@@ -79,11 +79,11 @@ class _Survey:
         kept = np.flatnonzero(~self.lost & (self.n_counted > 0))
         for first in range(0, kept.size, _BANDS_AT_ONCE):
             bands = kept[first : first + _BANDS_AT_ONCE]
-            yield from zip(bands, read_band_toplists(self.manifest.folder, self.job.ranking, bands), strict=True)
+            yield from zip(bands, read_band_toplists(self.manifest.folder, self.job.statistic, bands), strict=True)
 
     def root_toplist(self) -> NDArray | None:
         """None if it is damaged, or is of another time than the bands."""
-        root, ranking = self.manifest.groups[""], self.job.ranking
+        root, ranking = self.manifest.groups[""], self.job.statistic
         counts = (self.n_counted.sum(), self.n_templates.sum())
         if any("/" not in path for path in self.damaged) or root.attrs.get("n_templates") not in counts:
             return None
@@ -96,7 +96,7 @@ def _toplist_of_kept_bands(survey: _Survey, before: NDArray | None) -> NDArray:
     A band's toplist may be too short for that. It also has no tracks, which only the overall one `before` can supply.
     """
     job, size = survey.job, survey.job.search.toplist.size
-    ranking, toplist = job.ranking, job.ranking.empty()
+    ranking, toplist = job.statistic, job.statistic.empty()
     for _, entries in survey.kept_toplists():
         toplist = merge(toplist, entries, size)
     # When the lost bands are back, nothing below this is in the toplist.
@@ -144,7 +144,7 @@ def repair_results(store: Path, job: Job) -> None:
     survey, root = _Survey(manifest, job), manifest.groups[""]
     change = Change(manifest.groups["tiles"].attrs["generation"] + 1)
     if (before := survey.root_toplist()) is None or survey.lost.any():
-        change.whole = root_arrays(job.ranking, _toplist_of_kept_bands(survey, before))
+        change.whole = root_arrays(job.statistic, _toplist_of_kept_bands(survey, before))
     lost_tiles = np.repeat(survey.lost, job.tiling.tiles)
     n_redone = int(np.sum(lost_tiles & (survey.status == TileStatus.DONE)))
     survey.status[lost_tiles] = TileStatus.WAITING

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.tasks import TileResult
 from bwdask.job import Job
 from bwdask.store import provenance
 from bwdask.store.band_toplists import read_band_toplists, root_arrays
@@ -21,6 +20,7 @@ from bwdask.store.manifest import listing_of
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.repair import repair_results
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
+from bwdask.tasks.tiles import TileResult
 from bwdask.toplist.ranking import HISTOGRAM_BINS, merge
 
 # Seconds between rounds of commits: as short as the cost of the last round allows, within these limits.
@@ -67,8 +67,8 @@ class StoreWriter:
         self.path, self.job = path, job
         root, tiles = read_group(path), read_group(path, "tiles", ["status"])
         self.status: NDArray = tiles["status"].values
-        tracks = root["track"].values if job.ranking.paths else None
-        self.toplist: NDArray = job.ranking.stack(lambda name: root[name].values, tracks)
+        tracks = root["track"].values if job.statistic.paths else None
+        self.toplist: NDArray = job.statistic.stack(lambda name: root[name].values, tracks)
         self.n_templates: int = root.attrs["n_templates"]
         self.n_done: int = root.attrs["n_tiles_done"]
         self.n_failed: int = root.attrs["n_tiles_failed"]
@@ -130,7 +130,7 @@ class StoreWriter:
     def _taking_in(self, band: int, number: int, status: TileStatus) -> Iterator[_BandNews]:
         self._intact = False
         if (news := self._news.get(band)) is None:
-            none = self.job.ranking.empty()
+            none = self.job.statistic.empty()
             news = self._news[band] = _BandNews(none, none, none, np.zeros(HISTOGRAM_BINS, np.int64))
         else:
             self._waiting_bytes -= news.n_bytes
@@ -154,7 +154,9 @@ class StoreWriter:
         waiting, job = np.array(sorted(self._news)), self.job
         waiting = waiting[waiting >= self._next_band] if waiting[-1] >= self._next_band else waiting
         chunks = waiting // len(self._chunk_rows)
-        chunk_bytes = 8 * len(job.ranking.stored) * len(self._chunk_rows) * (job.band_toplist_size + job.slots(0).size)
+        chunk_bytes = (
+            8 * len(job.statistic.stored) * len(self._chunk_rows) * (job.band_toplist_size + job.slots(0).size)
+        )
         bands = waiting[chunks <= np.unique(chunks)[: max(1, int(_BYTES_A_COMMIT / chunk_bytes))][-1]]
         self._next_band = bands[-1] + 1 if bands.size < waiting.size else 0
         return bands
@@ -170,7 +172,7 @@ class StoreWriter:
         entries, before = np.concatenate([one.overall for one in news.values()]), self._stored_toplist
         self._stored_toplist = merge(before, entries, self.job.search.toplist.size)
         if self._stored_toplist is not before:
-            change.whole = root_arrays(self.job.ranking, self._stored_toplist)
+            change.whole = root_arrays(self.job.statistic, self._stored_toplist)
         for name in self._stored:
             self._stored[name] += sum(getattr(one, name) for one in news.values())
         complete = self._stored["n_tiles_done"] == self.status.size
@@ -210,7 +212,7 @@ class StoreWriter:
         self, group: str, bands: NDArray, size: int, with_news: Callable[[int, NDArray], NDArray]
     ) -> dict[str, tuple[NDArray, NDArray]]:
         """New rows for a group that holds a list of entries for each band, padded to `size`."""
-        ranking = self.job.ranking
+        ranking = self.job.statistic
         lists = {name: np.full((bands.size, size), np.nan) for name in ranking.stored}
         for row, stored in enumerate(read_band_toplists(self.path, ranking, bands, group)):
             for name, values in ranking.named(with_news(bands[row], stored)).items():

@@ -28,7 +28,7 @@ class Ranking:
     `detectors` are those whose own score the ranking needs: none for sum2F. A tracked search has `paths`.
     """
 
-    statistic: str
+    name: str
     n_segments: int
     detectors: tuple[str, ...]
     has_fdot: bool = False
@@ -89,7 +89,7 @@ class Ranking:
 
     def by_score(self) -> "Ranking":
         """The same search's ranking by the network's score alone."""
-        return replace(self, statistic=self.score, detectors=())
+        return replace(self, name=self.score, detectors=())
 
     def empty(self) -> NDArray:
         return np.empty((0, len(self.columns)))

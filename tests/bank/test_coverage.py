@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import bwdask
 from bwdask.data.loading import load_dataset
-from bwdask.engines.injections import draw_signal, nearby_sheets, parameters_of
 from bwdask.forecast.cost import estimate_cost
 from bwdask.job import coverage_of, prepare
 from bwdask.physics.orbit import Orbit
 from bwdask.search.sections import PARAMETERS
+from bwdask.tasks.injections import draw_signal, nearby_sheets, parameters_of
 from tests.helpers import DAY, PERIOD, START, all_templates, simulated, small_search
 
 

@@ -5,8 +5,8 @@ import pytest
 
 import bwdask
 from bwdask.job import prepare
-from workflows import full_analysis, validation
-from workflows.settings import Settings
+from workflows.validation import analysis_checks, full_analysis
+from workflows.validation.settings import Settings
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("analysis")]
 
@@ -62,8 +62,8 @@ def test_the_report_in_a_browser(store, browser_page):
 
 def test_vetoes_limits_and_false_alarms_in_quick_mode(store, client):
     settings = Settings(store.parent, True, client)
-    detectable, lost = validation.vetoes(settings)
+    detectable, lost = analysis_checks.vetoes(settings)
     assert detectable > 12 and lost == 0
-    ratio, found = validation.limits(settings)
+    ratio, found = analysis_checks.limits(settings)
     assert ratio == pytest.approx(1, abs=0.1) and found == pytest.approx(0.9, abs=0.1)
-    assert validation.false_alarms(settings) > 0.01
+    assert analysis_checks.false_alarms(settings) > 0.01

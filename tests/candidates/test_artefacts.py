@@ -7,8 +7,8 @@ import pytest
 
 import bwdask
 from bwdask.candidates.detection import recover
-from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import prepare
+from bwdask.tasks.injections import draw_signal, with_signal
 from tests.disturbed import disturbed_sfts
 from tests.helpers import (
     SIGNAL,
@@ -20,7 +20,7 @@ from tests.helpers import (
     small_search,
     strip_to_format_1,
 )
-from workflows.artefacts import Line
+from workflows.simulation.artefacts import Line
 
 BAND = {"freq": [100, 100.05], "asini": [1.8, 1.806]}
 WEAK = SIGNAL | {"freq": 100.045, "h0": 6e-25}

@@ -7,12 +7,12 @@ from bwdask.candidates.crowding import companies
 from bwdask.candidates.detection import Bar, critical_amplitudes, recover
 from bwdask.candidates.vetoes import Scrutiny
 from bwdask.engines.fast.points import detector_antennas
-from bwdask.engines.injections import draw_signal, with_signal
 from bwdask.job import prepare
 from bwdask.search.sections import Injection
+from bwdask.tasks.injections import draw_signal, with_signal
 from tests.disturbed import disturbed_sfts
 from tests.helpers import SIGNAL, file_search, small_search
-from workflows.artefacts import Line
+from workflows.simulation.artefacts import Line
 
 SPACE = {"freq": [100, 100.05], "asini": [1.5, 2.1]}
 
@@ -51,7 +51,7 @@ def test_no_group_raises_the_noise_estimate_by_over_a_hundredth():
 
 def test_bins_that_are_kept_for_the_next_injections_hold_none_of_the_last(tmp_path):
     job = prepare(file_search(disturbed_sfts(tmp_path), space=SPACE))
-    plain, track, bins = job.dataset.recording, job.dataset.segments[0].tracks[0], range(23960, 24050)
+    plain, states, bins = job.dataset.recording, job.dataset.segments[0].detector_states[0], range(23960, 24050)
     keeping = plain.keeping()
     for signals in ((Injection(**SIGNAL),), (), (Injection(**SIGNAL | {"freq": 100.03}),)):
-        np.testing.assert_array_equal(keeping.read(track, bins, signals)[0], plain.read(track, bins, signals)[0])
+        np.testing.assert_array_equal(keeping.read(states, bins, signals)[0], plain.read(states, bins, signals)[0])

@@ -8,8 +8,8 @@ from bwdask.candidates.limits import band_antennas
 from bwdask.forecast.sensitivity import signal_power
 from bwdask.job import prepare
 from tests.helpers import DAY, SHARED, needs_shared
-from workflows import cleaning, o1
-from workflows.settings import Settings
+from workflows.validation import cleaning, o1
+from workflows.validation.settings import Settings
 
 pytestmark = pytest.mark.slow
 

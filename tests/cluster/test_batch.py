@@ -19,9 +19,9 @@ from bwdask.cluster import batch, queues
 from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
-from bwdask.engines.tasks import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
+from bwdask.tasks.tiles import search_tile
 from tests.cluster.schedulers import CANCEL, ELSEWHERE, cluster_file, jobs
 from tests.helpers import (
     ROOT,

@@ -27,7 +27,7 @@ SUBMIT_NODE, PORT = "10.77.0.1", 18786
 DRIVER = """
 import os, sys, time, psutil, bwdask
 from bwdask.cluster.launch import Resources
-from bwdask.engines.tasks import search_tile
+from bwdask.tasks.tiles import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
 def tile(job, number, engine):

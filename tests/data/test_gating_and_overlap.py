@@ -10,7 +10,7 @@ from bwdask.store.writer import open_writer
 from bwdask.toplist.ranking import SUM2F
 from tests.disturbed import bins_seen, disturbed_sfts
 from tests.helpers import DAY, SIGNAL, START, file_search, make_fake_data, strip_to_format_1, tally_of
-from workflows.artefacts import Line
+from workflows.simulation.artefacts import Line
 
 EXACT = {name: SIGNAL[name] for name in ("freq", "asini", "tasc")}
 

@@ -129,7 +129,7 @@ def test_windows_keep_the_noise_statistics(tmp_path, expected, window, efficienc
     make_fake_data(tmp_path, SIGNAL, fmin=99, Band=2, **window)
     job = prepare(file_search(tmp_path, space={"freq": [100.1, 100.3]}))
     cumulative = np.cumsum(tally_of(job).histogram)
-    quantiles = np.interp([0.5, 0.99], cumulative / cumulative[-1], job.ranking.histogram_edges[1:])
+    quantiles = np.interp([0.5, 0.99], cumulative / cumulative[-1], job.statistic.histogram_edges[1:])
     np.testing.assert_allclose(quantiles, chi2(12).ppf([0.5, 0.99]), rtol=0.035)
     assert tally_of(prepare(file_search(tmp_path))).toplist[0, SUM2F] == pytest.approx(
         efficiency * expected[0, SUM2F], rel=0.15
@@ -196,7 +196,11 @@ def test_thin_segments_are_dropped_and_the_rest_counted(tmp_path):
         np.savetxt(tmp_path / name, START + 240 * numbers, "%d")
     stamps = {"H1": tmp_path / "H1", "L1": tmp_path / "L1"}
     data = load_dataset(small_search(data={"simulate": simulated(5, timestamps=stamps)}))
-    assert [[track.detector for track in one.tracks] for one in data.segments] == [["H1", "L1"], ["H1"], ["L1"]]
+    assert [[states.detector for states in one.detector_states] for one in data.segments] == [
+        ["H1", "L1"],
+        ["H1"],
+        ["L1"],
+    ]
     assert "1 with no data, 1 with too little" in data.notes[0]
     assert "1 SFT(s)" in data.notes[1]
 

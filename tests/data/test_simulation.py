@@ -20,10 +20,10 @@ def test_injections_equal_makefakedata(tmp_path, changes):
     signal = SIGNAL | changes
     data = load_dataset(file_search(*make_fake_data(tmp_path, signal, days=1, noise=0, fmin=98, Band=4), assume=1))
     bins = range(23980, 24025)
-    for track in data.segments[0].tracks:
-        theirs = data.source.read(track.detector, track.times, bins).astype(complex)
+    for states in data.segments[0].detector_states:
+        theirs = data.source.read(states.detector, states.times, bins).astype(complex)
         ours = np.zeros(theirs.shape, np.complex64)
-        add_signal(ours, bins, track, Injection(**signal), 240, 0, data.epoch)
+        add_signal(ours, bins, states, Injection(**signal), 240, 0, data.epoch)
         assert np.linalg.norm(ours - theirs) < 0.04 * np.linalg.norm(theirs)
 
 

@@ -6,12 +6,12 @@ import pytest
 from scipy.stats import chi2
 
 from benchmarks.comparison import compare_engines
-from bwdask.engines.checking import recompute_with_lal
 from bwdask.engines.fast.points import segment_values
 from bwdask.job import prepare
+from bwdask.tasks.checking import recompute_with_lal
 from bwdask.toplist.ranking import SUM2F, best, log10_bsgl, transition_scale
 from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
-from workflows.artefacts import Line, sft_bins, write_sfts
+from workflows.simulation.artefacts import Line, sft_bins, write_sfts
 
 
 def case(days=4, freq=100, mismatch=0.1, length=1, data=None, rank_by="sum2F", **space):
@@ -87,10 +87,10 @@ def test_the_histogram_follows_chi_squared():
     # This much data fixes the mean to 0.008 sigma, and so the cumulative distribution to 0.003.
     search = case(10, data={"duty_cycle": 0.7}, asini=[2.3, 2.31]).replace(space={"freq": [100, 100.3]})
     job = prepare(search.replace(data={"assume_sqrt_sn": 1e-23}, toplist={"band_width": None}))
-    counts, law = tally_of(job).histogram, chi2(4 * job.ranking.n_segments)
+    counts, law = tally_of(job).histogram, chi2(4 * job.statistic.n_segments)
     cumulative = np.cumsum(counts) / counts.sum()
     # LAL's resampling loses 0.8% of the power.
-    edges = job.ranking.histogram_edges[1:] / 0.992
+    edges = job.statistic.histogram_edges[1:] / 0.992
     assert np.abs(cumulative - law.cdf(edges)).max() < 0.01
     tail = np.searchsorted(cumulative, 1 - 1e-4)
     assert 1 - cumulative[tail] == pytest.approx(law.sf(edges[tail]), rel=0.25)
@@ -110,7 +110,7 @@ def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch, m
     everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count()
     np.testing.assert_array_equal(short.toplist, everything.toplist[:40])
-    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.ranking.histogram_edges[1:-1], np.inf])
+    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
     # Single precision may put a value that lies on an edge on either side.
     assert np.abs(counted - short.histogram).max() <= 3
 

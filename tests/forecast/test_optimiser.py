@@ -15,7 +15,7 @@ def test_a_looser_limit_is_never_worse_however_jagged_the_costs(monkeypatch, see
 
     def jagged(job, quick=False):
         """Nearly flat in the mismatch, as real costs are, with jumps; and quick estimates that flatter."""
-        duration, mismatch, count = job.search.segments.duration, job.search.bank.max_mismatch, job.ranking.n_segments
+        duration, mismatch, count = job.search.segments.duration, job.search.bank.max_mismatch, job.statistic.n_segments
         jump = np.random.default_rng([seed, int(duration), count, int(10 + np.log(mismatch))]).uniform(0.5, 2)
         scale = jump * mismatch**-0.2 * (count * duration / 86400) ** 0.5 * (0.5 if quick else 1)
         return replace(real, band_work={stage: scale * work for stage, work in real.band_work.items()}, check_work={})

@@ -5,10 +5,10 @@ from bwdask.data.loading import load_dataset
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
 from bwdask.physics.torque import torque_balance
 from tests.helpers import DAY, simulated, small_search
-from workflows.paper import SETUPS, SPACES, paper_search
-from workflows.paper.costs import COLUMNS, formula_cost
-from workflows.paper.depths import as_octapps, depths, octapps_depths
-from workflows.paper.formulas import closed_form_count
+from workflows.validation.paper import SETUPS, SPACES, paper_search
+from workflows.validation.paper.costs import COLUMNS, formula_cost
+from workflows.validation.paper.depths import as_octapps, depths, octapps_depths
+from workflows.validation.paper.formulas import closed_form_count
 
 
 def test_all_84_costs_to_the_printed_digits():

@@ -22,9 +22,9 @@ from tests.helpers import (
     small_search,
     tiled_search,
 )
-from workflows import validation
-from workflows.paper.counts import real_count
-from workflows.settings import Settings
+from workflows.validation import analysis_checks
+from workflows.validation.paper.counts import real_count
+from workflows.validation.settings import Settings
 
 COUNTED = {
     "3D": small_search(space={"freq": [50, 52], "asini": [1.5, 2.5]}),
@@ -141,7 +141,7 @@ def test_an_interrupted_study_resumes_only_for_the_same_search(tmp_path, client,
 
 @pytest.mark.slow
 def test_forecast_counts_against_real_runs(tmp_path, client):
-    assert validation.forecasts(Settings(tmp_path, True, client)) == pytest.approx([1] * 4, rel=0.05)
+    assert analysis_checks.forecasts(Settings(tmp_path, True, client)) == pytest.approx([1] * 4, rel=0.05)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bwdask.formats.sft import read_bins, read_headers, regular_entries
-from workflows.artefacts import write_sfts
+from workflows.simulation.artefacts import write_sfts
 
 
 @pytest.fixture(params=[20, 1200], ids=["narrow", "wide"])

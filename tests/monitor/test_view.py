@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import bwdask
-from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.monitor.charts import Axis, tile_image
 from bwdask.monitor.findings import Findings
 from bwdask.monitor.tile_map import TileMap
+from bwdask.tasks.tiles import search_tile
 from tests.helpers import SIGNAL, small_search, tiled_search
 
 
@@ -35,7 +35,7 @@ def test_the_noise_drawn_is_the_noise_found():
     loudest, counts = np.array([(result.loudest, result.n_templates) for result in results]).T
     assert len(results) == 60 and 15 <= np.sum(loudest > findings.noise(counts, 0.5)) <= 45
     assert np.sum(loudest > findings.noise(counts, 0.01)) <= 3
-    found = job.ranking.named(findings.candidates())["sum2F"]
+    found = job.statistic.named(findings.candidates())["sum2F"]
     assert found[0] == loudest.max() and len(found) == 30 and findings.false_alarm(found[0], counts.sum()) > 0.01
 
 

@@ -17,10 +17,10 @@ import bwdask
 from bwdask.cluster import pool
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast import series
-from bwdask.engines.tasks import search_tile
 from bwdask.forecast import band_sizes
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
+from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.ranking import SUM2F
 from tests.helpers import (
     ROOT,

@@ -27,11 +27,11 @@ from tests.helpers import (
     small_search,
     wait_for,
 )
-from workflows.artefacts import Line
-from workflows.settings import Settings
-from workflows.wandering.depths import depths
-from workflows.wandering.lines import among_lines, track_error
-from workflows.wandering.noise import false_alarms
+from workflows.simulation.artefacts import Line
+from workflows.validation.settings import Settings
+from workflows.validation.wandering.depths import depths
+from workflows.validation.wandering.lines import among_lines, track_error
+from workflows.validation.wandering.noise import false_alarms
 
 
 def tracked(max_fdot=6e-11, days=8, **tables):

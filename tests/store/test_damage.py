@@ -16,7 +16,6 @@ import xarray as xr
 
 import bwdask
 from bwdask.cluster.backlog import Task
-from bwdask.engines.tasks import search_tile
 from bwdask.job import Job, prepare
 from bwdask.pipeline.resumable import TaskLog
 from bwdask.store import creation, files, journal, repair
@@ -25,6 +24,7 @@ from bwdask.store.journal import Change
 from bwdask.store.reading import read_group
 from bwdask.store.studies import read_study, save_study
 from bwdask.store.writer import open_writer
+from bwdask.tasks.tiles import search_tile
 from tests.helpers import ROOT, SIGNAL, assert_same_results, simulated, small_search, tiled_search
 
 ROUNDS = int(os.environ.get("BWDASK_TEST_ROUNDS", "1"))

@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 
 import bwdask
-from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.store import files, journal
 from bwdask.store.groups import write_group
 from bwdask.store.writer import open_writer
+from bwdask.tasks.tiles import search_tile
 from tests.helpers import ROOT, SIGNAL, assert_same_results, file_search, make_fake_data, small_search, tiled_search
 
 

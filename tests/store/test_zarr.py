@@ -8,7 +8,6 @@ import xarray as xr
 import zarr
 
 import bwdask
-from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.store.creation import create_store
 from bwdask.store.files import DurableStore
@@ -16,6 +15,7 @@ from bwdask.store.groups import write_group
 from bwdask.store.holding import holding
 from bwdask.store.journal import Change
 from bwdask.store.writer import open_writer
+from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 from tests.helpers import small_search
 

@@ -6,7 +6,7 @@ import lalpulsar
 import numpy as np
 
 from tests.helpers import lal_program
-from workflows.simulated_strain import FLAGS, write_hdf5
+from workflows.simulation.simulated_strain import FLAGS, write_hdf5
 
 # 16 s after the start of a block of SFTs.
 T0 = 75572 * 2**14 + 16

@@ -10,7 +10,7 @@ import pytest
 from bwdask import InputError
 from bwdask.formats.frames import bit_names
 from tests.strain.files import T0, contents, gwf, hdf5, load, noise, starts, tone, write_cache
-from workflows.simulated_strain import FLAGS
+from workflows.simulation.simulated_strain import FLAGS
 
 OPEN = "H1:GWOSC-4KHZ_R1_STRAIN"
 

@@ -7,8 +7,8 @@ import pytest
 
 from bwdask import InputError, RunError
 from tests.strain.files import T0, contents, starts
-from workflows.local_gwosc import LocalGwosc
-from workflows.simulated_strain import SimulatedRun
+from workflows.simulation.local_gwosc import LocalGwosc
+from workflows.simulation.simulated_strain import SimulatedRun
 
 FIRST = T0 + 2**14 - 16 - 64
 RUN = SimulatedRun(

@@ -9,7 +9,7 @@ from bwdask.strain.transform import Recipe, transform
 from tests.helpers import SHARED, needs_shared
 from tests.strain.files import SQRT_SN, T0, gwf, largest_difference, load, make_sfts_with_lal, noise, tone
 from workflows.hardware_injections import PULSARS
-from workflows.simulated_strain import signal_from_par
+from workflows.simulation.simulated_strain import signal_from_par
 
 RATE, TSFT = 2048, 240
 BIN_NOISE = SQRT_SN * np.sqrt(TSFT / 2)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bwdask.bank.trials import Trials
-from bwdask.engines.injections import draw_signal
 from bwdask.job import prepare
+from bwdask.tasks.injections import draw_signal
 from bwdask.toplist.clustering import cluster, signal_images
 from bwdask.toplist.ranking import SUM2F
 from tests.helpers import DAY, SIGNAL, START, simulated, small_search, tally_of

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
 from bwdask.search.fields import Interval
+from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.slots import Slots
 from tests.helpers import SIGNAL, small_search, tally_of

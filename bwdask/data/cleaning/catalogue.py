@@ -29,7 +29,7 @@ def removed_lines(cleaner: Cleaner, detector: str, block: int) -> list[RemovedLi
     for number in cleaner.stretches(detector):
         removal, stretch = cleaner.removal(detector, number, block), cleaner.stretch(detector, number)
         lines, reach = removal.lines, np.abs(removal.lines.drift) * stretch.times[-1]
-        terms = np.where(lines.terms == FREE, len(stretch.track), lines.terms).sum(axis=1)
+        terms = np.where(lines.terms == FREE, len(stretch.states), lines.terms).sum(axis=1)
         columns = (lines.freq - reach, lines.freq + reach, removal.strengths, terms, number, stretch.live)
         sightings.append(np.column_stack(np.broadcast_arrays(*columns))[np.isin(lines.freq // 1, core)])
     seen = np.concatenate(sightings)

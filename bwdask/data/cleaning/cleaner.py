@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bwdask.data.cleaning.panels import Panel, Removal, examine
 from bwdask.data.cleaning.stretches import Stretch, stretch_edges
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import typical_size
 from bwdask.data.recording import Recording
 from bwdask.physics.orbit import Orbit
@@ -49,14 +49,14 @@ class Cleaner:
 
     @cached_property
     def _edges(self) -> dict[str, NDArray]:
-        return {name: stretch_edges(track.start, self.tsft) for name, track in self.recording.tracks.items()}
+        return {name: stretch_edges(states.start, self.tsft) for name, states in self.recording.detector_states.items()}
 
     def stretches(self, detector: str) -> range:
         return range(self._edges[detector].size - 1)
 
     def stretch(self, detector: str, number: int) -> Stretch:
-        track = self.recording.tracks[detector][slice(*self._edges[detector][number : number + 2])]
-        return Stretch(track, self.tsft, self.recording.source.taper)
+        states = self.recording.detector_states[detector][slice(*self._edges[detector][number : number + 2])]
+        return Stretch(states, self.tsft, self.recording.source.taper)
 
     def core(self, block: int) -> range:
         """The bins that a block's panels clean. A sliver at the edge of the data joins the next block."""
@@ -77,8 +77,8 @@ class Cleaner:
 
     def _panel(self, stretch: Stretch, block: int, injections: tuple[Injection, ...]) -> Panel:
         bins = self._panel_bins(block)
-        data, empty = self.recording.read(stretch.track, bins, injections)
-        assumed = self.assumed.get(stretch.track.detector, 0.0)
+        data, empty = self.recording.read(stretch.states, bins, injections)
+        assumed = self.assumed.get(stretch.states.detector, 0.0)
         unit = np.sqrt(assumed) or typical_size(data)
         values = np.ascontiguousarray((data * _signs(bins, 1 / unit)).T)
         return Panel(values, unit, bins, stretch, empty, bool(assumed))
@@ -117,7 +117,7 @@ class Cleaner:
         for other, look in looks.items():
             votes += _is_near(seen, look.lines.freq, wander)
             # A peak that has stood still while the Earth's motion would have moved a signal is a line too.
-            moved = steady * abs(self.stretch(detector, other).track.rate.mean() - stretch.track.rate.mean())
+            moved = steady * abs(self.stretch(detector, other).states.rate.mean() - stretch.states.rate.mean())
             theirs = look.doubtful[look.doubtful[:, 1] > _STEADY, 0]
             still += _is_near(steady, theirs, np.minimum(moved, 1 / stretch.length)[:, None] / 4)
         ranges = [seen[votes >= min(2, len(looks)), None] + [-wander, wander], steady[still >= 2, None] + [-0.1, 0.1]]
@@ -134,17 +134,17 @@ class Cleaner:
 
         return self._remembered(decide, "final", detector, number, block)
 
-    def clean(self, data: NDArray, track: Track, bins: range, injections: tuple[Injection, ...]) -> NDArray:
+    def clean(self, data: NDArray, states: DetectorStates, bins: range, injections: tuple[Injection, ...]) -> NDArray:
         """Clean `data`, shape (the track's SFTs, bins), in place, and return which of the SFTs are nearly empty.
 
         The data holds `injections`. Any beyond the cleaner's own go through the filters that were chosen without them.
         """
-        places = np.searchsorted(self.recording.tracks[track.detector].times, track.times)
-        edges, empty = self._edges[track.detector], np.zeros(len(track), bool)
+        places = np.searchsorted(self.recording.detector_states[states.detector].times, states.times)
+        edges, empty = self._edges[states.detector], np.zeros(len(states), bool)
         numbers = np.searchsorted(edges, places, side="right") - 1
         for number, block in product(np.unique(numbers).tolist(), self.blocks(bins)):
-            if removal := self.removal(track.detector, number, block):
-                panel = self._panel(self.stretch(track.detector, number), block, injections)
+            if removal := self.removal(states.detector, number, block):
+                panel = self._panel(self.stretch(states.detector, number), block, injections)
                 rows, wanted = np.flatnonzero(numbers == number), _shared(self.core(block), bins)
                 columns = places[rows] - edges[number]
                 cleaned = removal.apply(panel)[_places(wanted, panel.bins), columns]

@@ -42,7 +42,7 @@ def _is_always_there(series: NDArray, weights: NDArray) -> NDArray:
 def _least_variation(stretch: Stretch, weights: NDArray) -> float:
     """The smallest share of its power that a signal of any polarisation has in the changes of its amplitude."""
     cosi, psi = (values.reshape(-1, 1) for values in np.meshgrid(np.linspace(0, 1, 13), np.arange(24) * np.pi / 24))
-    a, b = stretch.track.a, stretch.track.b
+    a, b = stretch.states.a, stretch.states.b
     plus, cross = a * np.cos(psi) + b * np.sin(psi), b * np.cos(psi) - a * np.sin(psi)
     size = np.hypot((1 + cosi**2) / 2 * plus, cosi * cross)
     return float(np.min(1 - (size @ weights) ** 2 / (size**2 @ weights * weights.sum())))

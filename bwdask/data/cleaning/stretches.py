@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 
 _LONGEST, _LEAST_SFTS = 12 * 3600.0, 48
 # A line may lose its phase in a longer gap than this (s).
@@ -42,14 +42,14 @@ def stretch_edges(starts: NDArray, tsft: float) -> NDArray:
 class Stretch:
     """Some hours of one detector's SFTs, `tsft` seconds long, under a window that tapers `taper` of each."""
 
-    track: Track
+    states: DetectorStates
     tsft: float
     taper: float
 
     @cached_property
     def times(self) -> NDArray:
         """Each SFT's time from the middle of the stretch, in SFT lengths."""
-        return (self.track.start - (self.track.start[0] + self.track.start[-1]) / 2) / self.tsft
+        return (self.states.start - (self.states.start[0] + self.states.start[-1]) / 2) / self.tsft
 
     @property
     def length(self) -> float:
@@ -59,7 +59,7 @@ class Stretch:
     @property
     def live(self) -> float:
         """The time that holds data, in SFT lengths."""
-        return min(self.length, len(self.track))
+        return min(self.length, len(self.states))
 
     @property
     def is_short(self) -> bool:

@@ -114,15 +114,15 @@ def resample(
     drift: Drift = STEADY,
 ) -> None:
     """Add the samples whose sums are U and V at `carrier` Hz, `step` seconds apart, around the two rows of `out`."""
-    emitted, rate = orbit.emission_time(series.track.arrival, epoch)
+    emitted, rate = orbit.emission_time(series.states.arrival, epoch)
     since = emitted + (epoch - drift.ref_time)
     _resample(
         series.samples.view(np.float32),
         sinc_weights(),
-        (series.track.start - series.start) / series.step,
+        (series.states.start - series.start) / series.step,
         tsft / series.step,
         emitted / step,
-        step / (series.step * rate * series.track.rate),
+        step / (series.step * rate * series.states.rate),
         series.patterns * step,
         np.array([drift.fdot / 2 * since**2, drift.fdot * since * step]),
         series.carrier * series.step,
@@ -183,5 +183,5 @@ def anchor_spectra(
             resample(one, orbit, grid.first, step, tsft, epoch, samples, drift)
         for row, spectrum in zip(samples, spectra, strict=True):
             spectrum_into(row, spectrum)
-        channel = 1 + detectors.index(group[0].track.detector) if detectors else 0
+        channel = 1 + detectors.index(group[0].states.detector) if detectors else 0
         deliver(spectra, channel, group[0].to_solo, not place, out)

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from bwdask.data.band import BandData
 from bwdask.engines.fast.anchor import SpectrumGrid, anchor_spectra, blank_samples, deliver, resample, spectra_scratch
 from bwdask.engines.fast.clock import timed
-from bwdask.engines.fast.following import PADDING, Clock, Delays, follow, tap_weights
 from bwdask.engines.fast.fourier import transform_in_place
+from bwdask.engines.fast.frame_resampling import PADDING, Clock, Delays, resample_frame, tap_weights
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
 from bwdask.engines.fast.scratch import Scratch
 from bwdask.engines.fast.series import GUARD_SAMPLES, OVERSAMPLING, ROLL_OFF, keep_band, series_cache
@@ -110,7 +110,7 @@ class Frame:
                         keep_band(row, 0, half_width * duration, narrow)
                         transform_in_place(narrow)
                         column[:] = np.roll(narrow, -firsts[number])
-                channel = 1 + channels.index(group[0].track.detector) if channels else 0
+                channel = 1 + channels.index(group[0].states.detector) if channels else 0
                 own.append(Stream(samples.view(np.float32), channel, group[0].to_solo))
         return cls(band, orbit, fdot, carrier, extent, firsts, streams)
 
@@ -196,7 +196,7 @@ class Frames:
                 for place, group in enumerate([[one] for one in streams] if len(out) > 1 else [streams]):
                     bundles, spectra = _bundles.zeros(2, 2 * length), spectra_scratch(length)
                     for stream in group:
-                        follow(stream.samples, first, tap_weights(), *clocks, gain, bundles)
+                        resample_frame(stream.samples, first, tap_weights(), *clocks, gain, bundles)
                     for row, spectrum in zip(bundles, spectra, strict=True):
                         transform(row, plan(length), spectrum.reshape(-1), 0, spectrum.shape[1])
                     deliver(spectra, group[0].channel * (len(out) > 1), group[0].to_solo, not place, out)

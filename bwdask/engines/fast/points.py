@@ -29,8 +29,8 @@ def segment_values(band: BandData, templates: NDArray) -> NDArray:
                 samples[:] = 0
                 resample(one, orbit, template[0], step, data.tsft, data.epoch, samples, band.drift(template[6]))
                 network += (own := samples.sum(axis=1, dtype=complex))
-                if one.track.detector in segment.solo:
-                    out[1 + data.detectors.index(one.track.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)
+                if one.states.detector in segment.solo:
+                    out[1 + data.detectors.index(one.states.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)
             out[0] = np.sum(np.abs(network) ** 2)
     return values
 
@@ -41,7 +41,7 @@ def detector_antennas(band: BandData) -> NDArray:
     matrices = np.zeros((len(data.segments), len(data.detectors), 2, 2))
     for number, row in enumerate(matrices):
         for one in series_cache.get(band, number):
-            row[data.detectors.index(one.track.detector)] = one.antenna
+            row[data.detectors.index(one.states.detector)] = one.antenna
     return matrices * window_efficiency(data.taper)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bwdask.data.band import BandData, resampling_length
 from bwdask.data.dataset import Segment
-from bwdask.data.geometry import Track
+from bwdask.data.geometry import DetectorStates
 from bwdask.data.noise import whiten
 from bwdask.engines.fast.fourier import transform_in_place
 from bwdask.engines.fast.scratch import Scratch
@@ -41,7 +41,7 @@ class DetectorSeries:
     antenna matrix weighted by 1 / S_n, in s Hz.
     """
 
-    track: Track
+    states: DetectorStates
     samples: NDArray
     start: float
     step: float
@@ -77,7 +77,7 @@ def _spread(bins: NDArray, first: int, nudges: NDArray, cycles: NDArray, gains: 
         positive[count + first : first] = 0
 
 
-def _join(track: Track, bins: NDArray, searched: range, weights: NDArray, tsft: float, guard: float) -> tuple:
+def _join(states: DetectorStates, bins: NDArray, searched: range, weights: NDArray, tsft: float, guard: float) -> tuple:
     """The spectrum of the SFTs end to end, `guard` seconds into a longer series; its start, step and carrier.
 
     They are sampled at the very times that LAL's resampling uses. SFTs cut to a band do not quite meet at
@@ -86,11 +86,11 @@ def _join(track: Track, bins: NDArray, searched: range, weights: NDArray, tsft: 
     length = resampling_length(len(searched))
     step, middle = tsft / length, len(searched) // 2
     lead = ceil(guard / step)
-    start = track.start[0] - lead * step
-    places = np.round((track.start - start) / step).astype(np.int64)
-    nudges = (places * step - (track.start - start)) / tsft
-    carrier_cycles = searched[middle] * ((track.start - start) / tsft % 1)
-    pieces = np.empty((len(track), length), np.complex64)
+    start = states.start[0] - lead * step
+    places = np.round((states.start - start) / step).astype(np.int64)
+    nudges = (places * step - (states.start - start)) / tsft
+    carrier_cycles = searched[middle] * ((states.start - start) / tsft % 1)
+    pieces = np.empty((len(states), length), np.complex64)
     _spread(bins, -middle, nudges, -carrier_cycles % 1, np.sqrt(weights), pieces)
     pieces = scipy.fft.ifft(pieces, norm="forward", overwrite_x=True)
     joined = _joined(2 * fast_length(places[-1] + length + lead)).view(np.complex64)
@@ -138,20 +138,21 @@ def segment_series(band: BandData, segment: Segment) -> list[DetectorSeries]:
     whitened = whiten(band, bins)
     unit = max(weights.max() for _, weights in whitened)
     matrices = [
-        track.antenna_matrix(weights / unit) for track, (_, weights) in zip(segment.tracks, whitened, strict=True)
+        states.antenna_matrix(weights / unit)
+        for states, (_, weights) in zip(segment.detector_states, whitened, strict=True)
     ]
     to_network = _inverse_root(np.sum(matrices, axis=0))
     centre, half_width = kept_band(band, segment)
     guard, tsft, series = GUARD_SAMPLES / (OVERSAMPLING * half_width), band.dataset.tsft, []
-    for track, (data, weights), matrix in zip(segment.tracks, whitened, matrices, strict=True):
-        spectrum, start, step, carrier = _join(track, data, bins.searched, weights / unit, tsft, guard)
+    for states, (data, weights), matrix in zip(segment.detector_states, whitened, matrices, strict=True):
+        spectrum, start, step, carrier = _join(states, data, bins.searched, weights / unit, tsft, guard)
         samples, step, offset = _narrow(spectrum, step, centre - carrier, half_width)
-        samples = samples[: ceil((track.start[-1] + tsft + guard - start) / step)].copy()
-        patterns = np.column_stack([track.a, track.b]) @ to_network.T * (_LAL_GAIN * np.sqrt(2) / tsft)
-        solo = track.detector in segment.solo
+        samples = samples[: ceil((states.start[-1] + tsft + guard - start) / step)].copy()
+        patterns = np.column_stack([states.a, states.b]) @ to_network.T * (_LAL_GAIN * np.sqrt(2) / tsft)
+        solo = states.detector in segment.solo
         to_solo = _inverse_root(to_network @ matrix @ to_network.T) if solo else np.zeros((2, 2))
         series.append(
-            DetectorSeries(track, samples, start, step, carrier + offset, patterns, to_solo, matrix * unit * tsft)
+            DetectorSeries(states, samples, start, step, carrier + offset, patterns, to_solo, matrix * unit * tsft)
         )
     return series
 

@@ -10,14 +10,14 @@ import bwdask
 from bwdask.data.cleaning.catalogue import removed_lines
 from bwdask.data.noise import whiten
 from bwdask.engines.fast.points import segment_values
-from bwdask.engines.injections import with_signal
 from bwdask.job import prepare
 from bwdask.physics.windows import window_response
 from bwdask.search.sections import Injection
+from bwdask.tasks.injections import with_signal
 from bwdask.toplist.ranking import SUM2F
 from tests.disturbed import BINS, UNIT, bins_seen, disturbed_sfts
 from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
-from workflows.artefacts import Line, line_forest, locked_times, sft_bins, write_sfts
+from workflows.simulation.artefacts import Line, line_forest, locked_times, sft_bins, write_sfts
 
 FOREST = line_forest(99.2, 101, 0.05, np.random.default_rng(0))
 SMALL_ORBIT = {"asini": 0.001, "period": 7200}

@@ -6,13 +6,13 @@ import pytest
 from bwdask.engines.fast import engine, frames
 from bwdask.engines.fast.engine import search_sheets
 from bwdask.engines.fast.scan import SAMPLED_PLACES
-from bwdask.engines.tasks import search_tile
 from bwdask.job import prepare
+from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
 from tests.disturbed import disturbed_sfts
 from tests.helpers import SIGNAL, START, file_search, simulated, small_search
-from workflows.artefacts import Line
+from workflows.simulation.artefacts import Line
 
 SPACE = {"freq": [100.005, 100.02], "asini": [1.77, 1.85], "tasc": [START - 120, START + 120]}
 SEARCHES = {
@@ -27,7 +27,7 @@ SEARCHES = {
 
 
 def tally_of(job, sampled):
-    tally = Tally(job.ranking, 300, job.slots(0), job.least_peak(0))
+    tally = Tally(job.statistic, 300, job.slots(0), job.least_peak(0))
     sheets = (
         sheet for tile in map(job.tiling.tile, range(job.tiling.n_tiles)) for sheet in tile.sheets(job.tiling.region)
     )
@@ -91,7 +91,7 @@ def test_scouting_gives_the_entries_that_a_cube_for_each_detector_does(tmp_path,
         ours, theirs = ({tuple(row[:SUM2F]): row[SUM2F:] for row in entries} for entries in (ours, theirs))
         errors = np.array([ours[template] - theirs[template] for template in ours.keys() & theirs.keys()])
         assert (
-            len(errors) >= 0.98 * len(theirs) and np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.ranking.sigma
+            len(errors) >= 0.98 * len(theirs) and np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.statistic.sigma
         )
 
 

@@ -97,7 +97,7 @@ def test_series_is_equation_1(s):
         # One value in each of LAL's sampling intervals.
         within, w = np.arange(n) * tsft / n, w / max(weights.max() for _, weights in whitened)
         x = np.sqrt(w)[:, None] * data @ turn(np.outer(bins.searched, within) / tsft)
-        t = ours.track.start[:, None] + within
+        t = ours.states.start[:, None] + within
         twin = turn(-np.outer(f, t)) @ x.ravel() * tsft / n
         spectrum = turn(ours.carrier * (sample_times(ours) - ours.start) - np.outer(f, sample_times(ours)))
         assert error(spectrum @ ours.samples * ours.step, twin) < 3e-3, "the faded tails are cut off"
@@ -106,7 +106,7 @@ def test_series_is_equation_1(s):
 def test_the_patterns_are_equation_2(s):
     weights = [w for _, w in whiten(s.band, s.band.read(s.segments[0]))]
     w = np.concatenate(weights) / np.concatenate(weights).max()
-    ab = np.hstack([[one.track.a, one.track.b] for one in s.series[0]])
+    ab = np.hstack([[one.states.a, one.states.b] for one in s.series[0]])
     twin = 0.997 * np.sqrt(2) / s.job.dataset.tsft * np.linalg.solve(np.linalg.cholesky(w * ab @ ab.T), ab)
     assert error(np.vstack([one.patterns for one in s.series[0]]).T, twin) < 1e-4, "the gain is given to three digits"
 
@@ -115,11 +115,11 @@ def test_anchor_is_equation_3(s):
     chosen, twin = slice(s.layout.sidebands * s.layout.spacing // 2, s.layout.folded, 9), 0
     f = s.grid.first + np.arange(s.grid.count)[chosen] / s.grid.duration
     for one in s.series[0]:
-        t, track = sample_times(one), one.track
-        sft = np.searchsorted(track.start[1:], t, side="right")
-        emitted, rate = s.anchor.emission_time(track.arrival, s.epoch)
-        slope = (rate * track.rate)[sft]
-        tau = emitted[sft] + slope * (t - track.start[sft] - s.job.dataset.tsft / 2)
+        t, states = sample_times(one), one.states
+        sft = np.searchsorted(states.start[1:], t, side="right")
+        emitted, rate = s.anchor.emission_time(states.arrival, s.epoch)
+        slope = (rate * states.rate)[sft]
+        tau = emitted[sft] + slope * (t - states.start[sft] - s.job.dataset.tsft / 2)
         x = one.samples * turn(one.carrier * (t - one.start))
         twin += (one.patterns[sft].T * x * slope * one.step) @ turn(-np.outer(tau, f))
     assert error(s.spectra[:2, chosen], twin) < 1e-2, "interpolation is good to 0.5%"
@@ -206,7 +206,7 @@ def test_scan_is_equation_9(s):
             twin.append(w @ line[k])
 
     rows = place_rows(layout, s.search.nodes, patch, *s.wavenumber * s.offsets)
-    scanner = Scanner(tally := Tally(s.job.ranking, patch.n_templates), patch, rows, layout.node_dfreq, np.inf)
+    scanner = Scanner(tally := Tally(s.job.statistic, patch.n_templates), patch, rows, layout.node_dfreq, np.inf)
     scanner.scan(s.packed[None], Block(s.lowest, layout.node_dfreq, patch.band[0] - 1e-7, patch.band[1] + 1e-7))
     scanner.end()
     templates, ours = all_templates([patch]), tally.toplist[np.lexsort(tally.toplist[:, :SUM2F].T)]

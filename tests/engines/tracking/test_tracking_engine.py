@@ -50,13 +50,13 @@ def test_the_first_pass_loses_nothing(rank_by, h0):
     everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count() > 20_000
     np.testing.assert_allclose(short.toplist, everything.toplist[:40], rtol=1e-6)
-    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.ranking.histogram_edges[1:-1], np.inf])
+    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
     assert np.abs(np.cumsum(counted - short.histogram)).max() < 0.003 * counted.sum()
 
-    top, (alone,) = short.toplist[0], evaluate(job.band_data(0), job.ranking.paths, short.toplist[:1])
+    top, (alone,) = short.toplist[0], evaluate(job.band_data(0), job.statistic.paths, short.toplist[:1])
     assert alone.scores[0] == pytest.approx(top[SUM2F], rel=0.02)
     if h0:
-        np.testing.assert_allclose(alone.track, job.ranking.tracks(top[None])[0], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(alone.track, job.statistic.tracks(top[None])[0], rtol=0, atol=1e-9)
 
 
 def test_data_of_zeros_gives_zeros():
