@@ -66,10 +66,10 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("bwdask")
     if name not in _HOMES:
         raise AttributeError(f"module 'bwdask' has no attribute {name!r}")
-    from bwdask.formats.values import with_plain_arguments
+    from bwdask.formats.arguments import with_converted_arguments
 
     found = getattr(import_module(f"bwdask.{_HOMES[name]}"), name)
-    return globals().setdefault(name, found if isinstance(found, type) else with_plain_arguments(found))
+    return globals().setdefault(name, found if isinstance(found, type) else with_converted_arguments(found))
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from bwdask.formats.values import with_plain_arguments
+from bwdask.formats.arguments import with_converted_arguments
 from bwdask.search import model
 
 if TYPE_CHECKING:
@@ -28,4 +28,4 @@ class Search(model.Search):
         # Every worker unpickles a search, and should not wait for the forecasts to load.
         from bwdask.forecast.plan import make_plan
 
-        return with_plain_arguments(make_plan)(self, asd, mismatch, false_alarm, star)
+        return with_converted_arguments(make_plan)(self, asd, mismatch, false_alarm, star)

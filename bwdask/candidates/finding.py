@@ -18,6 +18,7 @@ from bwdask.cluster.launch import Client, Resources
 from bwdask.console import warn
 from bwdask.data.dataset import doppler_reach
 from bwdask.errors import InputError
+from bwdask.formats.arguments import Probability, UserFiles, UserPath
 from bwdask.formats.tables import Line, read_line_list
 from bwdask.job import Job
 from bwdask.search.fields import Interval
@@ -98,10 +99,10 @@ def find_candidates(
     store: StorePath,
     client: Client | None = None,
     *,
-    lines: str | PathLike[str] | Sequence[str | PathLike[str]] = (),
-    false_alarm: float = FALSE_ALARM,
+    lines: UserFiles = (),
+    false_alarm: Probability = FALSE_ALARM,
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
 ) -> xr.Dataset:
     """Cluster the outliers and apply the vetoes. Saves the groups "candidates", which it returns, "noise" and "hidden".
 

@@ -1,7 +1,6 @@
 """Each surviving candidate, searched again in a small region with longer and longer segments."""
 
 from collections.abc import Sequence
-from os import PathLike
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.errors import InputError
 from bwdask.formats import units
+from bwdask.formats.arguments import UserPath
 from bwdask.job import Job
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.schema import declared
@@ -58,7 +58,7 @@ def follow_up(
     *,
     stages: Sequence[float | str] | None = None,
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
 ) -> xr.Dataset:
     """Follow up the candidates that no veto marked, and save the group "followup". Stage 0 is the search itself.
 

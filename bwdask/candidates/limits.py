@@ -1,7 +1,6 @@
 """Upper limits on h0 in each band: the amplitude at which most signals would have outranked anything that was kept."""
 
 from dataclasses import replace
-from os import PathLike
 
 import numpy as np
 import xarray as xr
@@ -22,6 +21,7 @@ from bwdask.forecast.robust_depth import bsgl_depth
 from bwdask.forecast.sensitivity import Sensitivity
 from bwdask.forecast.tracked_depth import TrackedSensitivity
 from bwdask.forecast.wandering import tolerated_fdot
+from bwdask.formats.arguments import Probability, UserPath
 from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
@@ -126,12 +126,12 @@ def upper_limits(
     store: StorePath,
     client: Client | None = None,
     *,
-    confidence: float = 0.95,
+    confidence: Probability = 0.95,
     injections: int = 200,
     every: int = 1,
     seed: int = 0,
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
 ) -> xr.Dataset:
     """Each band's limit on h0, for randomly oriented sources, saved as the group "limits".
 

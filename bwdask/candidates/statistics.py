@@ -1,7 +1,6 @@
 """What Weave offers for toplist entries: 2F by segment and detector, and the statistics made from them."""
 
 from collections.abc import Callable, Sequence
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.engines.values import Evaluation, evaluate
 from bwdask.errors import require_count
+from bwdask.formats.arguments import UserPath
 from bwdask.job import Job
 from bwdask.store.band_toplists import bands_of
 from bwdask.store.reading import StorePath, read_group
@@ -104,7 +104,7 @@ def toplist_statistics(
     *,
     n: int = 100,
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
 ) -> xr.Dataset:
     """Every statistic for the first `n` entries of the overall toplist, saved as the group "statistics"."""
     require_count("n", n)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from os import PathLike
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
@@ -22,13 +22,14 @@ from bwdask.forecast.strays import stray_injections
 from bwdask.forecast.tracked_depth import TrackedSensitivity
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats import units
+from bwdask.formats.arguments import EXPAND_PATH, Probability
 from bwdask.job import Job, prepare
 from bwdask.physics.torque import torque_balance
 from bwdask.search.model import Search
 from bwdask.store.studies import read_study
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
-Mismatches = ArrayLike | xr.Dataset | PathLike[str]
+Mismatches = Annotated[ArrayLike | xr.Dataset | PathLike[str], EXPAND_PATH]
 _TABLE_ROWS = 16
 _STAR_UNITS = {"flux": "erg/(cm2 s)", "mass": "solMass", "radius": "km", "lever": "km"}
 
@@ -173,7 +174,7 @@ def make_plan(
     search: Search,
     asd: NoiseCurves | None = None,
     mismatch: Mismatches | None = None,
-    false_alarm: float = FALSE_ALARM,
+    false_alarm: Probability = FALSE_ALARM,
     star: dict[str, float] | None = None,
 ) -> Plan:
     """See `Search.plan`."""

@@ -1,6 +1,6 @@
 """The amplitude that a search reaches against frequency, given noise curves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from bwdask.data.dataset import DataSet
 from bwdask.errors import InputError
 from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
+from bwdask.formats.arguments import UserFiles
 from bwdask.formats.tables import read_asd
 from bwdask.formats.units import DETECTORS
 from bwdask.search.fields import Interval
 
-NoiseCurves = str | PathLike[str] | Sequence[str | PathLike[str]] | Mapping[str, str | PathLike[str]]
+NoiseCurves = UserFiles | Mapping[str, str | PathLike[str]]
 _POINTS = 400
 
 

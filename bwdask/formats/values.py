@@ -1,19 +1,10 @@
 """What a notebook has at hand, as plain Python: NumPy, pandas and xarray values, and astropy's arrays."""
 
-import functools
-import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import timedelta
-from os import PathLike
 from typing import Any
-
-from bwdask.errors import InputError
-from bwdask.formats.paths import expanded, files_matching
-
-_PATH_ARGUMENTS, _FILE_ARGUMENTS = ("store", "out", "path", "cluster", "mismatch"), ("lines", "asd")
-_SHARE_ARGUMENTS = ("confidence", "false_alarm")
 
 
 def is_astropy(value: Any, *names: str) -> bool:
@@ -67,41 +58,3 @@ def number(value: Any) -> float:
     if not math.isfinite(parsed):
         raise ValueError(f"found {value!r}, but a finite number is wanted")
     return parsed
-
-
-def _argument(name: str, value: Any) -> Any:
-    value = plain(value)
-    if name in _PATH_ARGUMENTS and isinstance(value, str | PathLike):
-        return expanded(value)
-    if name in _FILE_ARGUMENTS and value is not None and not isinstance(value, dict):
-        paths = value if isinstance(value, list | tuple | set) else [value]
-        if not all(isinstance(path, str | PathLike) for path in paths):
-            raise InputError(f"Found {name} = {value!r:.60}, but the paths of files are wanted. Save it to one first.")
-        return [file for path in paths for file in files_matching(path)]
-    if name in _SHARE_ARGUMENTS:
-        try:
-            return number(value)
-        except ValueError as error:
-            raise InputError(f"Cannot use {name}: {error}.") from None
-    return value
-
-
-def with_plain_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A public function, whose arguments are made `plain` and whose paths are read as the shell would.
-
-    It runs with NumPy's usual handling of underflow and the like, whatever `numpy.seterr` was told.
-    """
-    import numpy as np
-
-    names = list(inspect.signature(function).parameters)
-
-    @functools.wraps(function)
-    def public(*args: Any, **kwargs: Any) -> Any:
-        leading = [_argument(name, value) for name, value in zip(names, args, strict=False)]
-        named = {name: _argument(name, value) for name, value in kwargs.items()}
-        with np.errstate(all="warn", under="ignore"):
-            return function(*leading, *args[len(names) :], **named)
-
-    # So that pickle finds this function, and not the one inside it.
-    public.__module__ = "bwdask"
-    return public

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +18,7 @@ from bwdask.data.simulation import SimulatedNoise
 from bwdask.engines.values import evaluate
 from bwdask.errors import require_count
 from bwdask.forecast.sensitivity import antenna_integral, signal_power
+from bwdask.formats.arguments import UserPath
 from bwdask.job import Job, prepare
 from bwdask.monitor.terminal import counted
 from bwdask.pipeline.preflight import require_runnable
@@ -68,13 +68,13 @@ def recover(job: Job, seed: int, number: int) -> tuple[NDArray, NDArray]:
 
 def mismatch_study(
     search: Search,
-    store: str | PathLike[str] | None = None,
+    store: UserPath | None = None,
     client: Client | None = None,
     *,
     injections: int = 100,
     seed: int = 0,
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
 ) -> xr.Dataset:
     """Measure the share of signal power that a search's bank loses, and save it as a new Zarr `store` if given.
 

@@ -2,12 +2,12 @@
 
 from contextlib import ExitStack
 from functools import partial
-from os import PathLike
 
 import xarray as xr
 
 from bwdask.cluster.launch import Client, Resources
 from bwdask.cluster.termination import exit_on_termination
+from bwdask.formats.arguments import UserPath
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
 from bwdask.pipeline.handle import RunHandle
@@ -22,7 +22,7 @@ def run(
     *,
     engine: str = "fast",
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
     dashboard_address: str | None = None,
 ) -> xr.Dataset:
     """Run a search, or resume it, and return its overall toplist.
@@ -42,7 +42,7 @@ def start(
     *,
     engine: str = "fast",
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
     dashboard_address: str | None = None,
 ) -> RunHandle:
     """Like `run`, but return a handle as soon as the search is checked and under way."""

@@ -13,6 +13,7 @@ from bwdask.cluster.pool import open_pool
 from bwdask.console import readable_time, say, warn
 from bwdask.errors import InputError, RunError
 from bwdask.formats import units
+from bwdask.formats.arguments import UserPath
 from bwdask.formats.strain_paths import find_strain_files
 from bwdask.monitor.terminal import counted
 from bwdask.strain import open_data as gwosc
@@ -151,7 +152,7 @@ def _make(folder: SftFolder, recipe: Recipe, blocks: list[Block], resources: Res
 
 def make_sfts(
     strain: Paths | None,
-    out: str | PathLike[str],
+    out: UserPath,
     client: Client | None = None,
     *,
     band: tuple[float, float],
@@ -163,7 +164,7 @@ def make_sfts(
     start: float | str | None = None,
     end: float | str | None = None,
     workers: int | None = None,
-    cluster: str | PathLike[str] | None = None,
+    cluster: UserPath | None = None,
 ) -> str:
     """Make SFTs of `band` (Hz) in the folder `out`, or add those that it lacks. Returns a summary for people.
 

@@ -2,7 +2,6 @@
 
 import base64
 import io
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from bwdask.candidates.finding import noteworthy
 from bwdask.candidates.noise import measure_noise
 from bwdask.console import UNITS, readable, readable_time
 from bwdask.errors import InputError
+from bwdask.formats.arguments import UserPath
 from bwdask.formats.times import utc_date
 from bwdask.report import result_plots as plots
 from bwdask.report.figures import Figure, default_style, narrowed
@@ -149,7 +149,7 @@ def _content(path: Path) -> dict[str, Any]:
     return content | _later_steps(path, toplist.attrs, segments, Trials.stored(provenance["trials"]))
 
 
-def write_report(store: StorePath, path: str | PathLike[str] | None = None) -> Path:
+def write_report(store: StorePath, path: UserPath | None = None) -> Path:
     """Write the report, by default beside the store as NAME.html, and return its path. It replaces only a report."""
     source = existing_store(store)
     target = Path(path) if path else source.with_name(source.name.removesuffix(".zarr") + ".html")

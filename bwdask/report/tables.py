@@ -3,7 +3,6 @@
 import csv
 import io
 from collections.abc import Sequence
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 
 from bwdask.console import UNITS, readable
 from bwdask.errors import InputError, suggest
+from bwdask.formats.arguments import UserPath
 from bwdask.formats.output import write_new_file
 from bwdask.store.reading import StorePath, open_results
 from bwdask.store.schema import VARIABLES
@@ -98,6 +98,6 @@ def read_table(store: StorePath, table: str) -> Table:
     return flatten(open_results(store, group), dimensions)
 
 
-def export_csv(store: StorePath, table: str, path: str | PathLike[str]) -> None:
+def export_csv(store: StorePath, table: str, path: UserPath) -> None:
     """Write "toplist", "candidates", "followup", "limits" or another of a store's tables to a new CSV file."""
     write_new_file(path, to_csv(read_table(store, table)))

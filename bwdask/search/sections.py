@@ -44,6 +44,8 @@ MAX_ECCENTRICITY = 0.15
 MAX_ORBITAL_SPEED = 0.02
 # Hz/s. Up to this, the frequency is as good as constant within an SFT.
 MAX_FDOT = 1e-8
+# The statistics that a toplist can be ranked by. `bwdask.statistics.register` appends to this list.
+RANK_BY = ["sum2F", "log10BSGL"]
 
 
 def _check_orbit(asini: float, period: float, eccentricity: float) -> None:
@@ -62,6 +64,13 @@ def _check_orbit(asini: float, period: float, eccentricity: float) -> None:
 def _names(value: Any) -> Any:
     """LAL's "H1,L1" is a list too."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _known_statistic(name: Any) -> str:
+    if name not in RANK_BY:
+        choices = " or ".join(map(repr, RANK_BY))
+        raise ValueError(f"found {name!r}, but input should be {choices}")
+    return name
 
 
 class Target(Section):
@@ -224,7 +233,7 @@ class Bank(Section):
 
 class Toplist(Section):
     size: Annotated[Whole, within(1, MAX_TOPLIST)] = 1000
-    rank_by: Literal["sum2F", "log10BSGL"] = "sum2F"
+    rank_by: Annotated[str, BeforeValidator(_known_statistic)] = "sum2F"
     band_width: Annotated[Frequency, within(1e-7, 0.5)] | None = None
     band_size: Annotated[Whole, within(1, MAX_BAND_TOPLIST)] = 1000
 

@@ -3,13 +3,13 @@
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 import xarray as xr
 
 from bwdask.errors import InputError, RunError, suggest
+from bwdask.formats.arguments import UserPath
 from bwdask.store.arrays import for_netcdf
 from bwdask.store.files import Damage
 from bwdask.store.journal import Change
@@ -17,7 +17,7 @@ from bwdask.store.manifest import MANIFEST, METADATA, Listing, Manifest, consoli
 from bwdask.store.schema import FORMAT_VERSION, READABLE_FORMATS
 
 T = TypeVar("T")
-StorePath = str | PathLike[str]
+StorePath = UserPath
 
 
 def stated_format(store: Path) -> Any:
