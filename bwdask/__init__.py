@@ -63,7 +63,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return import_module("importlib.metadata").version("bwdask")
+        return import_module("bwdask.versions").VERSION
     if name not in _HOMES:
         raise AttributeError(f"module 'bwdask' has no attribute {name!r}")
     from bwdask.formats.arguments import with_converted_arguments

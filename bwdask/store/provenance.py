@@ -1,4 +1,4 @@
-"""What a store remembers of its search, and whether a later run is the same one."""
+"""A store's provenance: the search, data and programs that made it, and whether a later run is the same search."""
 
 import hashlib
 import sys
@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from bwdask.console import say
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
@@ -15,68 +16,106 @@ from bwdask.store.manifest import MANIFEST
 from bwdask.store.reading import StorePath, group_attrs, stated_format
 from bwdask.versions import package_versions
 
-# Files may move, and a target may be renamed: the data's own identity covers what the files hold.
-_FREE_TO_CHANGE = (
-    *("data.sfts", "data.lines", "data.simulate.observing", "data.simulate.timestamps"),
-    *("segments.file", "segments.within", "target.name"),
+# Files may move, and a target may be renamed. The data's identity covers what the files hold.
+_KEYS_FREE_TO_CHANGE = (
+    "data.sfts",
+    "data.lines",
+    "data.simulate.observing",
+    "data.simulate.timestamps",
+    "segments.file",
+    "segments.within",
+    "target.name",
 )
+_BEGUN_BY = "This search was begun by"
 
 
 def _identity(job: Job) -> dict[str, Any]:
+    """Return what must stay the same for all the tiles of a store: the search, the data and the tiles' layout."""
     tiling = job.tiling
     layout = hashlib.sha256(tiling.cells.tobytes() + tiling.tiles.tobytes()).hexdigest()
     return {"search": job.search.to_dict(), "data": job.dataset.identity(), "tile_layout": layout}
 
 
+def _present_versions() -> dict[str, str]:
+    return {"python": sys.version.split()[0], **package_versions()}
+
+
 def describe(job: Job, engine: str) -> dict[str, Any]:
-    """The attributes of the provenance group."""
+    """Return the attributes of a new store's provenance group."""
     return _identity(job) | {
         "engine": engine,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": [this_environment()],
+        "versions": [_present_versions()],
         "notes": list(job.dataset.notes),
         "validated_files": "",
         "trials": asdict(job.trials),
     }
 
 
-def this_environment() -> dict[str, str]:
-    return {"python": sys.version.split()[0], **package_versions()}
+def _program_name(versions: dict[str, str]) -> str:
+    """Name the program that recorded these versions. Releases before 0.3.0 recorded no digest of their source."""
+    return f"bwdask {versions['bwdask']} (source {versions.get('bwdask_source', 'not recorded')})"
 
 
-def _differences(stored: Any, given: Any, name: str) -> Iterator[str]:
-    if name in _FREE_TO_CHANGE or stored == given:
+def join_search(stored: dict[str, Any]) -> dict[str, Any]:
+    """Count this program among those that search a store's tiles, and tell the user if it is not the only one.
+
+    `stored` has the attributes of the provenance group. Returns their new `versions` and `notes`.
+    """
+    all_versions = list(stored["versions"])
+    if _present_versions() not in all_versions:
+        all_versions.append(_present_versions())
+
+    first_program, *later_programs = dict.fromkeys(map(_program_name, all_versions))
+    notes = [note for note in stored["notes"] if not note.startswith(_BEGUN_BY)]
+    if later_programs:
+        note = (
+            f"{_BEGUN_BY} {first_program} and continued by {', then by '.join(later_programs)}. "
+            "They search the same templates, but their values may differ slightly."
+        )
+        say(f"Note: {note}")
+        notes.append(note)
+    return {"versions": all_versions, "notes": notes}
+
+
+def _differences(stored: Any, given: Any, key: str) -> Iterator[str]:
+    """Yield a line for each value that differs between two nested tables. `key` is their dotted name."""
+    if key in _KEYS_FREE_TO_CHANGE or stored == given:
         return
-    if name == "injection" and len(stored or ()) == len(given or ()):
-        stored, given = dict(enumerate(stored)), dict(enumerate(given))
+    if key == "injection" and len(stored or ()) == len(given or ()):
+        stored = dict(enumerate(stored))
+        given = dict(enumerate(given))
     if isinstance(stored, dict) and isinstance(given, dict):
-        for key in {**stored, **given}:
-            yield from _differences(stored.get(key), given.get(key), f"{name}.{key}".lstrip("."))
+        for name in stored | given:
+            yield from _differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
     else:
-        yield f"  {name}: found {given}, but the store has {stored}"
+        yield f"  {key}: found {given}, but the store has {stored}"
 
 
 def require_same(store: Path, job: Job, engine: str | None = None) -> None:
-    """Refuse a store that belongs to another search, other data or another engine."""
-    stored, given = group_attrs(store, "provenance"), _identity(job)
+    """Refuse a store that belongs to another search, to other data or, if `engine` is given, to another engine."""
+    stored = group_attrs(store, "provenance")
+    given = _identity(job)
     checks = {
         "another search": _differences(stored["search"], given["search"], ""),
         "other data": _differences(stored["data"], given["data"], ""),
-        "another engine": _differences(stored["engine"], engine or stored["engine"], "engine"),
+        "another engine": _differences(stored["engine"], engine, "engine") if engine else (),
         "another layout of tiles": _differences(stored["tile_layout"], given["tile_layout"], "tile layout"),
     }
-    for what, differences in checks.items():
-        if listed := "\n".join(differences):
-            has_results = group_attrs(store)["n_tiles_done"]
+    for owner, differences in checks.items():
+        lines = "\n".join(differences)
+        if lines:
+            has_results = group_attrs(store)["n_tiles_done"] > 0
             remedy = "Undo the difference, or use a new store" if has_results else "It holds no results, so delete it"
-            raise InputError(f"{store} belongs to {what}:\n{listed}\nNothing was changed. {remedy}.")
+            raise InputError(f"{store} belongs to {owner}:\n{lines}\nNothing was changed. {remedy}.")
 
 
 def joins_sfts(store: StorePath) -> bool:
-    """Whether overlapping SFTs are joined for this store, or for a new one there."""
+    """Return whether overlapping SFTs are joined for this store, or for a new store at this path."""
     path = Path(store).expanduser()
     return stated_format(path) != 1 or (path / MANIFEST).exists()
 
 
 def stored_search(store: Path) -> Search:
+    """Return the search that a store was made for."""
     return Search(**group_attrs(store, "provenance")["search"])

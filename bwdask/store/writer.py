@@ -240,9 +240,9 @@ def open_writer(store: StorePath, job: Job, engine: str) -> Iterator[StoreWriter
         writer = StoreWriter(path, job)
         stored = group_attrs(path, "provenance")
         # The search is stored again because its files may have moved.
-        latest = {"search": job.search.to_dict(), "versions": stored["versions"]}
-        if not writer.complete and provenance.this_environment() not in stored["versions"]:
-            latest["versions"] = [*stored["versions"], provenance.this_environment()]
+        latest = {"search": job.search.to_dict()}
+        if not writer.complete:
+            latest |= provenance.join_search(stored)
         if stored | latest != stored:
             writer.annotate("provenance", **latest)
         try:

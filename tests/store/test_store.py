@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 import shutil
 import warnings
 import zipfile
@@ -10,11 +11,17 @@ import xarray as xr
 
 import bwdask
 from bwdask.job import prepare
-from bwdask.store import files, journal
+from bwdask.store import files, journal, provenance
 from bwdask.store.groups import write_group
 from bwdask.store.writer import open_writer
 from bwdask.tasks.tiles import search_tile
+from bwdask.versions import package_versions
 from tests.helpers import ROOT, SIGNAL, assert_same_results, file_search, make_fake_data, small_search, tiled_search
+
+CHANGE_OF_PROGRAM = (
+    "This search was begun by bwdask 0.1.0 (source not recorded) and continued by "
+    f"bwdask {bwdask.__version__} (source {package_versions()['bwdask_source']})."
+)
 
 
 def test_xarray_opens_the_store_unaided(undisturbed):
@@ -143,6 +150,19 @@ def test_another_search_or_engine_is_refused_and_nothing_changes(undisturbed, cl
     assert before == {path: path.read_bytes() for path in before}
 
 
+def test_a_store_names_each_program_that_searched_it(tmp_path, monkeypatch, two_tiles):
+    def notes_after_opening(**versions):
+        monkeypatch.setattr(provenance, "package_versions", lambda: package_versions() | versions)
+        with open_writer(tmp_path / "out.zarr", two_tiles[0], "fast") as writer:
+            return bwdask.open_results(writer.path, "provenance").notes
+
+    assert notes_after_opening(bwdask_source="aaa") == []
+    assert notes_after_opening(bwdask_source="aaa", numpy="9") == []
+    notes_after_opening(bwdask_source="bbb")
+    (note,) = notes_after_opening(bwdask_source="ccc", bwdask="7.0")
+    assert re.search(r"begun by .*aaa\) and continued by .*bbb\), then by bwdask 7.0 \(source ccc\)", note)
+
+
 def test_moved_data_is_accepted_and_changed_data_is_not(tmp_path):
     make_fake_data(tmp_path / "first", days=1)
     make_fake_data(tmp_path / "other", days=1, randSeed=2)
@@ -182,6 +202,7 @@ def test_a_format_1_store_opens_and_resumes(tmp_path, client, undisturbed):
     for group in ("bands", "tiles", "segments", "provenance"):
         assert bwdask.open_results(tmp_path / "old.zarr", group) is not None
     assert bwdask.run(tiled_search(), tmp_path / "old.zarr", client).complete
+    assert CHANGE_OF_PROGRAM in bwdask.open_results(tmp_path / "old.zarr", "provenance").notes[-1]
     ours, theirs = (bwdask.open_results(store, "bands") for store in (tmp_path / "old.zarr", undisturbed))
     np.testing.assert_array_equal(ours.histogram.sum("bin"), theirs.histogram.sum("bin"))
     np.testing.assert_allclose(ours.sum2F, theirs.sum2F, rtol=0.01)
@@ -201,6 +222,10 @@ def test_a_finished_format_1_store_and_study_open_whole(tmp_path, client):
     search = bwdask.Search(**bwdask.open_results(store, "provenance").search)
     assert search.plan(mismatch=tmp_path / "study.zarr").depth90 == pytest.approx(search.plan().depth90, rel=0.05)
     assert bwdask.find_candidates(store, client).sum2F.values == pytest.approx(contents["candidates"]["sum2F"])
+    assert bwdask.run(search, store, client).complete
+    recorded = bwdask.open_results(store, "provenance")
+    assert [versions["bwdask"] for versions in recorded.versions] == ["0.1.0"]
+    assert not any("begun by" in note for note in recorded.notes)
 
 
 def test_stores_of_format_2_open_whole_and_resume(tmp_path, client, undisturbed, capfd):
@@ -216,6 +241,8 @@ def test_stores_of_format_2_open_whole_and_resume(tmp_path, client, undisturbed,
     assert bwdask.open_results(tmp_path / "half.zarr").n_tiles_done == 12
     assert bwdask.run(tiled_search(), tmp_path / "half.zarr", client).complete
     assert "Resuming: 12 of 24" in (said := capfd.readouterr().err) and "damaged" not in said
+    assert f"Note: {CHANGE_OF_PROGRAM}" in said
+    assert CHANGE_OF_PROGRAM in bwdask.open_results(tmp_path / "half.zarr", "provenance").notes[-1]
     ours, theirs = (bwdask.open_results(store, "bands") for store in (tmp_path / "half.zarr", undisturbed))
     np.testing.assert_array_equal(ours.histogram.sum("bin"), theirs.histogram.sum("bin"))
     np.testing.assert_allclose(ours.sum2F, theirs.sum2F, rtol=0.01)
