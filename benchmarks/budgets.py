@@ -22,6 +22,7 @@ from bwdask.job import Job, prepare
 from bwdask.tasks.tiles import search_tile
 
 _O4 = Path(__file__).parents[1] / "workflows" / "scox1_o4.toml"
+_CHANGES = {"space": {"freq": [25, 500]}, "toplist": {"rank_by": "log10BSGL"}}
 _DRAWN = 400
 
 
@@ -66,7 +67,7 @@ def main() -> None:
     parser.add_argument("hours", type=float, nargs="*", default=[1e3, 1e4])
     parser.add_argument("--tiles", type=int, default=6, help="how many of each search to time; 0 for none")
     parser.add_argument("--max-segment", nargs="+", default=["10 d"])
-    arguments, search = parser.parse_args(), bwdask.Search.from_file(_O4).replace(space={"freq": [25, 500]})
+    arguments, search = parser.parse_args(), bwdask.Search.from_file(_O4).replace(**_CHANGES)
     warm_up()
     print_header("Budget", "Limit", "Segments", "Mismatch", "Depth", "Forecast (core-hours)", "From timed tiles")
     for hours in arguments.hours:
