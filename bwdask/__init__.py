@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from bwdask.pipeline.sfts import make_sfts
     from bwdask.report.page import write_report
     from bwdask.report.tables import export_csv
-    from bwdask.store.reading import open_results
+    from bwdask.store.results import open_results
 
 __all__ = [
     "InputError",
@@ -50,7 +50,7 @@ _HOMES = {
     "follow_up": "candidates.followup",
     "make_sfts": "pipeline.sfts",
     "mismatch_study": "pipeline.mismatch",
-    "open_results": "store.reading",
+    "open_results": "store.results",
     "optimise": "forecast.optimiser",
     "optimise_bands": "forecast.optimiser",
     "run": "pipeline.running",

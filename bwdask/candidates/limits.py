@@ -115,10 +115,14 @@ def _injected_limits(
     return {band: _quantile_and_error(values, confidence) for band, values in found.items()}
 
 
+def _candidates_false_alarm(step: Step) -> float:
+    """The threshold with which `find_candidates` last ran, or its default."""
+    return group_attrs(step.path, "candidates")["false_alarm"] if has_group(step.path, "candidates") else FALSE_ALARM
+
+
 def _bars(step: Step, noise: NoiseModel, loudest: NDArray, bands: list[int]) -> dict[int, Bar]:
     """From the candidates as `find_candidates` last chose them, or would by default."""
-    chosen = group_attrs(step.path, "candidates") if has_group(step.path, "candidates") else {}
-    sifted = sift(step, noise, chosen.get("false_alarm", FALSE_ALARM), ()) if bands else None
+    sifted = sift(step, noise, _candidates_false_alarm(step), ()) if bands else None
     return {band: band_bar(step.job, sifted, band, float(loudest[band])) for band in bands if sifted}
 
 
@@ -177,5 +181,6 @@ def upper_limits(
             "max_fdot": job.search.wandering.max_fdot if job.search.wandering else 0.0,
             "tolerated_fdot": job.search.wandering.max_fdot if job.search.wandering else tolerated_fdot(job.dataset),
             "known_lines": [list(line) for line in listed],
+            "candidates_false_alarm": _candidates_false_alarm(step),
         }
         return step.save(xr.Dataset(declared("band", **values), attrs=attrs))

@@ -12,7 +12,8 @@ from bwdask.console import UNITS, readable
 from bwdask.errors import InputError, suggest
 from bwdask.formats.arguments import UserPath
 from bwdask.formats.output import write_new_file
-from bwdask.store.reading import StorePath, open_results
+from bwdask.store.reading import StorePath
+from bwdask.store.results import open_results
 from bwdask.store.schema import VARIABLES
 
 # Each table's group, and the dimensions that make its rows.

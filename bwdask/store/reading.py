@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-from bwdask.errors import InputError, RunError, suggest
+from bwdask.errors import InputError, RunError
 from bwdask.formats.arguments import UserPath
 from bwdask.store.arrays import for_netcdf
 from bwdask.store.files import Damage
@@ -106,16 +106,7 @@ def group_attrs(store: Path, group: str = "") -> dict[str, Any]:
     return read_group(store, group, ()).attrs
 
 
-def open_results(store: StorePath, group: str | None = None) -> xr.Dataset:
-    """The overall toplist of a store, or one of its groups, such as "bands", "tiles" or "candidates".
-
-    Safe during a run, and after a crash. The attribute `complete` says whether the search has finished.
-    Raises `InputError` if a file that it needs is missing or damaged.
-    """
-    path = existing_store(store)
-    if group and not has_group(path, group):
-        groups = [
-            one.name for one in sorted(path.glob("[!.]*")) if (read_metadata(one) or {}).get("node_type") == "group"
-        ]
-        raise InputError(f"{store} has no group {group!r}. {suggest(group, groups)}")
-    return read_group(path, group or "")
+def group_names(store: Path) -> list[str]:
+    """List the groups that are on the disk."""
+    folders = sorted(store.glob("[!.]*"))
+    return [folder.name for folder in folders if (read_metadata(folder) or {}).get("node_type") == "group"]

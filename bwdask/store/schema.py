@@ -8,6 +8,15 @@ import numpy as np
 FORMAT_VERSION = 2
 # A store of format 1 stays one: it has no peaks and no manifest, and its overlapping SFTs are thinned.
 READABLE_FORMATS = (1, 2)
+# The groups that are computed from a search's results, and the command that writes each.
+LATER_GROUPS = {
+    "statistics": "statistics",
+    "candidates": "candidates",
+    "noise": "candidates",
+    "hidden": "candidates",
+    "followup": "followup",
+    "limits": "limits",
+}
 
 
 class TileStatus(IntEnum):

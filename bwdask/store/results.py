@@ -1,0 +1,130 @@
+"""A store's results as a user gets them, with a warning where a later step has made them stale.
+
+The steps after a search can be repeated in any order, and each replaces only its own groups. So a group is compared
+with what it was computed from. Repeating a step with the same outcome makes nothing stale.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from bwdask.console import warn
+from bwdask.errors import InputError, suggest
+from bwdask.store.reading import StorePath, existing_store, group_attrs, group_names, has_group, read_group
+from bwdask.store.schema import LATER_GROUPS
+
+
+def _tiles_changed(store: Path, group: str) -> str:
+    root = group_attrs(store)
+    n_now = root["n_tiles_done"]
+    n_then = group_attrs(store, group).get("n_tiles_done", n_now)
+    if n_then == n_now:
+        return ""
+    return f"it rests on {n_then:,} of the search's {root['n_tiles']:,} tiles, and the store now has {n_now:,}"
+
+
+def _survivors_changed(store: Path) -> str:
+    if not has_group(store, "candidates"):
+        return "the candidates that it followed are no longer in the store"
+    candidates = read_group(store, "candidates", ["freq", "veto"])
+    followup = read_group(store, "followup", ["candidate", "freq"])
+    survivors = np.flatnonzero(candidates["veto"].values == "")
+    same_numbers = np.array_equal(followup["candidate"].values, survivors)
+    # Stage 0 of a follow-up is the candidate itself.
+    same_templates = np.array_equal(followup["freq"].values[:, 0], candidates["freq"].values[survivors])
+    if same_numbers and same_templates:
+        return ""
+    return "a later `bwdask candidates` changed the survivors or their numbers"
+
+
+def _vetoes_changed(store: Path) -> str:
+    if not has_group(store, "candidates"):
+        return ""
+    candidates = group_attrs(store, "candidates")
+    limits = group_attrs(store, "limits")
+
+    # What an earlier release did not record cannot be compared.
+    lines_then = limits.get("known_lines", [])
+    lines_now = candidates.get("known_lines", lines_then)
+    if set(map(tuple, lines_then)) != set(map(tuple, lines_now)):
+        return "a later `bwdask candidates` vetoed other known lines"
+
+    # Only injections have to pass the candidates' threshold.
+    threshold_now = candidates["false_alarm"]
+    threshold_then = limits.get("candidates_false_alarm", threshold_now)
+    if limits["injections"] and threshold_then != threshold_now:
+        return f"a later `bwdask candidates` changed false_alarm from {threshold_then:g} to {threshold_now:g}"
+    return ""
+
+
+# The groups that rest on the candidates. Each check returns what has changed, or "".
+_CANDIDATE_CHECKS: dict[str, Callable[[Path], str]] = {"followup": _survivors_changed, "limits": _vetoes_changed}
+
+
+def why_stale(store: Path, group: str) -> str:
+    """Say why a group no longer matches the rest of the store, and which commands mend that.
+
+    Returns "" for a group that is up to date, that the store lacks, or that the search itself writes.
+    """
+    if group not in LATER_GROUPS or not has_group(store, group):
+        return ""
+    reason = _tiles_changed(store, group)
+    if not reason and group in _CANDIDATE_CHECKS:
+        reason = _CANDIDATE_CHECKS[group](store)
+    if not reason:
+        return ""
+
+    commands = f"`bwdask {LATER_GROUPS[group]}`"
+    if group == "followup" and (not has_group(store, "candidates") or _tiles_changed(store, "candidates")):
+        commands = f"`bwdask candidates` and {commands}"
+    return f"The group {group!r} is stale: {reason}. Run {commands} again."
+
+
+def open_results(store: StorePath, group: str | None = None) -> xr.Dataset:
+    """Read a store's overall toplist, or one of its groups, into memory.
+
+    This is safe during a run and after a crash: it gives the store as of its last commit.
+
+    Parameters
+    ----------
+    store : str or path
+        The folder that `run` wrote.
+    group : str, optional
+        Such as "bands", "tiles", "candidates", "followup" or "limits". By default, the overall toplist.
+
+    Returns
+    -------
+    xarray.Dataset
+        Every variable has the attributes `long_name` and `units`; times are in GPS seconds. The overall toplist is
+        loudest first, and its attribute `complete` says whether the search has finished. If more tiles or a later
+        `find_candidates` have made a group stale, its attribute `stale` says why, and a warning is printed.
+
+    Raises
+    ------
+    InputError
+        If there is no such store or group, or if a file that is needed is missing or damaged.
+
+    Examples
+    --------
+    >>> toplist = bwdask.open_results("out.zarr")
+    >>> loudest_freq = toplist["freq"].values[0]
+    >>> candidates = bwdask.open_results("out.zarr", "candidates")
+    >>> survivors = candidates.isel(candidate=candidates["veto"].values == "")
+    """
+    path = existing_store(store)
+    if not group:
+        return read_group(path)
+    if not has_group(path, group):
+        advice = (
+            f"`bwdask {LATER_GROUPS[group]}` makes it." if group in LATER_GROUPS else suggest(group, group_names(path))
+        )
+        raise InputError(f"{store} has no group {group!r}. {advice}")
+
+    results = read_group(path, group)
+    staleness = why_stale(path, group)
+    if staleness:
+        warn(staleness)
+        results.attrs["stale"] = staleness
+    return results
