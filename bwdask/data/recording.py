@@ -104,7 +104,7 @@ class Recording:
             raise self.refusal(states, bins, ~np.isfinite(data), problem)
         if not source.taper_known and looks_windowed(data):
             raise InputError(
-                f"{source.name_of(states.detector, states.times[0], bins[0])}: the {states.detector} SFTs do not record "
-                "their window, but their neighbouring bins show a strong one, which would make depths and upper limits "
-                'too good. Set data.window to "hann", or to the parameter of their Tukey window.'
+                f"{source.name_of(states.detector, states.times[0], bins[0])}: the {states.detector} SFTs do not "
+                "record their window, but their neighbouring bins show a strong one, which would make depths and upper "
+                'limits too good. Set data.window to "hann", or to the parameter of their Tukey window.'
             )

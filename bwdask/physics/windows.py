@@ -1,27 +1,43 @@
-"""SFT windows. Each is a Tukey window, named by the fraction of the SFT that it tapers: 0 for none, 1 for Hann."""
+"""SFT windows. Each is a Tukey window, given by its `taper`: the fraction of the SFT that it tapers.
+
+A taper of 0 is no window, and a taper of 1 is Hann's.
+"""
 
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-# Windows closer than this are treated as the same.
+# Tapers closer than this count as the same window. A taper of 0.02 loses 0.75% of a signal's power.
 TAPER_TOLERANCE = 0.02
+# `looks_windowed` takes the median over this many SFTs, so that a few glitches cannot sway it. A choice, not tuned.
 _SAMPLED_SFTS = 24
-# The mean cosine of the phase between neighbouring bins of noise: 0 with no window, and -0.56 with Hann's.
-# A taper of 0.25, which loses 9% of a signal's power, gives this.
+# The mean cosine of the phase between neighbouring bins of noise is 0 with no window, and -0.56 with Hann's.
+# A taper of 0.25, which loses 9% of a signal's power, gives this value.
 _WINDOWED_COSINE = -0.14
 
 
 def tukey(times: NDArray, taper: float) -> NDArray:
-    """The window, with a peak of 1, at times in SFT lengths from the SFT's middle."""
-    return np.sin(np.pi / 2 * np.clip((1 - 2 * np.abs(times)) / max(taper, 1e-9), 0, 1)) ** 2
+    """The window, with a peak of 1, at `times` that are in SFT lengths from the SFT's middle."""
+    rise = np.clip((1 - 2 * np.abs(times)) / max(taper, 1e-9), 0, 1)
+    return np.sin(np.pi / 2 * rise) ** 2
+
+
+def mean_square(taper: float) -> float:
+    """The mean of the squared window over the SFT."""
+    return 1 - 5 * taper / 8
 
 
 def window_response(offsets: NDArray, taper: float) -> NDArray:
-    """A steady tone's amplitude `offsets` bins away, relative to its peak, with phases at the SFT's middle."""
-    edges = np.pi / 4 * (np.sinc((taper * offsets + 1) / 2) + np.sinc((taper * offsets - 1) / 2)) if taper else 1
-    return np.sinc((1 - taper / 2) * offsets) * edges
+    """A steady tone's amplitude `offsets` bins away, relative to its peak, with phases at the SFT's middle.
+
+    A Tukey window is a rectangle convolved with half a period of a cosine, so this is the product of their transforms.
+    """
+    rectangle = np.sinc((1 - taper / 2) * offsets)
+    if not taper:
+        return rectangle
+    half_cosine = np.pi / 4 * (np.sinc((taper * offsets + 1) / 2) + np.sinc((taper * offsets - 1) / 2))
+    return rectangle * half_cosine
 
 
 @cache
@@ -32,17 +48,20 @@ def neighbour_correlation(taper: float) -> float:
 
 
 def window_efficiency(taper: float) -> float:
-    """The share of a signal's power that survives the window."""
-    return (1 - taper / 2) ** 2 / (1 - 5 * taper / 8)
+    """The share of a signal's power that survives the window: the window's squared mean over its mean square."""
+    return (1 - taper / 2) ** 2 / mean_square(taper)
 
 
 def median_window(taper: float) -> int:
-    """Bins in the running median. A strong window ties neighbouring bins together, so it needs twice as many."""
+    """The number of bins in the running median.
+
+    101 is LAL's default. A strong window ties neighbouring bins together, so it needs twice as many.
+    """
     return 201 if taper > 0.5 else 101
 
 
 def median_wing(window: int) -> int:
-    """Bins that a running median of `window` bins needs beyond those searched, on each side; 0 with no median."""
+    """The bins that a running median of `window` bins needs on each side of those searched; 0 with no median."""
     return window // 2 + 1 if window else 0
 
 
@@ -52,5 +71,6 @@ def looks_windowed(bins: NDArray) -> bool:
         return False
     sample = bins[:: len(bins) // _SAMPLED_SFTS].astype(complex)
     cosines = np.cos(np.angle(sample[:, 1:] * sample[:, :-1].conj()))
-    noise = 1 / np.sqrt(cosines.size)
-    return bool(np.median(cosines.mean(axis=1)) < min(_WINDOWED_COSINE, -6 * noise))
+    # With few bins, chance alone could reach the threshold.
+    chance_level = 1 / np.sqrt(cosines.size)
+    return bool(np.median(cosines.mean(axis=1)) < min(_WINDOWED_COSINE, -6 * chance_level))

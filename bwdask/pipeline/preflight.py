@@ -1,17 +1,13 @@
 """What is refused, and what is said, before any work starts."""
 
-from collections.abc import Iterator
-
 from bwdask.cluster.launch import Resources
 from bwdask.console import readable_time, say, warn
 from bwdask.data.dataset import sft_length_problem
-from bwdask.data.noise_check import glance
-from bwdask.data.sft_index import SftFiles
+from bwdask.data.noise_check import noise_warnings
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
 from bwdask.forecast.strays import stray_injections
 from bwdask.job import Job
-from bwdask.search.fields import level_of
 from bwdask.search.model import Search
 
 _LONG_RUN = 7 * 86400
@@ -25,30 +21,9 @@ def require_runnable(search: Search) -> None:
         raise InputError(problem)
 
 
-def _noise_doubts(job: Job) -> Iterator[str]:
-    source, data = job.dataset.source, job.search.data
-    for detector in job.dataset.detectors:
-        if isinstance(source, SftFiles):
-            level, has_noise = glance(source, detector, job.search.space.centre("freq"))
-        else:
-            assert data.simulate
-            has_noise = bool(level := level_of(data.simulate.sqrt_sn, detector))
-        if data.assume_sqrt_sn is None:
-            if not has_noise:
-                yield (
-                    f"The {detector} SFTs seem to hold no noise. A running median then follows the signal's own "
-                    "leakage, and sum2F means nothing: set data.assume_sqrt_sn."
-                )
-        elif has_noise and not 0.5 < level / (assumed := level_of(data.assume_sqrt_sn, detector)) < 1.25:
-            yield (
-                f"data.assume_sqrt_sn is {assumed:g}, but the {detector} SFTs hold about {level:.2g}. Noise will then "
-                f"give {(level / assumed) ** 2:.2g} times the sum2F that thresholds and limits expect of it."
-            )
-
-
 def doubts(job: Job) -> list[str]:
     """Why a search that can run may not mean what was meant. Reads a few SFTs."""
-    return [*stray_injections(job), *_noise_doubts(job)]
+    return [*stray_injections(job), *noise_warnings(job.search, job.dataset)]
 
 
 def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:

@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bwdask.data.loading import load_dataset
 from bwdask.data.noise import running_median
 from bwdask.data.signals import add_signal
+from bwdask.errors import InputError
 from bwdask.search.sections import Injection
 from tests.helpers import SIGNAL, START, file_search, make_fake_data, simulated, small_search
 
@@ -43,3 +44,10 @@ def test_neighbouring_bands_see_the_same_noise_at_the_right_level():
 def test_running_median(rows, window, extra, distinct):
     power = np.random.default_rng(0).integers(distinct, size=(rows, window + extra)).astype(np.float32)
     np.testing.assert_array_equal(running_median(power, window), np.median(sliding_window_view(power, window, 1), -1))
+
+
+def test_too_many_segments_are_refused_before_any_sft_is_barycentred(monkeypatch):
+    monkeypatch.delattr("bwdask.data.loading.barycentre")
+    search = small_search(data={"simulate": simulated(1000)}, segments={"duration": 2160})
+    with pytest.raises(InputError, match="Found 40,000 segments"):
+        load_dataset(search)
