@@ -1,4 +1,4 @@
-"""How every numba kernel is compiled."""
+"""The two decorators that compile a function with numba: `kernel` and `inline`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,27 +12,30 @@ from bwdask.kernels.cache import KernelCache, cache_folder
 
 @contextmanager
 def _compiler_on() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is for debugging the user's own code: vectors have no meaning in plain Python."""
+    """Override NUMBA_DISABLE_JIT, which is meant for the user's own code: our vectors do not exist in plain Python."""
     config: Any = numba.config
     with global_compiler_lock:
-        disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
+        was_disabled = config.DISABLE_JIT
+        config.DISABLE_JIT = False
         try:
             yield
         finally:
-            config.DISABLE_JIT = disabled
+            config.DISABLE_JIT = was_disabled
 
 
 @_compiler_on()
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    """numba's stand-in for a function, which compiles it at the first call with each set of argument types."""
     dispatcher = numba.njit(error_model="numpy", **options)(function)
     dispatcher.compile = _compiler_on()(dispatcher.compile)
     return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function with numba, and cache it on disk."""
+    """Compile a function with numba, and cache it on disk. It runs without the GIL."""
     dispatcher = _dispatcher(function, nogil=True)
-    if folder := cache_folder():
+    folder = cache_folder()
+    if folder:
         dispatcher._cache = KernelCache(function, folder)
     return dispatcher
 
@@ -40,6 +43,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small function into the kernels that call it.
 
-    It cannot make or return an array: it counts no references, which in an inner loop would cost more than its work.
+    It cannot make or return an array, because it does not count references. In an inner loop, counting would cost more
+    than the function's own work.
     """
     return _dispatcher(function, forceinline=True, _nrt=False)

@@ -58,7 +58,8 @@ def test_vectors_work_where_the_user_has_turned_numba_off(loaded, monkeypatch):
     def square(values):
         simd.store(values, 0, simd.load(values, 0) * simd.load(values, 0))
 
-    square(values := np.arange(8, dtype=np.float32))
+    values = np.arange(8, dtype=np.float32)
+    square(values)
     assert values[7] == 49 and numba.config.DISABLE_JIT
 
 

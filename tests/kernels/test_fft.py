@@ -23,7 +23,7 @@ def test_each_lane_by_itself():
         values, fourier = noise(count, 8), plan_lanes(count)
         bundles = np.stack([values.real, values.imag], axis=1)
         transform_lanes(bundles.reshape(-1), fourier.passes, fourier.twiddles)
-        ordered = bundles[fourier.places // 16]
+        ordered = bundles[fourier.positions // 16]
         assert np.abs(ordered[:, 0] + 1j * ordered[:, 1] - np.fft.fft(values, axis=0)).max() < 3e-6 * np.sqrt(count)
 
 

@@ -30,7 +30,7 @@ def sum_over_lags(cube: NDArray, n_groups: int, both_sides: bool, fourier: Plan)
 
     With c and s for cosine and sine, first of x, the node (+-x, +-y) has D = cc -+ i sc -+ i cs - (+-)(+-) ss.
     """
-    width, size, flat, zero = cube.shape[3], BUNDLE * fourier.places.size, cube.reshape(-1), (splat(0), splat(0))
+    width, size, flat, zero = cube.shape[3], BUNDLE * fourier.positions.size, cube.reshape(-1), (splat(0), splat(0))
     upper, lower = aligned(size), aligned(size)
     for start in range(0, flat.size, 4 * width):
         for at in range(BUNDLE * n_groups, size - BUNDLE * n_groups, BUNDLE):
