@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-oldest lint docs bench paper
+.PHONY: demo test test-slow test-oldest lint docs tutorial bench paper
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -28,6 +28,9 @@ lint: .venv/.installed
 
 docs: .venv/.installed
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir build/doctrees . build/site
+
+tutorial: .venv/.installed
+	$(BIN)/python -m workflows.tutorial
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks.speed

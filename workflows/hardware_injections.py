@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -10,50 +11,60 @@ import bwdask
 from bwdask.formats.times import barycentric_time
 from bwdask.formats.units import DAY
 from bwdask.job import prepare
-from workflows.open_run import OpenRun, open_run, parser_of
+from workflows.open_run import OpenRun, common_parser, open_run
 
-# What the two share, in a par file's units: declination, period (d), asini (ls), and polarisation (rad).
-DEC, PB, A1, PSI = "-15:38:24.9910999368", 0.9715416666666666, 2.35, 0.9424073464102065
+# What the two pulsars' published par files share, under the par files' keys and in their units.
+DECJ = "-15:38:24.9910999368"
+PB = 0.9715416666666666  # the orbital period, in days
+A1 = 2.35  # asini, in light-seconds
+PSI = 0.9424073464102065  # the polarisation angle, in radians
 PEPOCH = "58484.00080074074504"
-# Half of each range, in Hz, ls and s. The truth is kept off its middle, where the bank has a template.
-REACH = {"freq": 0.02, "asini": 0.02, "tasc": 100}
+
+# Half the width of each searched range, in Hz, light-seconds and seconds. These are choices, not tuned.
+HALF_WIDTHS = {"freq": 0.02, "asini": 0.02, "tasc": 100}
+# The Hz of SFTs beside the pulsars' frequencies, for Doppler shifts, the running median and the follow-up.
 _MARGIN = 2
-# The bank's 0.1, and room for noise to move the peak.
-_NEAR = 0.5
+# A survivor within this metric mismatch is the pulsar. It is the bank's 0.1, plus room for noise to move the peak.
+_MAX_MISMATCH = 0.5
 
 
 @dataclass(frozen=True)
 class Pulsar:
-    """As in its par file: `f0` (Hz) is the spin, `om` (deg) the argument of periapsis, and `t0` its MJD in TDB."""
+    """The values in which the two par files differ."""
 
-    f0: float
+    f0: float  # the spin frequency, in Hz
     ra: str
     h0: float
     cosi: float
-    om: float
-    t0: str
+    om: float  # the argument of periapsis, in degrees
+    t0: str  # the time of periapsis, as an MJD in TDB
 
     @property
     def truth(self) -> dict[str, float]:
-        """In a search's terms. The ascending node comes `om` before periapsis, since the orbit is circular."""
-        tasc = barycentric_time(f"{self.t0} MJD TDB") - self.om / 360 * PB * DAY
+        """The pulsar's parameters, as a search names them."""
+        periapsis = barycentric_time(f"{self.t0} MJD TDB")
+        # The orbit is circular, so the star passes the ascending node the angle `om` before periapsis.
+        tasc = periapsis - self.om / 360 * PB * DAY
         return {"freq": 2 * self.f0, "asini": A1, "period": PB * DAY, "tasc": tasc}
 
     @property
     def par(self) -> str:
-        source = {"RAJ": self.ra, "DECJ": DEC, "F0": self.f0, "PEPOCH": PEPOCH, "UNITS": "TDB"}
+        """The text of the pulsar's par file."""
+        source = {"RAJ": self.ra, "DECJ": DECJ, "F0": self.f0, "PEPOCH": PEPOCH, "UNITS": "TDB"}
         wave = {"H0": self.h0, "COSIOTA": self.cosi, "PSI": PSI}
         orbit = {"BINARY": "BT", "PB": PB, "A1": A1, "ECC": 0, "OM": self.om, "T0": self.t0}
         return "".join(f"{key} {value}\n" for key, value in (source | wave | orbit).items())
 
-    def search(self, sfts: object) -> bwdask.Search:
+    def search(self, sfts: Path) -> bwdask.Search:
+        """A search of a small box about the pulsar, in the folder `sfts`."""
         truth = self.truth
+        # The box is off centre, because the bank has a template at its middle, which would make this too easy.
+        ranges = {name: [truth[name] - 0.77 * half, truth[name] + 1.23 * half] for name, half in HALF_WIDTHS.items()}
         return bwdask.Search(
-            target={"name": f"The injection at {truth['freq']} Hz", "ra": self.ra, "dec": DEC},
+            target={"name": f"The injection at {truth['freq']} Hz", "ra": self.ra, "dec": DECJ},
             data={"sfts": [sfts], "clean": True},
             segments={"duration": "1 d"},
-            space=truth
-            | {name: [truth[name] - 0.77 * reach, truth[name] + 1.23 * reach] for name, reach in REACH.items()},
+            space=truth | ranges,
             bank={"max_mismatch": 0.1},
         )
 
@@ -64,45 +75,63 @@ PULSARS = {
 }
 
 
+def _template(parameters: dict[str, float]) -> np.ndarray:
+    """The template with these freq, asini, period and tasc, and with no eccentricity or fdot."""
+    return np.array([*parameters.values(), 0, 0, 0])
+
+
 def _is_recovered(pulsar: Pulsar, search: bwdask.Search, survivors: xr.Dataset) -> bool:
-    """Print the loudest survivor beside the truth, and judge it by the share of signal power lost between them."""
+    """Print the loudest survivor beside the truth, and judge it by the metric mismatch between them."""
     if not survivors.sizes["candidate"]:
         return False
-    found = {name: survivors[name][0].item() for name in pulsar.truth}
-    for name in REACH:
-        print(f"{name:6}{pulsar.truth[name]:20.6f}, found {found[name] - pulsar.truth[name]:+.3g} from it")
-    mismatch = prepare(search).tiling.region.mismatch(
-        *(np.array([*one.values(), 0, 0, 0]) for one in (pulsar.truth, found))
-    )
-    print(f"sum2F {survivors.sum2F[0].item():.1f}, at a metric mismatch of {mismatch:.2f} from the truth")
-    return mismatch < _NEAR
+    loudest = survivors.isel(candidate=0)
+    truth = pulsar.truth
+    found = {name: loudest[name].item() for name in truth}
+    for name in HALF_WIDTHS:
+        print(f"{name:6}{truth[name]:20.6f}, found {found[name] - truth[name]:+.3g} from it")
+    region = prepare(search).tiling.region
+    mismatch = region.mismatch(_template(truth), _template(found))
+    print(f"sum2F {loudest.sum2F.item():.1f}, at a metric mismatch of {mismatch:.2f} from the truth")
+    return mismatch < _MAX_MISMATCH
 
 
 def recover(run: OpenRun, numbers: list[int], louder: float) -> bool:
-    """True if each pulsar is the loudest survivor of its search."""
+    """Search for the pulsars with these `numbers`. Returns whether each is the loudest survivor of its search.
+
+    A simulation has the pulsars at `louder` times their real amplitudes, and a line in H1 beside each.
+    """
     pulsars = {number: replace(PULSARS[number], h0=PULSARS[number].h0 * louder) for number in numbers}
     freqs = [pulsar.truth["freq"] for pulsar in pulsars.values()]
+    pars = [pulsar.par for pulsar in pulsars.values()]
     lines = {"H1": [(freq + 0.01, 5e-24) for freq in freqs]}
-    # One band for both, so that the strain is fetched once.
-    sfts = run.fetch((min(freqs) - _MARGIN, max(freqs) + _MARGIN), [one.par for one in pulsars.values()], lines)
-    recovered = []
+    # One band serves both pulsars, so that the strain is fetched only once.
+    sfts = run.fetch((min(freqs) - _MARGIN, max(freqs) + _MARGIN), pars, lines)
+
+    outcomes = []
     for number, pulsar in pulsars.items():
-        search, store = pulsar.search(sfts), run.folder / f"pulsar{number}.zarr"
+        search = pulsar.search(sfts)
+        store = run.folder / f"pulsar{number}.zarr"
         survivors = run.survivors(search, store)
         print(f"\nPulsar {number}, h0 {pulsar.h0:.3g}: {survivors.sizes['candidate']} survivor(s)")
-        recovered.append(_is_recovered(pulsar, search, survivors))
-        print(f"{'Recovered' if recovered[-1] else 'NOT recovered'}: see {bwdask.write_report(store)}")
-    return all(recovered)
+        is_recovered = _is_recovered(pulsar, search, survivors)
+        print(f"{'Recovered' if is_recovered else 'NOT recovered'}: see {bwdask.write_report(store)}")
+        outcomes.append(is_recovered)
+    return all(outcomes)
+
+
+def main() -> None:
+    parser = common_parser("hardware_injections", __doc__)
+    parser.add_argument("--pulsars", type=int, nargs="+", choices=PULSARS, help="default: both; 16 with --quick")
+    parser.add_argument("--louder", type=float, help="the factor on h0 in a simulation (default: 1; 5 with --quick)")
+    with open_run(parser) as run:
+        options = run.options
+        if options.louder and not options.simulate:
+            parser.error("--louder describes a simulation: add --simulate")
+        numbers = options.pulsars or ([16] if options.quick else list(PULSARS))
+        louder = options.louder or (5 if options.quick else 1)
+        found_all = recover(run, numbers, louder)
+    sys.exit(0 if found_all else 1)
 
 
 if __name__ == "__main__":
-    parser = parser_of("hardware_injections", __doc__)
-    parser.add_argument("--pulsars", type=int, nargs="+", choices=PULSARS, help="default: both; 16 with --quick")
-    parser.add_argument("--louder", type=float, help="the factor on h0 in a simulation (default: 1; 5 with --quick)")
-    with open_run(parser) as opened:
-        options = opened.options
-        if options.louder and not options.simulate:
-            parser.error("--louder describes a simulation: add --simulate")
-        numbers = options.pulsars or ([16] if options.quick else [*PULSARS])
-        found_all = recover(opened, numbers, options.louder or (5 if options.quick else 1))
-    sys.exit(0 if found_all else 1)
+    main()

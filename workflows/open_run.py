@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,13 +18,21 @@ from workflows.simulation.local_gwosc import LocalGwosc
 from workflows.simulation.simulated_strain import SimulatedRun
 
 DETECTORS = ("H1", "L1")
-# Without files for them, a simulation has one gap in its first hours, and flat noise above a seismic wall.
-_GAP = (5000, 6000)
-_CURVE = (np.array([10.0, 20, 40]), np.array([1e-20, 1e-22, 4e-24]))
-_QUICK_START, _QUICK_DAYS = 1238179840, 4 * 4096 / DAY
+# A simulation without --observing has one gap, between these seconds after its start.
+_GAP_START = 5000
+_GAP_END = 6000
+# A simulation without --asd has flat noise above a seismic wall: frequencies in Hz, and levels in 1/sqrt(Hz).
+_NOISE_CURVE = (np.array([10.0, 20, 40]), np.array([1e-20, 1e-22, 4e-24]))
+# --quick simulates four of GWOSC's files of 4096 s, from this GPS time early in O3a.
+_QUICK_START = 1238179840
+_QUICK_DAYS = 4 * 4096 / DAY
+
+# For each detector, the frequency (Hz) and the amplitude of each of its lines.
+Lines = Mapping[str, Sequence[tuple[float, float]]]
 
 
-def parser_of(name: str, description: str) -> argparse.ArgumentParser:
+def common_parser(name: str, description: str) -> argparse.ArgumentParser:
+    """A parser with the options that all these workflows have, for the module `workflows.NAME`."""
     parser = argparse.ArgumentParser(prog=f"python -m workflows.{name}", description=description)
     parser.add_argument("run", nargs="?", default="O3a", help="an observing run's name at GWOSC (default: O3a)")
     parser.add_argument("--start", type=gps_time, help="a GPS time or ISO date (default: the run's)")
@@ -42,7 +50,7 @@ def parser_of(name: str, description: str) -> argparse.ArgumentParser:
 
 @dataclass(frozen=True)
 class OpenRun:
-    """A workflow's options, its folder, and its workers. Every step resumes."""
+    """A workflow's options, the folder for its results, and its local workers. Every step resumes."""
 
     options: argparse.Namespace
     folder: Path
@@ -50,59 +58,104 @@ class OpenRun:
 
     @property
     def resources(self) -> dict:
-        where = {"workers": self.options.workers, "cluster": self.options.cluster}
-        return {"client": self.client} if self.client else where
+        """The keyword arguments that tell a function of bwdask where to compute."""
+        if self.client:
+            return {"client": self.client}
+        return {"workers": self.options.workers, "cluster": self.options.cluster}
 
-    def _simulation(self, high: float, pulsars: Sequence[str], lines: Mapping) -> SimulatedRun:
+    def fetch(self, band: tuple[float, float], pars: Sequence[str], lines: Lines) -> Path:
+        """Fetch the strain and make SFTs of `band` (Hz). Returns their folder.
+
+        If the strain is simulated, it holds the `lines`, and a signal for each text of a par file in `pars`.
+        """
         options = self.options
-        made_up = options.start + np.array([[0, _GAP[0]], [_GAP[1], options.days * DAY]])
-        times = map(read_segments, options.observing) if options.observing else [made_up] * 2
-        curves = map(read_asd, options.asd) if options.asd else [_CURVE] * 2
-        rate = 2 ** int(np.ceil(np.log2(2.1 * high)))
-        observing, noise = (dict(zip(DETECTORS, each, strict=True)) for each in (times, curves))
-        return SimulatedRun(observing, noise, rate, pulsars, lines, glitches_an_hour=6)
-
-    def fetch(self, band: tuple[float, float], pulsars: Sequence[str], lines: Mapping) -> Path:
-        """The folder of SFTs of `band` (Hz). Only a simulation has the `pulsars` and `lines` put in."""
-        options, sfts = self.options, self.folder / "sfts"
-        # The simulated files have the real ones' names, so only this keeps the SFTs of one from standing for another.
-        origin = repr((pulsars, lines, options.observing, options.asd)) if options.simulate else "GWOSC"
-        if (note := self.folder / "origin.txt").exists() and note.read_text() != origin:
-            raise bwdask.InputError(f"{self.folder} holds the results for other strain. Choose another --output.")
-        note.write_text(origin)
+        self._record_origin(pars, lines)
+        sfts = self.folder / "sfts"
         end = options.start + options.days * DAY if options.days else None
-        server = LocalGwosc(options.run, self._simulation(band[1], pulsars, lines)) if options.simulate else None
-        with server.standing_in() if server else nullcontext():
-            times = {"start": options.start, "end": end}
-            print(bwdask.make_sfts(None, sfts, open_data=options.run, band=band, **times, **self.resources))
+        with ExitStack() as stack:
+            if options.simulate:
+                server = LocalGwosc(options.run, self._simulation(band[1], pars, lines))
+                stack.enter_context(server.standing_in())
+            summary = bwdask.make_sfts(
+                None, sfts, open_data=options.run, band=band, start=options.start, end=end, **self.resources
+            )
+        print(summary)
         return sfts
 
     def survivors(self, search: bwdask.Search, store: Path) -> xr.Dataset:
         """Search, veto and follow up. Returns the candidates that no veto rejects, the loudest first."""
         bwdask.run(search, store, **self.resources)
-        bwdask.find_candidates(store, **self.resources)
+        candidates = bwdask.find_candidates(store, **self.resources)
         bwdask.follow_up(store, **self.resources)
-        candidates = bwdask.open_results(store, "candidates")
-        return candidates.isel(candidate=candidates.veto.values == "").sortby("sum2F", ascending=False)
+        survives = candidates.veto.values == ""
+        return candidates.isel(candidate=survives).sortby("sum2F", ascending=False)
+
+    def _record_origin(self, pars: Sequence[str], lines: Lines) -> None:
+        """Note in the folder where its strain comes from, and refuse a folder that was made from other strain.
+
+        Simulated files have the names of the real ones, so `make_sfts` alone would take one kind for the other.
+        """
+        options = self.options
+        origin = repr((pars, lines, options.observing, options.asd)) if options.simulate else "GWOSC"
+        note = self.folder / "origin.txt"
+        if note.exists() and note.read_text() != origin:
+            raise bwdask.InputError(f"{self.folder} holds the results for other strain. Choose another --output.")
+        note.write_text(origin)
+
+    def _simulation(self, highest_freq: float, pars: Sequence[str], lines: Lines) -> SimulatedRun:
+        options = self.options
+        with_one_gap = options.start + np.array([[0, _GAP_START], [_GAP_END, options.days * DAY]])
+        observing = {}
+        curves = {}
+        for number, detector in enumerate(DETECTORS):
+            observing[detector] = read_segments(options.observing[number]) if options.observing else with_one_gap
+            curves[detector] = read_asd(options.asd[number]) if options.asd else _NOISE_CURVE
+        # The sample rate is the least power of 2 whose Nyquist frequency is 5% above the band.
+        rate = 2 ** int(np.ceil(np.log2(2.1 * highest_freq)))
+        return SimulatedRun(observing, curves, rate, pars, lines, glitches_an_hour=6)
 
 
-@contextmanager
-def open_run(parser: argparse.ArgumentParser) -> Iterator[OpenRun]:
-    """Read the command line. Local workers serve every step, and batch jobs are asked for by each."""
+def _read_options(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Read the command line, fill in what --quick stands for, and refuse options that do not go together."""
     options = parser.parse_args()
     if options.quick:
-        options.simulate, options.start, options.days = True, options.start or _QUICK_START, _QUICK_DAYS
-    if (options.simulate and not options.days) or (options.days and not options.start):
-        parser.error("--simulate needs --days, and --days needs --start")
+        options.simulate = True
+        options.start = options.start or _QUICK_START
+        options.days = _QUICK_DAYS
+    if options.simulate and not options.days:
+        parser.error("--simulate needs --start and --days")
+    if options.days and not options.start:
+        parser.error("--days needs --start")
     if (options.observing or options.asd) and not options.simulate:
         parser.error("--observing and --asd describe a simulation: add --simulate")
     if options.simulate and options.cluster:
         parser.error("the simulation is served on this machine only: leave out --cluster")
-    kind = "-quick" if options.quick else "-simulated" if options.simulate else ""
-    folder = options.output or Path("output", f"{options.workflow}-{options.run}{kind}")
+    return options
+
+
+def _default_folder(options: argparse.Namespace) -> Path:
+    name = f"{options.workflow}-{options.run}"
+    if options.quick:
+        name += "-quick"
+    elif options.simulate:
+        name += "-simulated"
+    return Path("output", name)
+
+
+@contextmanager
+def open_run(parser: argparse.ArgumentParser) -> Iterator[OpenRun]:
+    """Read the command line and start the workers. bwdask's errors end the program, with a message and no traceback."""
+    options = _read_options(parser)
+    folder = options.output or _default_folder(options)
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        with nullcontext() if options.cluster else Resources(workers=options.workers).connect(folder) as connection:
-            yield OpenRun(options, folder, connection and connection.client)
-    except (bwdask.InputError, bwdask.RunError) as error:
-        parser.exit(2 if isinstance(error, bwdask.InputError) else 1, f"Error: {error}\n")
+        if options.cluster:
+            # Each step asks for its own batch jobs, so that none sits idle between steps.
+            yield OpenRun(options, folder, None)
+        else:
+            with Resources(workers=options.workers).connect(folder) as connection:
+                yield OpenRun(options, folder, connection.client)
+    except bwdask.InputError as error:
+        parser.exit(2, f"Error: {error}\n")
+    except bwdask.RunError as error:
+        parser.exit(1, f"Error: {error}\n")

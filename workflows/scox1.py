@@ -1,14 +1,20 @@
-"""Sco X-1, from open data to the report. The search is that of scox1_o3.toml or scox1_o4.toml, in a band of it."""
+"""Sco X-1, from open data to the report. The search is one band of scox1_o3.toml or scox1_o4.toml."""
 
 from pathlib import Path
 
+import xarray as xr
+
 import bwdask
 from bwdask.formats.units import DAY
-from workflows.open_run import OpenRun, open_run, parser_of
+from workflows.open_run import OpenRun, common_parser, open_run
 
-# Hz beside the search's band: for Doppler shifts up to 2 kHz, the running median, and the follow-up.
+# The Hz of SFTs beside the search's band: for Doppler shifts up to 2 kHz, the running median, and the follow-up.
 _MARGIN = 2
-_ASINI = 1.81
+# Light-seconds: the simulated signal's asini, an arbitrary value within the searched range.
+_SIMULATED_ASINI = 1.81
+# GPS time starts at this MJD, and runs this many seconds behind TT.
+_GPS_START_MJD = 44244
+_TT_MINUS_GPS = 51.184
 _PAR = """\
 RAJ 16:19:55.067
 DECJ -15:38:25.02
@@ -19,24 +25,45 @@ H0 {h0}
 COSIOTA 0.5
 PSI 0.3
 BINARY BT
-PB {days}
+PB {period_days}
 A1 {asini}
 ECC 0
 OM 0
-T0 {node}
+T0 {tasc_mjd}
 """
 
 
+def shipped_search(run_name: str) -> bwdask.Search:
+    """The search file of this folder that suits an observing run, such as "O3a"."""
+    name = "scox1_o4.toml" if run_name.startswith("O4") else "scox1_o3.toml"
+    return bwdask.Search.from_file(Path(__file__).with_name(name))
+
+
+def par_file(search: bwdask.Search, freq: float, asini: float, h0: float) -> str:
+    """The text of a par file for a wave of `freq` Hz from Sco X-1, with the search's mean period and tasc."""
+    space = search.to_dict()["space"]
+    period_days = space["period"]["mean"] / DAY
+    tasc_mjd = (space["tasc"]["mean"] + _TT_MINUS_GPS) / DAY + _GPS_START_MJD
+    return _PAR.format(spin=freq / 2, h0=h0, period_days=period_days, asini=asini, tasc_mjd=tasc_mjd)
+
+
+def _print_survivors(survivors: xr.Dataset) -> None:
+    print(f"{survivors.sizes['candidate']} candidate(s) survive")
+    for freq, asini, sum2f in zip(survivors.freq.values, survivors.asini.values, survivors.sum2F.values, strict=True):
+        print(f"Survivor: {freq:.6f} Hz, asini {asini:.4f}, sum2F {sum2f:.1f}")
+
+
 def analyse(run: OpenRun) -> None:
-    options, (low, high) = run.options, run.options.freq
-    search = bwdask.Search.from_file(
-        Path(__file__).with_name(f"scox1_o{4 if options.run.startswith('O4') else 3}.toml")
-    )
-    # A simulation has a signal, a line in H1 that it sweeps over, and a line in L1 beside it.
-    freq, orbit = (low + high) / 2, search.to_dict()["space"]
-    node, days = (orbit["tasc"]["mean"] + 51.184) / DAY + 44244, orbit["period"]["mean"] / DAY
-    par = _PAR.format(spin=freq / 2, h0=1.2e-24 if options.quick else 1.5e-25, days=days, asini=_ASINI, node=node)
-    lines = {"H1": [(freq - 0.004, 1e-23)], "L1": [(freq + 0.03, 2e-24)]}
+    """Make the SFTs, search them, set upper limits, and write the report."""
+    options = run.options
+    low, high = options.freq
+    search = shipped_search(options.run)
+
+    # A simulation has a signal, a line in H1 that the signal sweeps over, and a line in L1 beside it.
+    signal_freq = (low + high) / 2
+    signal_h0 = 1.2e-24 if options.quick else 1.5e-25
+    par = par_file(search, signal_freq, _SIMULATED_ASINI, signal_h0)
+    lines = {"H1": [(signal_freq - 0.004, 1e-23)], "L1": [(signal_freq + 0.03, 2e-24)]}
     sfts = run.fetch((low - _MARGIN, high + _MARGIN), [par], lines)
 
     search = search.replace(data={"simulate": None, "sfts": [sfts], "clean": True}, space={"freq": [low, high]})
@@ -47,17 +74,14 @@ def analyse(run: OpenRun) -> None:
     survivors = run.survivors(search, store)
     bwdask.upper_limits(store, injections=40 if options.quick else 200, **run.resources)
     if options.simulate:
-        print(f"Put in: {freq:.6f} Hz, asini {_ASINI}")
-    print(f"{survivors.sizes['candidate']} candidate(s) survive")
-    for number in range(survivors.sizes["candidate"]):
-        one = survivors.isel(candidate=number)
-        print(f"Survivor: {one.freq.item():.6f} Hz, asini {one.asini.item():.4f}, sum2F {one.sum2F.item():.1f}")
+        print(f"Put in: {signal_freq:.6f} Hz, asini {_SIMULATED_ASINI}")
+    _print_survivors(survivors)
     print(f"The report is {bwdask.write_report(store)}")
 
 
 if __name__ == "__main__":
-    parser = parser_of("scox1", __doc__)
+    parser = common_parser("scox1", __doc__)
     parser.add_argument("--freq", type=float, nargs=2, default=(100.0, 100.1), metavar=("LOW", "HIGH"), help="Hz")
     parser.add_argument("--segment", help='the length of a coherent segment, such as "1 d" (default: the file\'s)')
-    with open_run(parser) as opened:
-        analyse(opened)
+    with open_run(parser) as run:
+        analyse(run)
