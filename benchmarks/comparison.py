@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
+from bwdask.bank.templates import templates_of
 from bwdask.data.band import BandData
-from bwdask.engines import engine
 from bwdask.engines.fast.anchor import SpectrumGrid
 from bwdask.engines.fast.engine import PatchSearch
 from bwdask.engines.fast.frames import Extent, Frames
@@ -16,7 +16,7 @@ from bwdask.engines.fast.patches import anchor_of, lay_out, patches
 from bwdask.engines.tracking.engine import Patch, anchored
 from bwdask.engines.tracking.layout import Layout
 from bwdask.job import Job
-from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.ranking import channel_scores, distinct
 from bwdask.toplist.tally import Tally
 
 _TRACKED_BINS = 1000
@@ -53,7 +53,6 @@ def _folded(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[S
 
 def _tracked(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[Sheet, NDArray]:
     """The first bins of the group that is furthest from its anchor, and in it the outermost orbits and another."""
-    assert job.statistic.paths
     layout = Layout(setting, job.statistic.paths, sheet)
     patch, stretch = Patch.of(layout, next(layout.patches()), data.dataset.epoch), layout.stretches()[0]
     bins, orbits = stretch[:_TRACKED_BINS], np.unique([0, patch.rows[0].size // 2, patch.rows[0].size - 1])
@@ -66,11 +65,15 @@ def _tracked(job: Job, data: BandData, setting: Setting, sheet: Sheet) -> tuple[
 
 def compare_engines(job: Job, band: int, sheet: Sheet) -> NDArray:
     """fast minus lal, in sigma, in rows at the corners of a sheet's first patch; shape (templates, statistics)."""
-    data, paths = job.band_data(band), job.statistic.paths
-    rows, found = (_tracked if paths else _folded)(job, data, Setting.of(data, 1 + len(job.statistic.detectors)), sheet)
-    engine("lal")(data, [rows], reference := Tally(job.statistic, rows.n_templates))
-    ours, theirs = (toplist[np.lexsort(toplist[:, :SUM2F].T)] for toplist in (found, reference.toplist))
-    if not np.array_equal(ours[:, :SUM2F], theirs[:, :SUM2F]):
+    data = job.band_data(band)
+    search_corners = _tracked if job.statistic.is_tracked else _folded
+    rows, found = search_corners(job, data, Setting.of(data, job.statistic.n_channels), sheet)
+    job.statistic.search("lal", data, [rows], reference := Tally(job.statistic, rows.n_templates))
+    ours = distinct(found)
+    theirs = distinct(reference.toplist)
+    if not np.array_equal(templates_of(ours), templates_of(theirs)):
         raise AssertionError("the engines searched different templates")
-    scores = SUM2F + 1 + len(job.statistic.detectors) if paths else None
-    return (ours - theirs)[:, SUM2F:scores] / job.statistic.sigma
+    errors = channel_scores(ours) - channel_scores(theirs)
+    if job.statistic.detectors and not job.statistic.is_tracked:
+        errors = np.column_stack([errors, ours["rank"] - theirs["rank"]])
+    return errors / job.statistic.sigma

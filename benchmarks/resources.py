@@ -17,7 +17,6 @@ import psutil
 import bwdask
 from benchmarks.cases import CASES, Case, typical_tile
 from benchmarks.speed import warm_up
-from bwdask.engines import engine
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.patches import patches
 from bwdask.job import prepare
@@ -44,7 +43,7 @@ def peak_memory(case: Case) -> tuple[float, float]:
     job = prepare(search)
     sheet = next(typical_tile(job).sheets(job.tiling.region))
     sheets = islice(patches(Setting.of(job.band_data(0), 1), sheet), 1)
-    engine("fast")(job.band_data(0), sheets, Tally(job.statistic, 1000))
+    job.statistic.search("fast", job.band_data(0), sheets, Tally(job.statistic, 1000))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, search.plan().worker_memory / 1e9
 
 

@@ -30,10 +30,13 @@ _METRICS |= {"memory": 0, "spilled_bytes": {"memory": 0, "disk": 0}}
 def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
     """No computing, but a result of the real size, in which every tile is as likely to hold the loudest."""
     size, seeded = job.search.toplist.size, np.random.default_rng(number)
-    band, entries = int(job.tiling.locate(np.array(number))[0]), np.zeros((size, len(job.statistic.columns)))
-    entries[:, :4] = seeded.normal([0, ASINI, PERIOD, START], [0, 0.1, 0.01, 10], (size, 4))
-    entries[:, 0] = seeded.uniform(*job.tiling.band(band), size)
-    entries[:, -1] = 4 * job.statistic.n_segments + job.statistic.sigma * (
+    band = int(job.tiling.locate(np.array(number))[0])
+    entries = np.zeros(size, job.statistic.dtype)
+    entries["freq"] = seeded.uniform(*job.tiling.band(band), size)
+    entries["asini"] = seeded.normal(ASINI, 0.1, size)
+    entries["period"] = seeded.normal(PERIOD, 0.01, size)
+    entries["tasc"] = seeded.normal(START, 10, size)
+    entries["score"] = entries["rank"] = 4 * job.statistic.n_segments + job.statistic.sigma * (
         4 + np.sort(seeded.exponential(0.2, size))[::-1]
     )
     return TileResult(number, band, entries, np.ones(HISTOGRAM_BINS, int), 1.0, entries[:1])

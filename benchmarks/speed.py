@@ -39,7 +39,8 @@ def accuracy(job: Job, band: int, sheet: Sheet) -> tuple[float, float]:
     fewer = replace(
         job, dataset=replace(job.dataset, segments=some), statistic=replace(job.statistic, n_segments=len(some))
     )
-    if paths := job.statistic.paths:
+    if job.statistic.is_tracked:
+        paths = job.statistic.paths
         # Paths need neighbouring segments.
         count = len(some)
         firsts = tuple(first for first in paths.firsts if first < count)

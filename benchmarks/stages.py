@@ -91,7 +91,6 @@ def _patch(layout: Layout) -> dict[str, float]:
 def _tracked_sheet(job: Job, setting: Setting, sheet: Sheet) -> dict[str, float]:
     """The sums over sidebands, going by the first patch, and the paths' steps."""
     paths = job.statistic.paths
-    assert paths
     layout = TrackedLayout(setting, paths, sheet)
     every = list(layout.patches())
     groups = Patch.of(layout, every[0], job.dataset.epoch).groups(setting.freq)
@@ -106,7 +105,7 @@ def stage_cells(job: Job, tile: Tile, whole: float, seconds: dict[str, float]) -
     band, sheets = job.band_data(tile.band), list(tile.sheets(job.tiling.region))
     setting, (arithmetic, memory), needed = Setting.of(band, 1), peak_rates(), Counter[str]()
     parts = [{"series": _series(band), "anchor": _frame(setting, sheets[0].period, len(job.dataset.detectors))}]
-    if job.statistic.paths:
+    if job.statistic.is_tracked:
         parts += [_tracked_sheet(job, setting, sheet) for sheet in sheets]
     else:
         parts += [_patch(lay_out(setting, patch)[0]) for sheet in sheets for patch in patches(setting, sheet)]

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bwdask.api import Search
+    from bwdask.candidates.evaluation import toplist_statistics
     from bwdask.candidates.finding import find_candidates
     from bwdask.candidates.followup import follow_up
     from bwdask.candidates.limits import upper_limits
-    from bwdask.candidates.statistics import toplist_statistics
     from bwdask.errors import InputError, RunError
     from bwdask.forecast.optimiser import optimise, optimise_bands
     from bwdask.pipeline.mismatch import mismatch_study
@@ -55,7 +55,7 @@ _HOMES = {
     "optimise_bands": "forecast.optimiser",
     "run": "pipeline.running",
     "start": "pipeline.running",
-    "toplist_statistics": "candidates.statistics",
+    "toplist_statistics": "candidates.evaluation",
     "upper_limits": "candidates.limits",
     "write_report": "report.page",
 }

@@ -19,7 +19,7 @@ import pytest
 import xarray as xr
 
 import bwdask
-from bwdask.engines import engine
+from bwdask.bank.templates import TEMPLATE_DTYPE, make_templates
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
 from bwdask.tasks.tiles import search_tile
@@ -72,8 +72,13 @@ def tally_of(job, name="fast", size=None):
     """Search all of a job's tiles in this process."""
     tally = Tally(job.statistic, size or job.search.toplist.size)
     for tile in map(job.tiling.tile, range(job.tiling.n_tiles)):
-        engine(name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
+        job.statistic.search(name, job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
     return tally
+
+
+def template_from(values):
+    """The template, or templates, with the parameters that a dictionary or a dataset holds."""
+    return make_templates(**{name: values[name] for name in TEMPLATE_DTYPE.names if name in values})
 
 
 def all_templates(sheets):
@@ -81,7 +86,7 @@ def all_templates(sheets):
         sheet.templates(np.repeat(np.arange(len(sheet)), sheet.n_bins), np.concatenate([*map(np.arange, sheet.n_bins)]))
         for sheet in sheets
     ]
-    return np.concatenate([np.empty((0, 7)), *parts])
+    return np.concatenate([np.empty(0, TEMPLATE_DTYPE), *parts])
 
 
 def assert_same_results(store, reference):

@@ -4,10 +4,10 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 import bwdask
+from bwdask.bank.templates import make_templates
 from bwdask.formats.times import barycentric_time
 from bwdask.formats.units import DAY
 from bwdask.job import prepare
@@ -75,11 +75,6 @@ PULSARS = {
 }
 
 
-def _template(parameters: dict[str, float]) -> np.ndarray:
-    """The template with these freq, asini, period and tasc, and with no eccentricity or fdot."""
-    return np.array([*parameters.values(), 0, 0, 0])
-
-
 def _is_recovered(pulsar: Pulsar, search: bwdask.Search, survivors: xr.Dataset) -> bool:
     """Print the loudest survivor beside the truth, and judge it by the metric mismatch between them."""
     if not survivors.sizes["candidate"]:
@@ -90,7 +85,7 @@ def _is_recovered(pulsar: Pulsar, search: bwdask.Search, survivors: xr.Dataset) 
     for name in HALF_WIDTHS:
         print(f"{name:6}{truth[name]:20.6f}, found {found[name] - truth[name]:+.3g} from it")
     region = prepare(search).tiling.region
-    mismatch = region.mismatch(_template(truth), _template(found))
+    mismatch = region.mismatch(make_templates(**truth), make_templates(**found))
     print(f"sum2F {loudest.sum2F.item():.1f}, at a metric mismatch of {mismatch:.2f} from the truth")
     return mismatch < _MAX_MISMATCH
 

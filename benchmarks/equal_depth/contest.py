@@ -10,9 +10,9 @@ from scipy.special import expit, log_expit
 
 from benchmarks.cases import ASINI, DAY, PERIOD, START, Case, write_sft_files
 from bwdask import Search
-from bwdask.forecast.sensitivity import antenna_integral, signal_power
 from bwdask.job import prepare
 from bwdask.search.fields import Interval
+from bwdask.statistics.sensitivity import antenna_integral, signal_power
 from bwdask.tasks.injections import draw_signal
 
 FREQ, SQRT_SN = 200.0, 4e-24

@@ -16,8 +16,8 @@ from benchmarks.cases import PERIOD
 from benchmarks.equal_depth.contest import BOX, FREQ, QUIET, SIGNALS, Contest, orbit_steps
 from bwdask.data.loading import load_dataset
 from bwdask.data.solar_system import table_path
-from bwdask.forecast.sensitivity import FALSE_ALARM
 from bwdask.search.fields import Interval
+from bwdask.statistics.sensitivity import FALSE_ALARM
 
 _TIMED_WIDTHS = (0.5, 1.0)
 _FREQ_COLUMN, _RHO_COLUMN = 0, 8

@@ -11,14 +11,12 @@ from benchmarks.lal_timing import lal_at_its_best
 from bwdask import Search
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import load_dataset
-from bwdask.engines import engine
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.optimiser import MISMATCH_RANGE
-from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
 from bwdask.forecast.setups import segment_lengths
 from bwdask.job import Job, prepare
+from bwdask.statistics.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
 from bwdask.tasks.tiles import search_tile
-from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
 
 # The search for a setup ends when its injections give the wanted depth to this share.
@@ -77,7 +75,7 @@ class StackSlide:
     def _threshold(self, setup: Setup) -> float:
         """That of chi-squared, scaled to the mean in noise, which the running median raises."""
         job = prepare(setup.of(self.contest.boxed).replace(space={"freq": [QUIET.low, QUIET.low + 0.02]}))
-        engine("fast")(job.band_data(0), job.tiling.cell(0, 0).sheets(), tally := Tally(job.statistic, 1))
+        job.statistic.search("fast", job.band_data(0), job.tiling.cell(0, 0).sheets(), tally := Tally(job.statistic, 1))
         edges, freedom = job.statistic.histogram_edges, 4 * job.statistic.n_segments
         mean = np.average((edges[1:] + edges[:-1]) / 2, weights=tally.histogram)
         return float(chdtri(freedom, FALSE_ALARM) * mean / freedom)
@@ -86,8 +84,8 @@ class StackSlide:
         job, threshold = prepare(setup.of(self.contest.boxed)), self._threshold(setup)
         tally = Tally(job.statistic, 10**7, least=threshold)
         for tile in map(job.tiling.tile, range(job.tiling.n_tiles)):
-            engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
-        return self.contest.depth(tally.toplist[tally.toplist[:, SUM2F] > threshold, 0])
+            job.statistic.search(engine_name, job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
+        return self.contest.depth(tally.toplist["freq"][tally.toplist["score"] > threshold])
 
     def cheapest(self, depth: float) -> Setup | None:
         """The forecast chooses, and injections correct it. Those are by the fast engine, which saves minutes.

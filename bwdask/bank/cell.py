@@ -15,6 +15,7 @@ from bwdask.bank.metric import ASINI, ETA, FDOT, FREQ, KAPPA, N_AXES, PERIOD, TA
 from bwdask.bank.paths import Paths
 from bwdask.bank.region import Region
 from bwdask.bank.sheet import Sheet
+from bwdask.bank.templates import TEMPLATE
 from bwdask.search.fields import Interval
 
 # Giving dimensions one template pays while they use less than this share of the mismatch.
@@ -96,7 +97,7 @@ class Cell:
 
         Its frequency may be out by `leeway` Hz as well.
         """
-        freq, asini, period, tasc, kappa, eta, fdot = template[:N_AXES]
+        freq, asini, period, tasc, kappa, eta, fdot = (template[name] for name in TEMPLATE)
         centre, omega = self.region.space.centre, 2 * np.pi / period
         offsets = [omega - self.region.omega, kappa - centre("kappa"), eta - centre("eta"), asini - sum(self.asini) / 2]
         offsets = [fdot - centre("fdot"), *offsets, omega * (centre("tasc") - tasc), freq - sum(self.freq) / 2]

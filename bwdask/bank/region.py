@@ -74,20 +74,20 @@ class Region:
         return scales
 
     def mismatch(self, template: NDArray, others: NDArray) -> NDArray:
-        """The metric mismatch between a template and others, each with the columns of `TEMPLATE`."""
-        freq, asini, period, tasc, kappa, eta, fdot = np.asarray(others)[..., :N_AXES].T
-        centre, own_omega, omega = self.space.centre("tasc"), 2 * np.pi / template[2], 2 * np.pi / period
-        phase = omega * (centre - tasc) - own_omega * (centre - template[3])
+        """The metric mismatch between a template and each of some others."""
+        epoch = self.space.centre("tasc")
+        own_omega = 2 * np.pi / template["period"]
+        omega = 2 * np.pi / others["period"]
         steps = [
-            fdot - template[6],
+            others["fdot"] - template["fdot"],
             omega - own_omega,
-            kappa - template[4],
-            eta - template[5],
-            asini - template[1],
-            phase,
-            freq - template[0],
+            others["kappa"] - template["kappa"],
+            others["eta"] - template["eta"],
+            others["asini"] - template["asini"],
+            omega * (epoch - others["tasc"]) - own_omega * (epoch - template["tasc"]),
+            others["freq"] - template["freq"],
         ]
-        offsets = np.array(steps).T * self.scales(template[0], (template[1] + asini) / 2)
+        offsets = np.array(steps).T * self.scales(template["freq"], (template["asini"] + others["asini"]) / 2)
         return np.einsum("...i,ij,...j", offsets, self.metric, offsets)
 
 

@@ -6,11 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.bank.templates import make_templates
 from bwdask.physics.orbit import Orbit
-from bwdask.search.sections import PARAMETERS
-
-# A template's columns. The frequency holds at the search's reference time.
-TEMPLATE = (*PARAMETERS, "fdot")
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,13 @@ class Sheet:
         return Orbit(float(self.asini[row]), self.period, float(self.tasc[row]), self.kappa, self.eta)
 
     def templates(self, rows: NDArray, bins: NDArray) -> NDArray:
-        """Shape (templates, 7), with the columns of `TEMPLATE`."""
-        freq = self.freq[rows] + bins * self.dfreq
-        columns = (freq, self.asini[rows], self.period, self.tasc[rows], self.kappa, self.eta, self.fdot)
-        return np.column_stack(np.broadcast_arrays(*columns))
+        """The templates in these rows and frequency bins, which broadcast together; shape (templates,)."""
+        return make_templates(
+            freq=np.atleast_1d(self.freq[rows] + bins * self.dfreq),
+            asini=self.asini[rows],
+            period=self.period,
+            tasc=self.tasc[rows],
+            kappa=self.kappa,
+            eta=self.eta,
+            fdot=self.fdot,
+        )

@@ -8,43 +8,64 @@ from numpy.typing import NDArray
 from bwdask.data.drift import data_span
 from bwdask.job import Job
 from bwdask.search.sections import Injection
-from bwdask.tasks.injections import parameters_of
+from bwdask.tasks.injections import template_of
 
-# The share of a signal's power that another may lend it at the very worst, and that all of them may add to the noise.
-_LEAK, _NOISE_RISE = 0.01, 0.01
+# One signal may lend another at most this share of its power, and all together may raise the noise by this share.
+# Both are well below the statistical error of a limit.
+_MOST_LEAK = 0.01
+_MOST_NOISE_RISE = 0.01
 # No sideband of an orbit R radians away holds more than this times R^(-2/3) of the power: the largest J_n(R)^2.
 _BESSEL_PEAK = 0.46
-# Lobes of a segment's sinc, beyond which it holds a thousandth of the power.
+# Beyond this many lobes, a segment's sinc holds a thousandth of the power.
 _LOBES = 10
-# The bins over which noise is judged, where there is no running median.
+# The bins over which the noise is judged, where there is no running median.
 _NOISE_BINS = 101
 
 
+def _differences(values: NDArray) -> NDArray:
+    """The size of the difference between every two values along the last axis; shape (..., n, n)."""
+    return np.abs(values[..., :, None] - values[..., None, :])
+
+
 def conflicts(job: Job, signals: Sequence[Injection], powers: NDArray) -> NDArray:
-    """Which two signals could show at each other's templates; shape (signals, signals)."""
-    freq, asini, period, tasc, kappa, eta, fdot = np.array([parameters_of(one) for one in signals]).T
-    times, paths = np.linspace(*data_span(job.dataset), 9)[:, None], job.statistic.paths
-    orbits = 2 * np.pi * freq * asini * np.exp(2j * np.pi * (times - tasc) / period)
-    radians, shapes = np.abs(orbits[:, :, None] - orbits[:, None]), np.abs(orbits[0]) * (kappa + 1j * eta)
-    ratios = np.maximum.outer(powers, powers) / np.minimum.outer(powers, powers)
-    sidebands = 1.3 * (radians.max(axis=0) + 2 * np.abs(np.subtract.outer(shapes, shapes))) + 10
-    rates = np.abs(np.subtract.outer(fdot, fdot)) + 2 * (signals[0].max_fdot or 0)
-    drifts = rates * np.abs(times - (signals[0].ref_time or times.mean())).max() + (2 * paths.slack if paths else 0)
-    span = np.median([one.last_arrival - one.first_arrival for one in job.dataset.segments]) + job.dataset.tsft
-    reach = sidebands / period + _LOBES * np.sqrt(ratios) / span + drifts
-    can_leak = _BESSEL_PEAK * ratios > _LEAK * radians.min(axis=0) ** (2 / 3)
-    return can_leak & (np.abs(np.subtract.outer(freq, freq)) < reach)
+    """Whether each signal could show at each other's templates; shape (signals, signals)."""
+    templates = np.array([template_of(signal) for signal in signals])
+    freq = templates["freq"]
+    period = templates["period"]
+    times = np.linspace(*data_span(job.dataset), 9)[:, None]
+    power_ratios = np.maximum.outer(powers, powers) / np.minimum.outer(powers, powers)
+
+    # The phase that each orbit adds, as a complex amplitude (rad) of its first harmonic at each time, and its second.
+    first_harmonic = 2 * np.pi * freq * templates["asini"] * np.exp(2j * np.pi * (times - templates["tasc"]) / period)
+    second_harmonic = np.abs(first_harmonic[0]) * (templates["kappa"] + 1j * templates["eta"])
+    orbit_distances = _differences(first_harmonic)
+    can_leak = _BESSEL_PEAK * power_ratios > _MOST_LEAK * orbit_distances.min(axis=0) ** (2 / 3)
+
+    # How far (Hz) one signal's power reaches at another's orbit: through sidebands, the segments' lobes and drift.
+    n_sidebands = 1.3 * (orbit_distances.max(axis=0) + 2 * _differences(second_harmonic)) + 10
+    spans = [segment.last_arrival - segment.first_arrival for segment in job.dataset.segments]
+    lobes = _LOBES * np.sqrt(power_ratios) / (np.median(spans) + job.dataset.tsft)
+    drift_rates = _differences(templates["fdot"]) + 2 * (signals[0].max_fdot or 0)
+    drift_time = np.abs(times - (signals[0].ref_time or times.mean())).max()
+    drifts = drift_rates * drift_time + 2 * job.statistic.frequency_slack
+    reach = n_sidebands / period + lobes + drifts
+    return can_leak & (_differences(freq) < reach)
 
 
-def companies(job: Job, signals: Sequence[Injection], powers: NDArray) -> list[list[int]]:
-    """The signals' numbers, in groups that do not disturb each other. `powers` are their sum2F less the noise's."""
-    data, clashes = job.dataset, conflicts(job, signals, powers)
-    sfts = sum(len(states) for segment in data.segments for states in segment.detector_states)
-    most = _NOISE_RISE * 2 * sfts * (data.median_window or _NOISE_BINS)
+def compatible_groups(job: Job, signals: Sequence[Injection], powers: NDArray) -> list[list[int]]:
+    """The signals' numbers, in groups whose members do not disturb each other."""
+    data = job.dataset
+    conflicting = conflicts(job, signals, powers)
+    n_sfts = sum(len(states) for segment in data.segments for states in segment.detector_states)
+    # Each bin of each SFT holds a noise power of 2, in the units of 2F.
+    most_power = _MOST_NOISE_RISE * 2 * n_sfts * (data.median_window or _NOISE_BINS)
+
     groups: list[list[int]] = []
     for number, power in enumerate(powers):
-        fitting = (one for one in groups if not clashes[number, one].any() and powers[one].sum() + power <= most)
-        if (group := next(fitting, None)) is None:
-            groups.append(group := [])
-        group.append(number)
+        for group in groups:
+            if not conflicting[number, group].any() and powers[group].sum() + power <= most_power:
+                group.append(number)
+                break
+        else:
+            groups.append([number])
     return groups

@@ -1,155 +1,211 @@
-"""The amplitude at which an injected signal would have been found, by the search's own ranking and vetoes."""
+"""The amplitude at which an injected signal would have been found, by the search's own ranking and vetoes.
+
+A signal's power is the amount by which it raises the mean of sum2F. One injection tells the outcome at nearby powers
+too, since the extra power adds to 2F in a known way. So each signal needs only a few injections.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.candidates.crowding import companies
-from bwdask.candidates.vetoes import Cleaned, Scrutiny, when_cleaned
+from bwdask.candidates.crowding import compatible_groups
+from bwdask.candidates.disturbances import WhenCleaned, when_cleaned
+from bwdask.candidates.vetoes import NOISE_2F, BandVetoes
 from bwdask.data.band import BandData
-from bwdask.engines.values import evaluate
-from bwdask.forecast.sensitivity import signal_power
 from bwdask.job import Job
 from bwdask.search.sections import Injection
-from bwdask.tasks.injections import loudest_near, parameters_of, with_signal
-from bwdask.toplist.ranking import SUM2F
+from bwdask.statistics.sensitivity import signal_power
+from bwdask.tasks.injections import loudest_near, template_of, with_signal
+from bwdask.toplist.ranking import channel_scores
 
-# Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own.
+# Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own. A round number.
 _PEAK_WANDER = 0.3
-# An injection stands for a signal with this many times its power. log10BSGL is a small difference of two noisy
-# sums, so a longer reach would make its limits too good. track2F grows more slowly than the power of a weak signal.
-_TRUSTED_RATIOS = {"sum2F": (0.0, 2.5), "log10BSGL": (0.8, 1.25), "track2F": (0.8, 1.25)}
 _MOST_INJECTIONS = 6
-# The powers that are tried, over the injected one. One far from that is only a guess for the next injection.
-_RATIOS = np.append(np.geomspace(1e-4, 20, 29), [200, 1e4, 1e7])
+# The powers that are tried, as multiples of the injected power.
+_POWER_RATIOS = np.append(np.geomspace(1e-4, 20, 29), [200, 1e4, 1e7])
 
 
-class Bar(NamedTuple):
-    """What a signal in one band must beat to count as found.
+class Requirement(NamedTuple):
+    """What a signal in one band needs, to count as found.
 
-    `rank` is in the ranking statistic, and `sum2f` in sum2F. `slots`, if not empty, has the rank of each slot's peak.
+    It must exceed a `rank`, reach a `score`, and pass the `vetoes`. If `peak_ranks` is not empty, it has the rank of
+    each slot's peak, and the signal must also exceed that of its own slot.
     """
 
     rank: float
-    sum2f: float
-    slots: list[float]
-    scrutiny: Scrutiny
+    score: float
+    peak_ranks: list[float]
+    vetoes: BandVetoes
 
 
 class Recovery(NamedTuple):
-    """A signal's toplist `entry`, and its 2F by segment and detector."""
+    """A signal's toplist `entry`, its 2F by segment and detector, and what cleaning would do to it."""
 
     entry: NDArray
     values: NDArray
-    cleaned: Cleaned
+    cleaned: WhenCleaned
 
 
 def recover_all(job: Job, data: BandData, signals: Sequence[Injection], near_lines: bool = False) -> list[Recovery]:
-    """Find signals in data that holds them, among the search's templates. Only `near_lines` can cleaning veto one."""
-    reach, paths = job.search.bank.max_mismatch + _PEAK_WANDER, job.statistic.paths
+    """Find signals among the search's templates, in data that holds them. Cleaning is tried only `near_lines`."""
+    reach = job.search.bank.max_mismatch + _PEAK_WANDER
     entries = np.array([loudest_near(job, data, signal, reach, job.statistic) for signal in signals])
-    values = [one.levelled for one in evaluate(data, paths, entries)]
-    cleaned = when_cleaned(data, paths, entries, np.ones(len(entries), bool)) if near_lines else repeat(Cleaned())
-    return list(map(Recovery, entries, values, cleaned))
+    values = [evaluation.levelled for evaluation in job.statistic.evaluate(data, entries)]
+    cleaned = [WhenCleaned()] * len(entries)
+    if near_lines:
+        cleaned = when_cleaned(data, job.statistic, entries, wanted=np.ones(len(entries), bool))
+    return [Recovery(*fields) for fields in zip(entries, values, cleaned, strict=True)]
 
 
 def recover(job: Job, data: BandData, signal: Injection) -> Recovery:
+    """Find one signal, in data that holds it."""
     return recover_all(job, data, [signal])[0]
 
 
-class Trial:
-    """A signal of any power, in a band with these `detector_antennas`. Its power is its mean sum2F less the noise's."""
+class ScalableSignal:
+    """A signal whose power is still open, in a band whose antenna matrices are `antennas`."""
 
-    def __init__(self, job: Job, band: int, antennas: NDArray, bar: Bar, signal: Injection) -> None:
-        self._job, self._slots, self._bar, self._signal = job, job.slots(band), bar, signal
-        own = signal_power(antennas, np.array([signal.cosi]), np.array([signal.psi]))[..., 0]
-        self._unit, self._sensitivities = own.sum(), np.einsum("sdii->s", antennas)
-        self._shares = np.column_stack([own.sum(axis=1), np.where(job.dataset.solo, own, np.nan)]) / self._unit
+    def __init__(self, job: Job, band: int, antennas: NDArray, requirement: Requirement, signal: Injection) -> None:
+        self._statistic = job.statistic
+        self._slots = job.slots(band)
+        self._requirement = requirement
+        self._signal = signal
+        self._sensitivities = np.einsum("sdii->s", antennas)
+
+        # The power for h0 = 1; shape (segments, detectors).
+        unit_powers = signal_power(antennas, np.array([signal.cosi]), np.array([signal.psi]))[..., 0]
+        self._unit_power = unit_powers.sum()
+        # The share of the power in each 2F; shape (segments, 1 + detectors).
+        detector_powers = np.where(job.dataset.solo, unit_powers, np.nan)
+        self._shares = np.column_stack([unit_powers.sum(axis=1), detector_powers]) / self._unit_power
 
     def amplitude(self, power: float) -> float:
-        return float(np.sqrt(power / self._unit))
+        """The h0 that gives this power."""
+        return float(np.sqrt(power / self._unit_power))
 
-    def signal(self, power: float) -> Injection:
+    def with_power(self, power: float) -> Injection:
         return self._signal.model_copy(update={"h0": self.amplitude(power)})
 
-    def _with_more(self, found: Recovery, power: float) -> Recovery:
-        more, ranking = self._shares * power, self._job.statistic
-        sums = found.entry[SUM2F:][: 1 + len(ranking.detectors)] + np.nansum(more, axis=0)[: 1 + len(ranking.detectors)]
-        entry = ranking.entries(found.entry[None, :SUM2F], sums[None])[0]
-        return Recovery(entry, found.values + more, Cleaned(found.cleaned.sum2f + power, found.cleaned.cause))
+    def _entry(self, template: NDArray, scores: NDArray) -> NDArray:
+        return self._statistic.entries(template[None], scores[None])[0]
 
-    def is_found(self, found: Recovery) -> bool:
-        bar, entry = self._bar, found.entry
-        rank = max(bar.rank, bar.slots[self._slots.of(entry[None])[0]]) if bar.slots else bar.rank
-        if entry[-1] <= rank or entry[SUM2F] < bar.sum2f:
+    def _scores_of(self, values: NDArray) -> NDArray:
+        return np.nansum(values, axis=0)[: self._statistic.n_channels]
+
+    def _with_more_power(self, recovery: Recovery, extra_power: float) -> Recovery:
+        """What a recovery would have been, had the signal been stronger or, with a negative power, weaker."""
+        extra_values = self._shares * extra_power
+        scores = channel_scores(recovery.entry[None])[0] + self._scores_of(extra_values)
+        cleaned = recovery.cleaned._replace(score=recovery.cleaned.score + extra_power)
+        return Recovery(self._entry(recovery.entry, scores), recovery.values + extra_values, cleaned)
+
+    def is_found(self, recovery: Recovery) -> bool:
+        """Whether a recovery meets the band's requirement."""
+        required = self._requirement
+        entry = recovery.entry
+        rank_to_beat = required.rank
+        if required.peak_ranks:
+            rank_to_beat = max(rank_to_beat, required.peak_ranks[self._slots.of(entry[None])[0]])
+        if entry["rank"] <= rank_to_beat or entry["score"] < required.score:
             return False
-        return not bar.scrutiny.reasons(found.values, self._sensitivities, found.cleaned)
+        return not required.vetoes.failed(recovery.values, self._sensitivities, recovery.cleaned)
 
-    def needed(self, found: Recovery, injected: float) -> float:
-        """The power from which on it is always found, going by what an `injected` one gave; infinite if none."""
+    def critical_power(self, recovery: Recovery, injected_power: float) -> float:
+        """The power from which the signal is always found, judged by one recovery. Infinite if it never is."""
 
         def is_enough(power: float) -> bool:
-            return self.is_found(self._with_more(found, power - injected))
+            return self.is_found(self._with_more_power(recovery, power - injected_power))
 
-        powers = _RATIOS * (injected or 10 * self._job.statistic.sigma)
-        place = next((place for place in range(powers.size)[::-1] if not is_enough(powers[place])), None)
-        if place is None or place == powers.size - 1:
-            return 0.0 if place is None else np.inf
-        low, high = powers[place : place + 2]
-        while high > 1.001 * low:
-            low, high = (low, middle) if is_enough(middle := np.sqrt(low * high)) else (middle, high)
-        return float(high)
+        # From the top down, find the first power that is not enough.
+        enough = np.inf
+        for too_little in _POWER_RATIOS[::-1] * (injected_power or 10 * self._statistic.sigma):
+            if not is_enough(too_little):
+                break
+            enough = too_little
+        else:
+            return 0.0
+
+        while 1.001 * too_little < enough < np.inf:
+            middle = np.sqrt(too_little * enough)
+            if is_enough(middle):
+                enough = middle
+            else:
+                too_little = middle
+        return float(enough)
 
     def first_guess(self) -> float:
-        """The power that it would need if the noise were at its mean."""
-        ranking, noise = self._job.statistic, np.where(np.isnan(self._shares), np.nan, 4.0)
-        sums = np.nansum(noise, axis=0)[None, : 1 + len(ranking.detectors)]
-        entry = ranking.entries(parameters_of(self._signal)[None], sums)[0]
-        return max(1.0, self.needed(Recovery(entry, noise, Cleaned()), 0.0))
+        """The power that the signal would need if the noise were at its mean."""
+        values = np.where(np.isnan(self._shares), np.nan, NOISE_2F)
+        entry = self._entry(template_of(self._signal), self._scores_of(values))
+        return max(1.0, self.critical_power(Recovery(entry, values, WhenCleaned()), injected_power=0.0))
 
 
-class _Approach:
-    """A trial's next `power`, and the least `amplitude` that is known to be enough.
+class _PowerSearch:
+    """Closes in on the power at which one signal is just found.
 
-    It is injected with the power that should just do. What it falls short by, or has to spare, corrects that,
-    and if that is too much to trust, it is injected again.
+    The signal is injected at the best guess, and its recovery gives a better one. If that is too far from the
+    injected power to be trusted, the signal is injected again.
     """
 
-    def __init__(self, trial: Trial, trusted: tuple[float, float]) -> None:
-        self.trial, self.power, self._trusted = trial, trial.first_guess(), trusted
-        self._too_little, self._enough = 0.0, np.inf
+    def __init__(self, signal: ScalableSignal, trusted_ratios: tuple[float, float]) -> None:
+        self.signal = signal
+        self.next_power = signal.first_guess()
+        self._trusted_ratios = trusted_ratios
+        self._too_little = 0.0
+        self._enough = np.inf
+
+    @property
+    def is_done(self) -> bool:
+        return self.next_power == np.inf
 
     @property
     def amplitude(self) -> float:
-        return self.trial.amplitude(self._enough)
+        """The least h0 that is known to be enough."""
+        return self.signal.amplitude(self._enough)
 
-    def learn(self, found: Recovery) -> None:
-        """The `power` becomes infinite when there is nothing more to try."""
-        power, needed = self.power, self.trial.needed(found, self.power)
-        low, high = (self._too_little, power) if needed <= power else (power, self._enough)
-        if not low < needed < high and 0 < low * high < np.inf:
-            needed = float(np.sqrt(low * high))
-        if self._trusted[0] * power <= needed <= self._trusted[1] * power:
-            self._enough, self.power = needed, np.inf
+    def learn(self, recovery: Recovery) -> None:
+        """Take in the recovery of the signal at `next_power`."""
+        injected = self.next_power
+        critical = self.signal.critical_power(recovery, injected)
+        if critical <= injected:
+            self._enough = injected
         else:
-            self._too_little, self._enough, self.power = low, high, max(needed, power / 3)
+            self._too_little = injected
+
+        # An estimate that contradicts the earlier injections gives way to bisection.
+        is_bracketed = self._too_little > 0 and self._enough < np.inf
+        if is_bracketed and not self._too_little < critical < self._enough:
+            critical = float(np.sqrt(self._too_little * self._enough))
+
+        lowest_ratio, highest_ratio = self._trusted_ratios
+        if lowest_ratio * injected <= critical <= highest_ratio * injected:
+            self._enough = critical
+            self.next_power = np.inf
+        else:
+            self.next_power = max(critical, injected / 3)
 
 
-def critical_amplitudes(job: Job, band: int, antennas: NDArray, bar: Bar, signals: Sequence[Injection]) -> list[float]:
+def critical_amplitudes(
+    job: Job, band: int, antennas: NDArray, requirement: Requirement, signals: Sequence[Injection]
+) -> list[float]:
     """The h0 from which each signal is found in a band's real data; infinite if it never is."""
-    near_lines, trusted = bar.scrutiny.wary or bool(bar.slots), _TRUSTED_RATIOS[job.statistic.name]
-    approaches = [_Approach(Trial(job, band, antennas, bar, signal), trusted) for signal in signals]
+    near_lines = requirement.vetoes.near_disturbance or bool(requirement.peak_ranks)
+    searches = [
+        _PowerSearch(ScalableSignal(job, band, antennas, requirement, signal), job.statistic.trusted_power_ratios)
+        for signal in signals
+    ]
     for _ in range(_MOST_INJECTIONS):
-        if not (left := [one for one in approaches if one.power < np.inf]):
+        unfinished = [search for search in searches if not search.is_done]
+        if not unfinished:
             break
-        scaled = [one.trial.signal(one.power) for one in left]
-        for numbers in companies(job, scaled, np.array([one.power for one in left])):
-            together = [scaled[number] for number in numbers]
+        powers = np.array([search.next_power for search in unfinished])
+        injections = [search.signal.with_power(search.next_power) for search in unfinished]
+        for group in compatible_groups(job, injections, powers):
+            together = [injections[number] for number in group]
             data = reduce(with_signal, together, job.band_data(band))
-            for number, found in zip(numbers, recover_all(job, data, together, near_lines), strict=True):
-                left[number].learn(found)
-    return [one.amplitude for one in approaches]
+            for number, recovery in zip(group, recover_all(job, data, together, near_lines), strict=True):
+                unfinished[number].learn(recovery)
+    return [search.amplitude for search in searches]

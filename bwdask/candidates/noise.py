@@ -1,36 +1,61 @@
-"""The noise as the search measured it: which bands are disturbed, and how likely a loud value is in the rest."""
+"""The noise as the search measured it: which bands are disturbed, and how likely a loud value is in the others."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bwdask.bank.trials import TrackedTrials, Trials
+from bwdask.statistics.noise_law import UPPER_QUANTILE, NoiseLaw
+from bwdask.statistics.registry import stored_statistic_type
 from bwdask.store.reading import group_attrs, has_group, read_group
 from bwdask.store.schema import declared
 
-# The running median raises sum2F by 1 to 3% in clean data, and cutting SFTs to a band lowers it a little.
+# A band is disturbed if its median score, over the law's, leaves this range. In clean data the running median
+# raises sum2F by a few per cent, and cutting SFTs to a band lowers it a little.
 _USUAL_SCALE = (0.97, 1.05)
+# It is also disturbed if its histogram is this many times as wide as the law's. A round number.
 _USUAL_WIDTH = 1.15
-# A sum over paths grows as about this power of the noise's level, since it favours the loud ones.
-_TRACKED_GAIN = 1.5
-_UPPER_QUANTILE = 0.99
+# Either must be exceeded by this many standard errors of the measurement, so that no band of thousands does by chance.
 _SIGNIFICANCE = 5.0
-# With fewer independent values than this, a histogram says less about the noise than chi-squared does.
-_ENOUGH_VALUES = 2000
+# The standard error of a Gaussian's median over that of its mean, and that of the width from one value.
+_MEDIAN_ERROR = 1.25
+_WIDTH_ERROR = 2
+# With fewer independent values than these, a histogram says less about the scale, or the width, than the law does.
+_ENOUGH_FOR_SCALE = 2000
+_ENOUGH_FOR_WIDTH = 50_000
+# When the number of trials is corrected, theory counts as much as this many bands. A choice, not tuned.
 _PRIOR_BANDS = 8
+_ALL_BANDS = slice(None)
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Arrays over bands. In a band, (score / `scale` - median) / `pooled_width` + median is as in Gaussian noise.
+    """The law of the score, corrected to what the search found. The arrays have one value for each band.
 
-    `trials_factor` corrects the theoretical number of trials to what the quiet bands' loudest values show.
+    In a band, (score / `scale` - median) / `pooled_width` + median follows the law.
+
+    Attributes
+    ----------
+    law
+        The law in Gaussian noise of a known level.
+    n_templates
+        The templates searched so far.
+    loudest
+        The highest score.
+    measured_scale, measured_width
+        The median and the width of the band's histogram, over those of the law.
+    disturbed
+        Whether they are too far from 1.
+    scale, pooled_width
+        The corrections that are used. A disturbed or small band gets the scale of the quiet bands together.
+    trials_factor
+        Corrects the theoretical number of trials to what the quiet bands' loudest scores show.
     """
 
-    trials: Trials
+    law: NoiseLaw
     n_templates: NDArray
     loudest: NDArray
     measured_scale: NDArray
@@ -40,26 +65,26 @@ class NoiseModel:
     pooled_width: float
     trials_factor: float = 1.0
 
-    def _standard(self, sum2f: NDArray, bands: NDArray | slice) -> NDArray:
-        median = self.trials.level(0.5)
-        return (sum2f / self.scale[bands] - median) / self.pooled_width + median
+    def expected_peaks(self, scores: NDArray, bands: NDArray | slice, whole_search: bool = False) -> NDArray:
+        """The mean number of noise peaks at least as loud as each score, in its own band or in the whole search."""
+        n_templates = self.n_templates.sum() if whole_search else self.n_templates[bands]
+        median = self.law.score_at(0.5)
+        corrected = (scores / self.scale[bands] - median) / self.pooled_width + median
+        return self.law.expected_peaks(np.maximum(0, corrected), self.trials_factor * n_templates)
 
-    def peaks(self, sum2f: NDArray, bands: NDArray | slice, whole_search: bool = False) -> NDArray:
-        """The mean number of noise peaks at least as loud, in each value's own band or in the whole search."""
-        count = self.n_templates.sum() if whole_search else self.n_templates[bands]
-        return self.trials.expected_peaks(np.maximum(0, self._standard(sum2f, bands)), self.trials_factor * count)
-
-    def false_alarm(self, sum2f: NDArray, bands: NDArray | slice, whole_search: bool = False) -> NDArray:
-        return -np.expm1(-self.peaks(sum2f, bands, whole_search))
+    def false_alarm(self, scores: NDArray, bands: NDArray | slice, whole_search: bool = False) -> NDArray:
+        """The probability of at least one such peak."""
+        return -np.expm1(-self.expected_peaks(scores, bands, whole_search))
 
     def level(self, false_alarm: float, whole_search: bool = False) -> NDArray:
-        """In each band, the sum2F that has this false-alarm probability."""
-        count = self.n_templates.sum() if whole_search else self.n_templates
-        median = self.trials.level(0.5)
-        standard = self.trials.loudest(self.trials_factor * count, false_alarm)
-        return ((standard - median) * self.pooled_width + median) * self.scale
+        """For each band, the score that has this false-alarm probability, in the band or in the whole search."""
+        n_templates = self.n_templates.sum() if whole_search else self.n_templates
+        median = self.law.score_at(0.5)
+        uncorrected = self.law.loudest(self.trials_factor * n_templates, false_alarm)
+        return ((uncorrected - median) * self.pooled_width + median) * self.scale
 
     def as_dataset(self) -> xr.Dataset:
+        """The store's group "noise"."""
         variables = declared(
             "band",
             disturbed=self.disturbed,
@@ -67,54 +92,85 @@ class NoiseModel:
             noise_width=self.measured_width,
             loudest=self.loudest,
             expected_loudest=np.where(self.n_templates > 0, self.level(0.5), np.nan),
-            band_false_alarm=self.false_alarm(self.loudest, slice(None)),
+            band_false_alarm=self.false_alarm(self.loudest, _ALL_BANDS),
         )
         return xr.Dataset(variables, attrs={"trials_factor": self.trials_factor, "pooled_width": self.pooled_width})
 
 
-def _scale_and_width(counts: NDArray, edges: NDArray, trials: Trials) -> tuple[float, float]:
-    """A histogram's median, and the distance from there to its upper quantile, each relative to Gaussian noise."""
+class _Shape(NamedTuple):
+    """A histogram's median, and the distance from there to its upper quantile, each over that of the law."""
+
+    scale: float
+    width: float
+
+
+def _shape_of(counts: NDArray, edges: NDArray, law: NoiseLaw) -> _Shape:
     if not counts.any():
-        return np.nan, np.nan
-    median, upper = np.interp([0.5, _UPPER_QUANTILE], np.append(0, np.cumsum(counts)) / counts.sum(), edges)
-    usual_median, usual_upper = trials.level([0.5, 1 - _UPPER_QUANTILE])
-    return median / usual_median, (upper / median - 1) / (usual_upper / usual_median - 1)
+        return _Shape(np.nan, np.nan)
+    share_below_edges = np.append(0, np.cumsum(counts)) / counts.sum()
+    median, upper = np.interp([0.5, UPPER_QUANTILE], share_below_edges, edges)
+    usual_median, usual_upper = law.score_at([0.5, 1 - UPPER_QUANTILE])
+    return _Shape(median / usual_median, (upper / median - 1) / (usual_upper / usual_median - 1))
+
+
+def _is_disturbed(law: NoiseLaw, scale: NDArray, width: NDArray, n_independent: NDArray) -> NDArray:
+    """For each band, whether its measured scale or width is significantly beyond the usual."""
+    lowest, highest = (limit**law.scale_exponent for limit in _USUAL_SCALE)
+    scale_margin = _SIGNIFICANCE * _MEDIAN_ERROR * np.sqrt(2 / law.dof / n_independent)
+    width_margin = _SIGNIFICANCE * _WIDTH_ERROR / np.sqrt(n_independent)
+    return (scale < lowest - scale_margin) | (scale > highest + scale_margin) | (width > _USUAL_WIDTH + width_margin)
+
+
+def _trials_factor(model: NoiseModel, quiet: NDArray) -> float:
+    """The factor on the number of trials that gives the quiet bands' loudest scores their right median."""
+    # In noise, the mean number of peaks above a band's loudest is exponentially distributed, with median ln 2.
+    peaks = model.expected_peaks(model.loudest, _ALL_BANDS)[quiet]
+    # A band whose loudest is unlikely even among all the bands may hold a signal.
+    peaks = peaks[peaks > 0.01 / max(1, peaks.size)]
+    if not peaks.size:
+        return 1.0
+    weight = peaks.size / (peaks.size + _PRIOR_BANDS)
+    return float((np.log(2) / np.median(peaks)) ** weight)
+
+
+def stored_noise_law(store: Path) -> NoiseLaw:
+    """The law of a store's score in Gaussian noise, as its provenance keeps it."""
+    provenance = group_attrs(store, "provenance")
+    return stored_statistic_type(provenance).noise_law_type(**provenance["trials"])
+
+
+def _loudest_scores(store: Path) -> NDArray:
+    """The highest stored score of each band. Unless the score is the rank, it may be a peak's."""
+    statistic = stored_statistic_type(group_attrs(store, "provenance"))
+    score = statistic.score_name
+    groups = ["bands"]
+    if statistic.name != score and has_group(store, "peaks"):
+        groups.append("peaks")
+    loudest_by_group = [np.fmax.reduce(read_group(store, group, [score])[score].values, axis=1) for group in groups]
+    return np.fmax.reduce(loudest_by_group)
 
 
 def measure_noise(store: Path) -> NoiseModel:
-    """From the store alone: its histograms, and the loudest value of each band."""
-    trials = Trials.stored(group_attrs(store, "provenance")["trials"])
-    score, gain = ("track2F", _TRACKED_GAIN) if isinstance(trials, TrackedTrials) else ("sum2F", 1)
-    bands = read_group(store, "bands", ["histogram", "bin_low", "bin_high", score])
-    histograms, edges = bands["histogram"].values, np.append(bands["bin_low"], bands["bin_high"][-1])
-    n_templates, loudest = histograms.sum(axis=1), np.fmax.reduce(bands[score].values, axis=1)
-    if has_group(store, "peaks") and group_attrs(store)["rank_by"] != score:
-        loudest = np.fmax(loudest, np.fmax.reduce(read_group(store, "peaks", [score])[score].values, axis=1))
-    scale, width = np.array([_scale_and_width(counts, edges, trials) for counts in histograms]).T
+    """Measure the noise from the store alone: from each band's histogram, and its loudest score."""
+    law = stored_noise_law(store)
+    bands = read_group(store, "bands", ["histogram", "bin_low", "bin_high"])
+    histograms = bands["histogram"].values
+    edges = np.append(bands["bin_low"], bands["bin_high"][-1])
+    n_templates = histograms.sum(axis=1)
+    n_independent = np.maximum(1, law.n_independent(n_templates))
 
-    independent = np.maximum(1, trials.independent(n_templates))
-    scale_error = _SIGNIFICANCE * 1.25 * np.sqrt(2 / trials.dof / independent)
-    disturbed = (scale < _USUAL_SCALE[0] ** gain - scale_error) | (scale > _USUAL_SCALE[1] ** gain + scale_error)
-    disturbed |= width > _USUAL_WIDTH + _SIGNIFICANCE * 2 / np.sqrt(independent)
+    scale, width = np.array([_shape_of(counts, edges, law) for counts in histograms]).T
+    disturbed = _is_disturbed(law, scale, width, n_independent)
     quiet = ~disturbed & (n_templates > 0)
 
-    pooled = (1.0, 1.0)
-    if independent[quiet].sum() >= _ENOUGH_VALUES:
-        pooled = _scale_and_width(histograms[quiet].sum(axis=0), edges, trials)
-    used_scale = np.where(quiet & (independent >= _ENOUGH_VALUES), scale, pooled[0])
-    # The width is measured less well than the scale, and an error in it grows far into the tail.
-    used_width = pooled[1] if score == "sum2F" and independent[quiet].sum() >= 25 * _ENOUGH_VALUES else 1.0
-    if score == "track2F":
-        # Its median depends on the pattern of gaps, which the simulation leaves out. Its tail does far less.
-        median, upper = trials.level([0.5, 1 - _UPPER_QUANTILE])
-        used_scale = used_scale * (median + pooled[1] * (upper - median)) / upper
-    model = NoiseModel(trials, n_templates, loudest, scale, width, disturbed, used_scale, float(used_width))
-
-    # In noise, the mean number of peaks above a band's loudest is exponentially distributed, with median ln 2.
-    peaks = model.peaks(loudest, slice(None))[quiet]
-    peaks = peaks[peaks > 0.01 / max(1, peaks.size)]
-    if not peaks.size:
-        return model
-    return replace(
-        model, trials_factor=float((np.log(2) / np.median(peaks)) ** (peaks.size / (peaks.size + _PRIOR_BANDS)))
+    pooled = _Shape(1.0, 1.0)
+    n_quiet_values = n_independent[quiet].sum()
+    if n_quiet_values >= _ENOUGH_FOR_SCALE:
+        pooled = _shape_of(histograms[quiet].sum(axis=0), edges, law)
+    keeps_own_scale = quiet & (n_independent >= _ENOUGH_FOR_SCALE)
+    used = law.calibrate(
+        np.where(keeps_own_scale, scale, pooled.scale), pooled.width, n_quiet_values >= _ENOUGH_FOR_WIDTH
     )
+
+    model = NoiseModel(law, n_templates, _loudest_scores(store), scale, width, disturbed, used.scale, float(used.width))
+    return replace(model, trials_factor=_trials_factor(model, quiet))

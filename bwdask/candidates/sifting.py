@@ -1,4 +1,4 @@
-"""From the bands' outliers to candidates: one for each signal, and one for each artefact, whatever lies near it."""
+"""From outliers to candidates: one for each signal, and one for each artefact, however many outliers it makes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,151 +6,165 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.candidates.disturbances import Disturbance, WhenCleaned, when_cleaned
+from bwdask.candidates.evaluation import in_batches
+from bwdask.candidates.known_lines import DopplerBands, KnownLines
 from bwdask.candidates.noise import NoiseModel
-from bwdask.candidates.statistics import in_batches
+from bwdask.candidates.outliers import Outliers, read_outliers
 from bwdask.candidates.step import Step
-from bwdask.candidates.vetoes import Cleaned, DopplerBands, KnownLines, Scrutiny, when_cleaned
-from bwdask.data.dataset import doppler_reach
+from bwdask.candidates.vetoes import BandVetoes, Veto
 from bwdask.engines.fast.points import segment_sensitivities
-from bwdask.engines.values import evaluate
 from bwdask.formats.tables import Line
 from bwdask.job import Job
-from bwdask.store.band_toplists import read_band_toplists
-from bwdask.store.reading import has_group
 from bwdask.toplist.clustering import cluster, signal_images
-from bwdask.toplist.ranking import SUM2F
 
-_BANDS_AT_ONCE = 500
-
-
-@dataclass(frozen=True)
-class Outliers:
-    """The stored `entries` that reach their band's threshold on sum2F, their `bands`, rising, and which are `peaks`.
-
-    The rest is for each band. `floors` is -inf or, in a store of format 1, the rank below which outliers were lost.
-    """
-
-    entries: NDArray
-    bands: NDArray
-    peaks: NDArray
-    scrutinies: list[Scrutiny]
-    floors: NDArray
+# Noise may help a signal's sideband up to the score that has this false-alarm probability in its band.
+_SIDEBAND_FALSE_ALARM = 0.01
 
 
 @dataclass(frozen=True)
 class Sifted:
-    """The candidates, loudest first: each one's place among the outliers, and its veto.
+    """The candidates, loudest first.
 
-    `artefact` marks those that the data itself speaks against. `owners` has each outlier's candidate.
+    Attributes
+    ----------
+    outliers
+        All the outliers.
+    centres
+        For each candidate, the index of its loudest outlier.
+    vetoes
+        For each candidate, the messages of the vetoes that it fails; empty if it survives.
+    is_artefact
+        For each candidate, whether the data itself speaks against it. A known line alone does not count.
+    owners
+        For each outlier, the number of its candidate.
     """
 
     outliers: Outliers
     centres: NDArray
     vetoes: list[str]
-    artefact: NDArray
+    is_artefact: NDArray
     owners: NDArray
 
 
-def read_outliers(step: Step, noise: NoiseModel, false_alarm: float) -> Outliers:
-    """The entries of the bands' toplists and peaks that are this unlikely in the whole search."""
-    job, threshold = step.job, noise.level(false_alarm, whole_search=True)
-    loud, has_peaks = np.flatnonzero(noise.loudest >= threshold), has_group(step.path, "peaks")
-    entries, bands, peaks = [job.statistic.empty()], [np.empty(0, int)], [np.empty(0, bool)]
-    floors = np.full(threshold.size, -np.inf)
-    for some in (loud[first : first + _BANDS_AT_ONCE] for first in range(0, loud.size, _BANDS_AT_ONCE)):
-        toplists = list(read_band_toplists(step.path, job.statistic, some))
-        kept = read_band_toplists(step.path, job.statistic, some, "peaks") if has_peaks else toplists
-        for band, toplist, stored in zip(some, toplists, kept, strict=True):
-            if not has_peaks and len(toplist) == job.band_toplist_size and toplist[-1, SUM2F] >= threshold[band]:
-                floors[band] = toplist[-1, -1]
-            own = np.unique(np.concatenate([toplist, stored]), axis=0)
-            entries.append(own := own[own[:, SUM2F] >= threshold[band]])
-            slots = job.slots(band)
-            peaks.append(own[:, -1] == slots.heights(slots.merge(own[:0], own))[slots.of(own)])
-            bands.append(np.full(len(own), band))
-    return Outliers(
-        np.concatenate(entries), np.concatenate(bands), np.concatenate(peaks), scrutinies(job, noise, threshold), floors
-    )
-
-
-def examine(job: Job, band: int, templates: NDArray, scrutiny: Scrutiny) -> list[tuple[list[str], str]]:
-    """For each template: why it is an artefact's, if it is, and the line behind that, if one is known."""
-    data, verdicts = job.band_data(band), []
-    values = [one.levelled for one in evaluate(data, job.statistic.paths, templates)]
+def apply_vetoes(job: Job, band: int, templates: NDArray, band_vetoes: BandVetoes) -> list[list[Veto]]:
+    """A task: the vetoes that each of a band's templates fails."""
+    data = job.band_data(band)
+    all_values = [evaluation.levelled for evaluation in job.statistic.evaluate(data, templates)]
     sensitivities = segment_sensitivities(data)
-    passing = np.array([not scrutiny._replace(wary=False).reasons(own, sensitivities, Cleaned()) for own in values])
-    for own, cleaned in zip(values, when_cleaned(data, job.statistic.paths, templates, passing), strict=True):
-        reasons = scrutiny.reasons(own, sensitivities, cleaned)
-        if any(reason.startswith(name) and name in cleaned.cause for reason in reasons for name in scrutiny.detectors):
-            reasons.append(f"it is near {cleaned.cause}")
-        verdicts.append((reasons, cleaned.cause if cleaned.cause in "".join(reasons) else ""))
-    return verdicts
+
+    # The score in cleaned data takes time, so it is computed only for templates that pass the quick vetoes.
+    quick_vetoes = band_vetoes._replace(near_disturbance=False)
+    passes = np.array([not quick_vetoes.failed(values, sensitivities, WhenCleaned()) for values in all_values])
+
+    results = []
+    for values, cleaned in zip(all_values, when_cleaned(data, job.statistic, templates, passes), strict=True):
+        vetoes = band_vetoes.failed(values, sensitivities, cleaned)
+        cause = cleaned.cause
+        if cause and cause.is_line and any(veto.detector == cause.detector for veto in vetoes):
+            vetoes.append(Veto(f"it is near {cause}", cause=cause))
+        results.append(vetoes)
+    return results
 
 
-def scrutinies(job: Job, noise: NoiseModel, threshold: NDArray) -> list[Scrutiny]:
-    """One for each band."""
-    edges, disturbed = job.tiling.band_edges, np.append(0, np.cumsum(noise.disturbed))
-    reach = 2 * edges[1:] * doppler_reach(job.search.space)
-    first, stop = np.searchsorted(edges[1:], edges[:-1] - reach), np.searchsorted(edges[:-1], edges[1:] + reach)
-    wary = disturbed[stop] > disturbed[first]
-    return [Scrutiny(job.dataset.detectors, *one) for one in zip(threshold.tolist(), wary.tolist(), strict=True)]
-
-
-class _Judge:
-    """Examines outliers when asked, each once. `causes` names the line behind an artefact, where one is known."""
+class _VetoCache:
+    """Applies the vetoes to outliers when asked, and to each only once. An outlier is given by its index."""
 
     def __init__(self, step: Step, outliers: Outliers) -> None:
-        self._step, self._outliers = step, outliers
-        self.reasons: dict[int, list[str]] = {}
-        self.causes: dict[int, str] = {}
+        self._step = step
+        self._outliers = outliers
+        self.failed: dict[int, list[Veto]] = {}
 
-    def artefacts(self, places: NDArray) -> NDArray:
-        """Which of these outliers the data speaks against."""
-        outliers, new = self._outliers, [place for place in places.tolist() if place not in self.reasons]
-        verdicts = in_batches(self._step, examine, outliers.bands[new], outliers.entries[new], outliers.scrutinies)
-        for place, verdict in zip(new, verdicts, strict=True):
-            self.reasons[place], self.causes[place] = verdict
-        return np.array([bool(self.reasons[place]) for place in places.tolist()], bool)
+    def are_artefacts(self, indices: NDArray) -> NDArray:
+        """Whether each of these outliers fails a veto."""
+        outliers = self._outliers
+        new = [index for index in indices.tolist() if index not in self.failed]
+        results = in_batches(self._step, apply_vetoes, outliers.bands[new], outliers.entries[new], outliers.band_vetoes)
+        for index, vetoes in zip(new, results, strict=True):
+            self.failed[index] = [Veto.from_json(veto) for veto in vetoes]
+        return np.array([bool(self.failed[index]) for index in indices.tolist()], bool)
+
+    def cause(self, index: int) -> Disturbance | None:
+        """The line or the glitches behind an artefact, if a veto names them."""
+        return next((veto.cause for veto in self.failed[index] if veto.cause), None)
 
 
-def _one_for_each_artefact(job: Job, entries: NDArray, vetoed: NDArray, causes: dict[int, str]) -> NDArray:
-    """For each vetoed outlier, the loudest that has the same cause, or none known, and can see the same frequencies."""
-    doppler, leaders = DopplerBands(job.dataset, job.search.space.ref_time), np.full(vetoed.size, -1)
-    low, high = np.reshape([doppler(entry) for entry in entries[vetoed]], (-1, 2)).T
-    named = np.array([causes[place] for place in vetoed.tolist()], object)
-    for i in np.lexsort((entries[vetoed, 0], -entries[vetoed, SUM2F])):
-        if leaders[i] < 0:
-            reach = (high[i] - low[i]) / 2
-            near = (high >= low[i] - reach) & (low <= high[i] + reach)
-            same = (named == named[i]) & (near | (named[i] not in ("", "glitches")))
-            leaders[(leaders < 0) & (same | (near & (named == "")))] = vetoed[i]
+def _cluster_around_artefacts(job: Job, outliers: Outliers, noise: NoiseModel, vetoes: _VetoCache) -> NDArray:
+    """For each outlier, find the index of its cluster's centre.
+
+    A peak is merged into an artefact only if the peak also fails a veto. A peak that passes is clustered again.
+    This keeps a signal beside a line from being absorbed by it.
+    """
+    span = job.dataset.segments[-1].last_arrival - job.dataset.segments[0].first_arrival
+    images = signal_images(job.dataset.tsft, job.dataset.taper)
+    noise_levels = noise.level(_SIDEBAND_FALSE_ALARM)[outliers.bands]
+    owners = np.arange(len(outliers.entries))
+    unsettled = np.arange(len(outliers.entries))
+    while unsettled.size:
+        clusters = cluster(job.tiling.region, span, images, outliers.entries[unsettled], noise_levels[unsettled])
+        owners[unsettled] = unsettled[clusters]
+        centres = np.unique(owners[unsettled])
+        in_artefact = np.isin(owners[unsettled], centres[vetoes.are_artefacts(centres)])
+        if not in_artefact.any():
+            break
+        peaks = unsettled[in_artefact & outliers.is_peak[unsettled]]
+        fails = vetoes.are_artefacts(peaks)
+        owners[peaks[fails]] = peaks[fails]
+        unsettled = np.union1d(unsettled[~in_artefact], peaks[~fails])
+    return owners
+
+
+def _merge_artefacts(job: Job, entries: NDArray, causes: list[Disturbance | None]) -> NDArray:
+    """For each vetoed entry, find the index of the loudest entry that belongs to the same artefact.
+
+    Entries that blame the same line are one artefact, wherever they lie. Entries that blame glitches, or nothing,
+    must also have Doppler bands close to that of the loudest.
+    """
+    doppler_band = DopplerBands(job.dataset, job.search.space.ref_time)
+    lows, highs = np.reshape([doppler_band(entry) for entry in entries], (-1, 2)).T
+    has_no_cause = np.array([cause is None for cause in causes], bool)
+    leaders = np.full(len(entries), -1)
+    for index in _loudest_first(entries):
+        if leaders[index] >= 0:
+            continue
+        cause = causes[index]
+        reach = (highs[index] - lows[index]) / 2
+        is_near = (highs >= lows[index] - reach) & (lows <= highs[index] + reach)
+        has_same_cause = np.array([other == cause for other in causes])
+        belongs = is_near & (has_same_cause | has_no_cause)
+        if cause and cause.is_line:
+            belongs |= has_same_cause
+        leaders[belongs & (leaders < 0)] = index
     return leaders
 
 
+def _loudest_first(entries: NDArray) -> NDArray:
+    """The indices that sort entries by falling score. Ties go to the lowest frequency."""
+    return np.lexsort((entries["freq"], -entries["score"]))
+
+
 def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line]) -> Sifted:
-    """Cluster the outliers, and apply the vetoes. No peak joins an artefact without having been examined itself."""
-    job, outliers = step.job, read_outliers(step, noise, false_alarm)
-    entries, judge, level = outliers.entries, _Judge(step, outliers), noise.level(0.01)[outliers.bands]
-    span = job.dataset.segments[-1].last_arrival - job.dataset.segments[0].first_arrival
-    images = signal_images(job.dataset.tsft, job.dataset.taper)
-    owners, free = np.arange(len(entries)), np.arange(len(entries))
-    while free.size:
-        owners[free] = free[cluster(job.tiling.region, span, images, entries[free], level[free])]
-        centres = np.unique(owners[free])
-        caught = np.isin(owners[free], centres[judge.artefacts(centres)])
-        if not caught.any():
-            break
-        peaks = free[caught & outliers.peaks[free]]
-        is_artefact = judge.artefacts(peaks)
-        owners[peaks[is_artefact]] = peaks[is_artefact]
-        free = np.union1d(free[~caught], peaks[~is_artefact])
+    """Cluster the outliers that are less likely than `false_alarm`, and apply the vetoes and the known `lines`."""
+    job = step.job
+    outliers = read_outliers(step.path, job, noise, false_alarm)
+    entries = outliers.entries
+    vetoes = _VetoCache(step, outliers)
+    owners = _cluster_around_artefacts(job, outliers, noise, vetoes)
 
     centres = np.unique(owners)
-    vetoed, leaders = centres[judge.artefacts(centres)], np.arange(len(entries))
-    leaders[vetoed] = _one_for_each_artefact(job, entries, vetoed, judge.causes)
-    centres = np.unique(leaders[owners])
-    centres = centres[np.lexsort((entries[centres, 0], -entries[centres, SUM2F]))]
-    numbers, known = np.empty(len(entries), int), KnownLines(lines, job)
-    numbers[centres] = np.arange(centres.size)
-    vetoes = ["; ".join(filter(None, [known(entries[place]), *judge.reasons[place]])) for place in centres.tolist()]
-    return Sifted(outliers, centres, vetoes, judge.artefacts(centres), numbers[leaders[owners]])
+    vetoed = centres[vetoes.are_artefacts(centres)]
+    merged_into = np.arange(len(entries))
+    merged_into[vetoed] = vetoed[_merge_artefacts(job, entries[vetoed], [vetoes.cause(index) for index in vetoed])]
+    owners = merged_into[owners]
+
+    centres = np.unique(owners)
+    centres = centres[_loudest_first(entries[centres])]
+    candidate_numbers = np.empty(len(entries), int)
+    candidate_numbers[centres] = np.arange(centres.size)
+
+    known_line = KnownLines(lines, job)
+    messages = []
+    for index in centres.tolist():
+        reasons = [known_line(entries[index]), *(veto.message for veto in vetoes.failed[index])]
+        messages.append("; ".join(reason for reason in reasons if reason))
+    return Sifted(outliers, centres, messages, vetoes.are_artefacts(centres), candidate_numbers[owners])

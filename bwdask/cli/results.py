@@ -11,21 +11,24 @@ from bwdask.cli.options import Cluster, Seed, Store, Workers
 
 
 def _print(store: Path, table: str, columns: str) -> None:
+    """Print the named columns that a table has. The word SCORES stands for the score of every statistic."""
     from bwdask.report.tables import read_table, rounded, to_columns, with_units
+    from bwdask.statistics.registry import score_names
 
-    shown = rounded(read_table(store, table), columns.split())
+    names = columns.replace("SCORES", " ".join(score_names())).split()
+    shown = rounded(read_table(store, table), names)
     sys.stdout.write(to_columns(with_units(shown) if sys.stdout.isatty() else shown))
 
 
 def statistics(
     store: Store,
-    n: Annotated[int, typer.Option("-n", help="How many toplist entries.")] = 100,
+    n: Annotated[int, typer.Option("-n", help="The number of toplist entries.")] = 100,
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
     """Compute 2F by segment and detector, and line-robust statistics, for the toplist."""
     bwdask.toplist_statistics(store, n=n, workers=workers, cluster=cluster)
-    _print(store, "statistics", "rank freq track2F sum2F max2F number_count log10BSGL log10BSGLtL false_alarm")
+    _print(store, "statistics", "rank freq SCORES max2F number_count log10BSGL log10BSGLtL false_alarm")
 
 
 def candidates(
@@ -37,7 +40,7 @@ def candidates(
 ) -> None:
     """Cluster the outliers into candidates, and apply the vetoes."""
     bwdask.find_candidates(store, lines=lines or (), false_alarm=false_alarm, workers=workers, cluster=cluster)
-    _print(store, "candidates", "candidate freq fdot asini period tasc track2F sum2F false_alarm veto")
+    _print(store, "candidates", "candidate freq fdot asini period tasc SCORES false_alarm veto")
 
 
 def followup(
@@ -55,9 +58,11 @@ def followup(
 
 def limits(
     store: Store,
-    confidence: Annotated[float, typer.Option(help="Such as 0.9 or 0.95.")] = 0.95,
-    injections: Annotated[int, typer.Option(help="For each band; 0 gives only the analytic estimate.")] = 200,
-    every: Annotated[int, typer.Option(help="Inject in only every so-many-th band.")] = 1,
+    confidence: Annotated[float, typer.Option(help="The share of signals at the limit that would be found.")] = 0.95,
+    injections: Annotated[
+        int, typer.Option(help="Simulated signals for each band; 0 gives only the analytic limit.")
+    ] = 200,
+    every: Annotated[int, typer.Option(help="Inject only in every k-th band; the others get the analytic limit.")] = 1,
     seed: Seed = 0,
     workers: Workers = None,
     cluster: Cluster = None,

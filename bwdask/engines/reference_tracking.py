@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.path_sums import Trellis, best_paths
 from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
+from bwdask.engines.tracking.path_sums import Trellis, best_paths
 from bwdask.toplist.tally import Tally
 
 BATCH_VALUES = 100_000_000
@@ -44,10 +44,9 @@ def lal_block_values(band: BandData, paths: Paths, sheet: Sheet, detectors: tupl
     return values
 
 
-def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None:
+def search_sheets(band: BandData, paths: Paths, sheets: Iterable[Sheet], tally: Tally) -> None:
     """Compute the tracking statistic at every template, and add it to the tally."""
-    paths, detectors = tally.ranking.paths, tally.ranking.detectors
-    assert paths
+    detectors = tally.ranking.detectors
     trellis = Trellis.of(paths)
     for sheet in sheets:
         bins = np.arange(sheet.n_bins[0])

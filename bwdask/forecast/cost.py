@@ -11,27 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.cell import Cell
-from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tiling
 from bwdask.cluster.sandbox import WORKER_MEMORY
-from bwdask.engines.fast.detectors import detectors_cost
 from bwdask.engines.fast.frames import MOST_BYTES, Extent
-from bwdask.engines.fast.layout import NOMINAL_COST, Setting
-from bwdask.engines.fast.patches import choose_splits
+from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.series import SeriesCache
 from bwdask.engines.reference import BATCH_TEMPLATES
-from bwdask.engines.tracking.layout import Layout
 from bwdask.errors import InputError
 from bwdask.forecast.band_sizes import BandSizes, closing_work, spread
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
-from bwdask.forecast.tracked_cost import tracked_work
 from bwdask.job import Job
+from bwdask.statistics.base import Statistic
 
 _PYTHON_MEMORY = 350e6
 _LAL_LOAD_ROWS = 10
-# Units of the scan's work, fitted to timings: to pick 1,000 of 1e10 templates, and for one that is not screened.
-_FILLING, _UNSCREENED = 4e8, 40
 
 
 @dataclass(frozen=True)
@@ -68,11 +62,6 @@ class Cost:
         return {name: float(seconds.sum()) + self.check_seconds for name, seconds in self.band_seconds.items()}
 
 
-def _plain_work(setting: Setting, sheet: Sheet) -> tuple[dict[str, float], float, float]:
-    _, layout, n_patches = choose_splits(setting, sheet)
-    return {stage: amount * n_patches for stage, amount in layout.work().items()}, layout.memory, n_patches
-
-
 def _frame_work(setting: Setting, sizes: BandSizes, extent: Extent) -> dict[str, float]:
     """For one frame or, where there is no room for frames, one anchor."""
     samples = setting.n_segments * max(1, setting.channels - 1) * (extent.length + extent.size / 2 + 4000)
@@ -84,13 +73,13 @@ def _extent(setting: Setting, sheet: Sheet) -> Extent:
 
 
 def sheet_work(
-    setting: Setting, sizes: BandSizes, sheet: Sheet, paths: Paths | None = None, share: float = 1.0
+    statistic: Statistic, setting: Setting, sizes: BandSizes, sheet: Sheet, share: float = 1.0
 ) -> tuple[dict[str, float], float]:
     """The units of work in each stage for one sheet, and the bytes for its frame and one of its patches.
 
     The sheet is this `share` of a cell, whose layers use the same frames if they can.
     """
-    work, memory, n_patches = tracked_work(Layout(setting, paths, sheet)) if paths else _plain_work(setting, sheet)
+    work, memory, n_patches = statistic.sheet_work(setting, sheet)
     extent, frames = _extent(setting, sheet), n_patches
     if (frame_bytes := extent.n_bytes(setting)) <= MOST_BYTES:
         spans = np.array([np.ptp(sheet.asini), 2 * np.pi * np.ptp(sheet.tasc) / sheet.period * sheet.asini[-1]])
@@ -110,15 +99,7 @@ def tile_work(job: Job, setting: Setting, sizes: BandSizes, sheet: Sheet, n_temp
     That includes the detectors' own sums, where the ranking needs them.
     """
     work = _frame_work(setting, sizes, _extent(setting, sheet))
-    if job.statistic.paths:
-        return work
-    size = job.search.toplist.size
-    work["scan"] = min(_FILLING * (size / 1000) ** 0.6 * (n_templates / 1e10) ** 0.2, n_templates * _UNSCREENED)
-    if job.statistic.detectors:
-        _, layout, n_patches = choose_splits(setting, sheet)
-        numbers = np.arange(1, max(1, round(n_patches * n_templates / sheet.n_templates)) + 1)
-        work["scan"] += float(detectors_cost(layout, size / numbers).sum()) / NOMINAL_COST["scan"]
-    return work
+    return work | job.statistic.toplist_work(setting, sheet, job.search.toplist.size, n_templates)
 
 
 def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
@@ -154,7 +135,7 @@ def cell_work(
     count, memory = cell.count(), 0.0
     sheets, totals = _sample_sheets(cell, n_sheets), defaultdict(float, templates=count, bulk=cell.bulk_count())
     for sheet in sheets:
-        work, patch_memory = sheet_work(setting, sizes, sheet, job.statistic.paths, sheet.n_templates / count)
+        work, patch_memory = sheet_work(job.statistic, setting, sizes, sheet, sheet.n_templates / count)
         for stage, amount in work.items():
             totals[stage] += amount * count / sum(one.n_templates for one in sheets)
         memory = max(memory, patch_memory)
@@ -190,7 +171,7 @@ def estimate_cost(job: Job, quick: bool = False) -> Cost:
         key: np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples])))
         for key in (*BUILT_IN_RATES, "templates", "bulk")
     }
-    toplist = 6 * 8 * job.search.toplist.size * len(job.statistic.columns)
+    toplist = 6 * job.search.toplist.size * job.statistic.dtype.itemsize
     memory = np.interp(freq, freq[bands], memories) + toplist
     return Cost(
         float(totals.pop("templates").sum()), float(totals.pop("bulk").sum()), totals, memory, closing_work(job)

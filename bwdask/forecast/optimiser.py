@@ -14,11 +14,11 @@ from bwdask.errors import InputError
 from bwdask.forecast.allocation import Part, allocate
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
-from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
 from bwdask.forecast.setups import SHORTEST_SEGMENT, segment_lengths
 from bwdask.formats import units
 from bwdask.job import prepare
 from bwdask.search.model import Search
+from bwdask.statistics.sensitivity import Sensitivity, antenna_integral
 
 AnySearch = TypeVar("AnySearch", bound=Search)
 MISMATCH_RANGE = (0.01, 2.5)

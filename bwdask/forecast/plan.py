@@ -10,22 +10,21 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from bwdask.bank.metric import AXES
-from bwdask.bank.sheet import TEMPLATE
+from bwdask.bank.templates import TEMPLATE
 from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
 from bwdask.forecast.reach import NoiseCurves, amplitude_reach
-from bwdask.forecast.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
 from bwdask.forecast.strays import stray_injections
-from bwdask.forecast.tracked_depth import TrackedSensitivity
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats import units
 from bwdask.formats.arguments import EXPAND_PATH, Probability
 from bwdask.job import Job, prepare
 from bwdask.physics.torque import torque_balance
 from bwdask.search.model import Search
+from bwdask.statistics.sensitivity import FALSE_ALARM, Sensitivity, theoretical_losses
 from bwdask.store.studies import read_study
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
@@ -64,6 +63,7 @@ class Plan:
     max_fdot: float = 0.0
     tolerated_fdot: float = 0.0
     n_blocks: int = 1
+    score: str = "sum2F"
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -74,15 +74,9 @@ class Plan:
     def __repr__(self) -> str:
         live = ", ".join(f"{name} {readable_time(seconds)}" for name, seconds in self.live_time.items())
         basis = "your calibration" if self.calibrated else "built-in rates; `bwdask calibrate` measures yours"
-        score, wandering = (
-            "sum2F",
-            f"not tracked: the depth is for steady signals, and 5% less at {self.tolerated_fdot:g} Hz/s",
-        )
+        wandering = f"not tracked: the depth is for steady signals, and 5% less at {self.tolerated_fdot:g} Hz/s"
         if self.max_fdot:
-            score, wandering = (
-                "track2F",
-                f"tracked over {self.n_blocks} block(s): the depth is for {self.max_fdot:g} Hz/s",
-            )
+            wandering = f"tracked over {self.n_blocks} block(s): the depth is for {self.max_fdot:g} Hz/s"
         rows = {
             "Segments": f"{self.n_segments}, with {live}",
             "Resolved": ", ".join(self.resolved) or "nothing: a single template",
@@ -97,7 +91,7 @@ class Plan:
             "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, "
             f"{self.depth99:.1f} at 99%, in 1 / sqrt(Hz)",
             "Wandering": wandering,
-            "Threshold": f"{score} > {self.threshold:.1f}, at a false alarm of {self.false_alarm:g} a template",
+            "Threshold": f"{self.score} > {self.threshold:.1f}, at a false alarm of {self.false_alarm:g} a template",
         }
         lines = [f"{name:<12}{text}" for name, text in rows.items()]
         lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]
@@ -112,22 +106,16 @@ class Plan:
 def resolved_axes(job: Job) -> list[str]:
     """The parameters that get more than one template at the highest frequency and asini."""
     axes = job.tiling.cell_at(np.inf, np.inf)[1].axes
-    tracked = ["freq"] if job.statistic.paths else []
+    tracked = ["freq"] if job.statistic.is_tracked else []
     return tracked + [name for name in TEMPLATE if AXES.index(name) in axes]
 
 
 def sensitivity_of(job: Job, losses: NDArray | None = None) -> Sensitivity:
     """A search's sensitivity, for measured losses of signal power or else its lattice's theoretical ones."""
-    data, paths = job.dataset, job.statistic.paths
     if losses is None:
         dimensions = len(job.tiling.cell_at(np.inf, np.inf)[1].axes)
         losses = theoretical_losses(job.search.bank.lattice, dimensions, job.tiling.region.budget)
-    if not paths:
-        return Sensitivity(job.statistic.n_segments, antenna_integral(data), losses)
-    shares = np.array(
-        [[sum(np.trace(states.antenna_matrix()) for states in one.detector_states)] for one in data.segments]
-    )
-    return TrackedSensitivity(job.statistic.n_segments, antenna_integral(data), losses, paths, shares)
+    return job.statistic.sensitivity(job.dataset, losses)
 
 
 def total_losses(study: xr.Dataset) -> xr.DataArray:
@@ -137,7 +125,7 @@ def total_losses(study: xr.Dataset) -> xr.DataArray:
 
 def _measured_losses(job: Job, given: Mismatches) -> NDArray:
     """The losses in a study, which must be of the same setup and counts the F-statistic's own; or plain numbers."""
-    if job.statistic.paths:
+    if job.statistic.is_tracked:
         raise InputError("The depth of a tracked search comes from a simulation of its own: leave the mismatch out.")
     if isinstance(given, str | PathLike):
         given = read_study(given)
@@ -157,8 +145,8 @@ def _measured_losses(job: Job, given: Mismatches) -> NDArray:
 
 
 def _store_size(job: Job) -> float:
-    toplist, row = job.search.toplist, 8 * len(job.statistic.stored)
-    tracks = 8 * job.statistic.n_segments if job.statistic.paths else 0
+    toplist, row = job.search.toplist, 8 * len(job.statistic.stored_names)
+    tracks = 8 * job.statistic.n_segments * len(job.statistic.track_names)
     each_band = (job.band_toplist_size + job.slots(0).size) * row + 8 * HISTOGRAM_BINS
     return 1e5 + toplist.size * (row + 8 + tracks) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
 
@@ -219,5 +207,6 @@ def make_plan(
         reach=reach,
         max_fdot=search.wandering.max_fdot if search.wandering else 0.0,
         tolerated_fdot=search.wandering.max_fdot if search.wandering else tolerated_fdot(data),
-        n_blocks=job.statistic.paths.n_blocks if job.statistic.paths else 1,
+        n_blocks=job.statistic.n_blocks,
+        score=job.statistic.score_name,
     )

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from bwdask.data.dataset import DataSet
 from bwdask.errors import InputError
-from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
 from bwdask.formats.arguments import UserFiles
 from bwdask.formats.tables import read_asd
 from bwdask.formats.units import DETECTORS
 from bwdask.search.fields import Interval
+from bwdask.statistics.sensitivity import Sensitivity, antenna_integral
 
 NoiseCurves = UserFiles | Mapping[str, str | PathLike[str]]
 _POINTS = 400

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.paths import BLOCK_DRIFT
-from bwdask.bank.wandering import check_tracking, longest_segment
+from bwdask.bank.wandering import longest_segment
 from bwdask.cluster.sandbox import WORKER_MEMORY
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import MAX_SEGMENTS, barycentre_source, cut_dataset
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
-from bwdask.forecast.sensitivity import Sensitivity
 from bwdask.forecast.wandering import Wanderers
 from bwdask.job import Job, prepare
 from bwdask.search.model import Search
+from bwdask.statistics.sensitivity import Sensitivity
 
 SHORTEST_SEGMENT = 3 * 3600.0
 MISMATCHES = (2.5, 1.7, 1.15, 0.8, 0.55, 0.37, 0.25, 0.17, 0.11, 0.07, 0.04, 0.02)
@@ -67,7 +67,7 @@ class Setup:
 def sensitivity_under(job: Job, max_fdot: float) -> Sensitivity:
     """A search's sensitivity to signals that wander at this rate (Hz/s). A tracked search has its own rate."""
     plain = sensitivity_of(job)
-    if job.statistic.paths or not max_fdot:
+    if job.statistic.is_tracked or not max_fdot:
         return plain
     kept = (1 - np.quantile(losses, _QUANTILES) for losses in (plain.losses, Wanderers(job.dataset).losses(max_fdot)))
     return sensitivity_of(job, 1 - np.outer(*kept).ravel())
@@ -132,7 +132,7 @@ class Setups:
             except InputError:
                 # No usable segment, or too many of something.
                 return
-            if job.statistic.paths and check_tracking(job.statistic.paths):
+            if job.statistic.remarks():
                 return
             self.known[place] = Setup(
                 search, sensitivity_under(job, self._rate).depth(0.9), self._seconds(job, quick=True)

@@ -5,17 +5,12 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from bwdask.data.dataset import DataSet
-from bwdask.physics.spin import Spin
+from bwdask.statistics.sensitivity import unit_spins
 
 # A search tolerates the wandering that takes this share of a signal's power, and so 5% of its depth.
 TOLERATED_LOSS = 0.1
 _SIGNALS, _MOST_SEGMENTS, _TIMES = 64, 90, 8
 _TRIED_FREQUENCIES = 16
-
-
-def unit_spins(count: int, reach: float) -> list[Spin]:
-    """Always the same random paths, for a `max_fdot` of 1."""
-    return [Spin.wandering(0, 1, seed, reach) for seed in range(count)]
 
 
 class Wanderers:

@@ -11,7 +11,7 @@ from bwdask.store.manifest import listing_of
 from bwdask.store.reading import has_group
 from bwdask.store.writer import StoreWriter
 from bwdask.toplist.clustering import cluster, signal_images
-from bwdask.toplist.ranking import SUM2F, best
+from bwdask.toplist.ranking import best
 
 # More candidates are kept than shown, since a louder one may yet explain several.
 _KEPT, _MOST_NEWS, _AT_ONCE = 30, 4000, 400
@@ -28,7 +28,7 @@ class Findings:
         self._job, self._images = job, signal_images(job.dataset.tsft, job.dataset.taper)
         self._span = job.dataset.segments[-1].end - job.dataset.segments[0].start
         self._noise_level = float(
-            job.trials.loudest(np.array(job.tiling.cell(job.tiling.n_bands - 1, 0).count()), 1e-3)
+            job.noise_law.loudest(np.array(job.tiling.cell(job.tiling.n_bands - 1, 0).count()), 1e-3)
         )
         self._histogram = np.zeros(job.statistic.histogram_edges.size - 1)
         self._leaders = self._centres = job.statistic.empty()
@@ -50,9 +50,9 @@ class Findings:
     def add(self, entries: NDArray, histogram: Any) -> None:
         self._histogram += histogram
         low, high = self._job.search.space.interval("freq")
-        columns = np.clip((entries[:, 0] - low) * _PEAK_COLUMNS / (high - low or np.inf), 0, _PEAK_COLUMNS - 1)
-        np.fmax.at(self.peaks, columns.astype(int), entries[:, SUM2F])
-        if len(entries := entries[entries[:, -1] > self._floor]):
+        columns = np.clip((entries["freq"] - low) * _PEAK_COLUMNS / (high - low or np.inf), 0, _PEAK_COLUMNS - 1)
+        np.fmax.at(self.peaks, columns.astype(int), entries["score"])
+        if len(entries := entries[entries["rank"] > self._floor]):
             self._news.append(entries)
             self._n_news += len(entries)
         if self._n_news > _MOST_NEWS:
@@ -63,7 +63,7 @@ class Findings:
         news = best(np.concatenate([self._job.statistic.empty(), *self._news]), self._n_news or 1)
         self._news, self._n_news = [], 0
         # The loudest go first, so that most of the noise falls below the floor unclustered.
-        while len(news := news[news[:, -1] > self._floor]):
+        while len(news := news[news["rank"] > self._floor]):
             self._gather(news[:_AT_ONCE])
             news = news[_AT_ONCE:]
         return self._leaders
@@ -76,22 +76,23 @@ class Findings:
         owners = cluster(self._job.tiling.region, self._span, self._images, entries, levels)
         firsts = np.sort(np.unique(owners, return_index=True)[1])[:_KEPT]
         self._leaders, self._centres = entries[firsts], entries[owners[firsts]]
-        self._floor = self._leaders[-1, -1] if len(firsts) == _KEPT else -np.inf
+        self._floor = self._leaders["rank"][-1] if len(firsts) == _KEPT else -np.inf
 
     @property
     def noise_scale(self) -> float:
         """The scores so far, over those of Gaussian noise of a known level."""
-        trials, total = self._job.trials, self._histogram.sum()
-        if trials.independent(total) < _ENOUGH_VALUES:
+        trials, total = self._job.noise_law, self._histogram.sum()
+        if trials.n_independent(total) < _ENOUGH_VALUES:
             return 1.0
-        # A tracked median depends on the gaps in the data, and its tail far less.
-        share = 0.99 if self._job.statistic.paths else 0.5
+        share = trials.reference_quantile
         found = np.interp(share * total, np.append(0, np.cumsum(self._histogram)), self._job.statistic.histogram_edges)
-        return float(np.clip(found / trials.level(1 - share), *_USUAL_SCALE))
+        return float(np.clip(found / trials.score_at(1 - share), *_USUAL_SCALE))
 
     def noise(self, n_templates: NDArray, false_alarm: float) -> NDArray:
         """The score that the loudest of so many templates exceeds in noise with this probability; NaN for none."""
-        return np.where(n_templates > 0, self.noise_scale * self._job.trials.loudest(n_templates, false_alarm), np.nan)
+        return np.where(
+            n_templates > 0, self.noise_scale * self._job.noise_law.loudest(n_templates, false_alarm), np.nan
+        )
 
     def false_alarm(self, scores: NDArray, n_templates: int) -> NDArray:
-        return -np.expm1(-self._job.trials.expected_peaks(scores / self.noise_scale, np.array(float(n_templates))))
+        return -np.expm1(-self._job.noise_law.expected_peaks(scores / self.noise_scale, np.array(float(n_templates))))

@@ -12,13 +12,13 @@ from bwdask.monitor.charts import Axis, loudest_chart, tile_image, trace
 from bwdask.monitor.findings import Findings
 from bwdask.monitor.progress import History, Progress
 from bwdask.monitor.tile_map import TileMap
+from bwdask.statistics.registry import rank_names, score_names
 from bwdask.store.reading import read_group
 from bwdask.store.writer import StoreWriter
 from bwdask.tasks.tiles import TileResult
 
 _SHOWN = 12
 _OTHER_PARAMETERS = ("fdot", "asini", "period", "tasc", "kappa", "eta")
-_COLUMNS = ("freq", "log10BSGL", "track2F", "sum2F", "false_alarm", *_OTHER_PARAMETERS)
 # A candidate stands out below this probability, and noise is not known well enough to tell apart those below the next.
 _STANDS_OUT, _LEAST_CHANCE = 0.01, 1e-6
 
@@ -56,9 +56,10 @@ class View:
             self._map.fail(number)
 
     def _table(self, found: dict[str, Any], n_templates: int) -> dict[str, Any]:
-        chances = self._findings.false_alarm(found[self._job.statistic.score], n_templates)
+        chances = self._findings.false_alarm(found[self._job.statistic.score_name], n_templates)
         fixed = [name for name in _OTHER_PARAMETERS if not self._job.search.space.width(name)]
-        names = [name for name in _COLUMNS if name in (*found, "false_alarm") and name not in fixed]
+        columns = ("freq", *rank_names(), *score_names(), "false_alarm", *_OTHER_PARAMETERS)
+        names = [name for name in columns if name in (*found, "false_alarm") and name not in fixed]
         cells = {name: [readable(name, value) for value in values.tolist()] for name, values in found.items()}
         cells["false_alarm"] = [f"< {_LEAST_CHANCE:g}" if one < _LEAST_CHANCE else f"{one:.2g}" for one in chances]
         rows = [([cells[name][row] for name in names], chance < _STANDS_OUT) for row, chance in enumerate(chances)]
@@ -67,7 +68,7 @@ class View:
     def html(self, progress: Progress, state: str, running: list[int], link: str | None = None) -> str:
         ranking, now, samples = self._job.statistic, datetime.now(UTC), [*self.history.samples, progress]
         with self._lock:
-            picture, found = self._map.picture(running), ranking.named(self._findings.candidates()[:_SHOWN])
+            picture, found = self._map.picture(running), ranking.stored_columns(self._findings.candidates()[:_SHOWN])
             return _template().render(
                 title=self.title,
                 state=state,
@@ -79,8 +80,8 @@ class View:
                 traces={
                     name: trace([getattr(one, name) for one in samples]) for name in ("workers", "templates_per_second")
                 },
-                score=ranking.score,
-                chart=loudest_chart(picture, self._findings, found["freq"], found[ranking.score]),
+                score=ranking.score_name,
+                chart=loudest_chart(picture, self._findings, found["freq"], found[ranking.score_name]),
                 tiles={"image": tile_image(picture), "y": Axis(*self._job.search.space.interval("asini"))},
                 table=self._table(found, progress.n_templates),
             )

@@ -27,8 +27,8 @@ class Orbit:
 
     @classmethod
     def of(cls, template: NDArray) -> Self:
-        """The orbit of a template that starts with freq, asini, period, tasc, kappa, eta."""
-        return cls(*map(float, template[1:6]))
+        """The orbit of a template or a toplist entry."""
+        return cls(*(float(template[name]) for name in ("asini", "period", "tasc", "kappa", "eta")))
 
     @property
     def omega(self) -> float:

@@ -11,7 +11,6 @@ from bwdask.bank.sheet import Sheet
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
-from bwdask.engines import engine
 from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.fast.layout import Setting
 from bwdask.forecast.band_sizes import BandSizes
@@ -41,7 +40,7 @@ def _probe(n_segments: int, days: float, mismatch: float, freq: float, max_fdot:
 
 def _seconds(name: str, job: Job, sheets: list[Sheet]) -> float:
     began = time.perf_counter()
-    engine(name)(job.band_data(0), sheets, Tally(job.statistic, 1000))
+    job.statistic.search(name, job.band_data(0), sheets, Tally(job.statistic, 1000))
     return time.perf_counter() - began
 
 
@@ -59,7 +58,7 @@ def measure_rates(_: object = None) -> dict[str, float]:
         whole += _seconds("fast", job, sheets)
         work["series"] += sizes.series_work
         setting, count = Setting.of(band, 1), sum(sheet.n_templates for sheet in sheets)
-        parts = [sheet_work(setting, sizes, sheet, job.statistic.paths, 0)[0] for sheet in sheets]
+        parts = [sheet_work(job.statistic, setting, sizes, sheet, 0)[0] for sheet in sheets]
         for part in (*parts, tile_work(job, setting, sizes, sheets[0], count)):
             for stage, amount in part.items():
                 work[stage] += amount
@@ -69,7 +68,7 @@ def measure_rates(_: object = None) -> dict[str, float]:
 
     job = _probe(3, 1, 0.1, 200)
     band, rows = job.band_data(0), next(job.tiling.cell(0, 0).sheets())[:60]
-    lal_work = sheet_work(Setting.of(band, 1), BandSizes(band), rows)[0]["lal"]
+    lal_work = sheet_work(job.statistic, Setting.of(band, 1), BandSizes(band), rows)[0]["lal"]
     return rates | {"lal": 1e9 * _seconds("lal", job, [rows]) / lal_work}
 
 

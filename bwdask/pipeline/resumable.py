@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import say, warn
@@ -18,7 +16,7 @@ from bwdask.store.files import sealed, unsealed, writing
 
 
 def _as_json(value: Any) -> str:
-    return json.dumps(value, default=np.ndarray.tolist)
+    return json.dumps(value, default=lambda array: array.tolist())
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,8 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
-from bwdask.bank.trials import Trials
-from bwdask.candidates.finding import noteworthy
-from bwdask.candidates.noise import measure_noise
+from bwdask.candidates.finding import survivors_first
+from bwdask.candidates.noise import measure_noise, stored_noise_law
 from bwdask.console import UNITS, readable, readable_time
 from bwdask.errors import InputError
 from bwdask.formats.arguments import UserPath
@@ -20,19 +19,28 @@ from bwdask.formats.times import utc_date
 from bwdask.report import result_plots as plots
 from bwdask.report.figures import Figure, default_style, narrowed
 from bwdask.report.tables import TABLES, flatten, rounded, to_csv, wandering_remark
+from bwdask.statistics.noise_law import NoiseLaw
+from bwdask.statistics.registry import rank_names, score_in, score_names
 from bwdask.store.reading import StorePath, existing_store, group_attrs, has_group, read_group
 
 _MARK = '<meta name="generator" content="bwdask">'
 _MOST_ROWS = 100
-_TEMPLATE = ("freq", "fdot", "asini", "period", "tasc", "kappa", "eta", "track2F")
-_COLUMNS = {
-    "toplist": ("rank", *_TEMPLATE, "sum2F", "mean2F", "log10BSGL"),
-    "candidates": ("candidate", *_TEMPLATE, "sum2F", "log10BSGL", "false_alarm", "veto"),
-    "followup": ("candidate", "n_segments", "max_fdot", *_TEMPLATE, "mean2F", "expected_mean2F", "grows"),
-    "limits": ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "disturbed", "excluded"),
-    "cleaning": ("detector", "freq_low", "freq_high", "amplitude", "line_time", "notch"),
-    "hidden": ("freq_low", "freq_high", "loudest", "candidate"),
-}
+_TEMPLATE = ("freq", "fdot", "asini", "period", "tasc", "kappa", "eta")
+
+
+def _columns(table: str) -> tuple[str, ...]:
+    """The columns that the report shows of a table, if the store has them."""
+    scores = score_names()
+    other_scores = [name for name in scores if name != "sum2F"]
+    growth = ("mean2F", "expected_mean2F", "grows")
+    return {
+        "toplist": ("rank", *_TEMPLATE, *scores, "mean2F", *rank_names()),
+        "candidates": ("candidate", *_TEMPLATE, *scores, *rank_names(), "false_alarm", "veto"),
+        "followup": ("candidate", "n_segments", "max_fdot", *_TEMPLATE, *other_scores, *growth),
+        "limits": ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "disturbed", "excluded"),
+        "cleaning": ("detector", "freq_low", "freq_high", "amplitude", "line_time", "notch"),
+        "hidden": ("freq_low", "freq_high", "loudest", "candidate"),
+    }[table]
 
 
 def _data_url(kind: str, content: bytes) -> str:
@@ -52,8 +60,8 @@ def _image(figure: Figure) -> dict[str, str]:
 def _table(name: str, dataset: xr.Dataset, most: int = _MOST_ROWS) -> dict[str, Any]:
     header, rows = table = flatten(dataset, TABLES[name][1])
     if name == "candidates":
-        rows = [rows[number] for number in noteworthy(dataset)]
-    shown, cells = rounded((header, rows[:most]), _COLUMNS[name])
+        rows = [rows[number] for number in survivors_first(dataset)]
+    shown, cells = rounded((header, rows[:most]), _columns(name))
     return {
         "name": name,
         "header": [(column, UNITS.get(column, "")) for column in shown],
@@ -86,7 +94,7 @@ def _band_list(bands: xr.Dataset, chosen: np.ndarray) -> list[str]:
     return [f"{low:.4f} to {high:.4f} Hz" for low, high in edges]
 
 
-def _later_steps(path: Path, attrs: dict[str, Any], segments: xr.Dataset, trials: Trials) -> dict[str, Any]:
+def _later_steps(path: Path, attrs: dict[str, Any], segments: xr.Dataset, law: NoiseLaw) -> dict[str, Any]:
     steps = {name: read_group(path, name) for name in ("candidates", "followup", "limits") if has_group(path, name)}
     content: dict[str, Any] = {
         "outdated": [name for name in steps if steps[name].attrs["n_tiles_done"] != attrs["n_tiles_done"]]
@@ -97,7 +105,7 @@ def _later_steps(path: Path, attrs: dict[str, Any], segments: xr.Dataset, trials
             "table": _table("candidates", found),
             "attrs": found.attrs,
             "survivors": int(surviving.sum()),
-            "leading": _leading(found, segments, float(trials.level(0.5))),
+            "leading": _leading(found, segments, float(law.score_at(0.5))),
         }
         if has_group(path, "hidden"):
             content["candidates"]["hidden"] = _table("hidden", read_group(path, "hidden"))
@@ -125,7 +133,7 @@ def _later_steps(path: Path, attrs: dict[str, Any], segments: xr.Dataset, trials
 def _content(path: Path) -> dict[str, Any]:
     toplist, segments, provenance = read_group(path), read_group(path, "segments"), group_attrs(path, "provenance")
     detectors = segments.attrs["detectors"]
-    score = "track2F" if "track2F" in toplist else "sum2F"
+    score = score_in(toplist)
     content = {
         "score": score,
         "dates": [utc_date(time) for time in (segments["start"].values[0], segments["end"].values[-1])],
@@ -146,7 +154,7 @@ def _content(path: Path) -> dict[str, Any]:
         content["loudest"] = _image(plots.loudest_figure(bands, noise, score))
         content["histogram"] = _image(plots.histogram_figure(bands, noise, score))
         content["disturbed"] = _band_list(bands, noise.disturbed)
-    return content | _later_steps(path, toplist.attrs, segments, Trials.stored(provenance["trials"]))
+    return content | _later_steps(path, toplist.attrs, segments, stored_noise_law(path))
 
 
 def write_report(store: StorePath, path: UserPath | None = None) -> Path:

@@ -7,6 +7,7 @@ from bwdask.candidates.noise import NoiseModel
 from bwdask.formats.times import DAY, utc_date
 from bwdask.physics.torque import torque_balance
 from bwdask.report.figures import Figure, new_figure
+from bwdask.statistics.registry import score_in
 from bwdask.store.schema import variable
 
 
@@ -66,9 +67,8 @@ def histogram_figure(bands: xr.Dataset, noise: NoiseModel, score: str) -> Figure
     axes.stairs(quiet, edges, fill=True, alpha=0.6, label="quiet bands")
     if disturbed.any():
         axes.stairs(disturbed, edges, color="C3", label="disturbed bands")
-    expected = (quiet.sum() or disturbed.sum()) * -np.diff(noise.trials.chance(edges))
-    law = f"chi-squared, {noise.trials.dof} degrees of freedom" if score == "sum2F" else "Gaussian noise, simulated"
-    axes.plot((edges[1:] + edges[:-1]) / 2, expected, "k--", label=law)
+    expected = (quiet.sum() or disturbed.sum()) * -np.diff(noise.law.tail_probability(edges))
+    axes.plot((edges[1:] + edges[:-1]) / 2, expected, "k--", label=noise.law.description)
     used = np.flatnonzero(quiet + disturbed)
     axes.set(xlabel=f"{score} (the last bin holds all above it)", ylabel="templates", yscale="log")
     axes.set(xlim=(edges[used[0]], edges[used[-1] + 1]), ylim=(0.5, 3 * (quiet + disturbed).max()))
@@ -99,7 +99,7 @@ def track_figure(candidate: xr.Dataset, segments: xr.Dataset) -> Figure:
 
 
 def slices_figure(candidates: xr.Dataset, place: int, noise_level: float) -> Figure:
-    names, score = candidates.attrs["slice_parameters"], "track2F" if "track2F" in candidates else "sum2F"
+    names, score = candidates.attrs["slice_parameters"], score_in(candidates)
     figure, panels = new_figure(len(names), height=2.4)
     for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
         axes.plot(*(candidates[part].values[place, number] for part in ("slice_offset", "slice_sum2F")))

@@ -14,7 +14,7 @@ from bwdask.formats.arguments import UserPath
 from bwdask.formats.output import write_new_file
 from bwdask.store.reading import StorePath
 from bwdask.store.results import open_results
-from bwdask.store.schema import VARIABLES
+from bwdask.store.schema import all_variables
 
 # Each table's group, and the dimensions that make its rows.
 TABLES = {
@@ -38,7 +38,7 @@ Table = tuple[list[str], list[tuple[Any, ...]]]
 
 def flatten(dataset: xr.Dataset, dimensions: Sequence[str]) -> Table:
     """The header and rows of the variables that have no other dimensions, in the schema's order."""
-    order = list(VARIABLES)
+    order = list(all_variables())
     names = [str(name) for name, values in dataset.items() if set(values.dims) <= set(dimensions) and name != "search"]
     names.sort(key=lambda name: (order.index(name if name in order else name.rpartition("_")[0]), name))
     sizes = {dimension: dataset.sizes[dimension] for dimension in dimensions}

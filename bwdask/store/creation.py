@@ -26,8 +26,7 @@ _EXTENTS = ("tiles/band", "tiles/asini_low", "tiles/asini_high")
 def _segment_columns(job: Job) -> dict[str, NDArray]:
     data = job.dataset
     columns = {"start": [one.start for one in data.segments], "end": [one.end for one in data.segments]}
-    if job.statistic.paths:
-        columns["block"] = job.statistic.paths.block_of.tolist()
+    columns |= {name: values.tolist() for name, values in job.statistic.segment_columns().items()}
     for detector in data.detectors:
         counts = [
             sum(len(states) for states in one.detector_states if states.detector == detector) for one in data.segments
@@ -50,13 +49,13 @@ def fixed_values(job: Job, path: str, rows: range) -> NDArray | None:
 def _arrays(job: Job) -> dict[str, dict[str, int]]:
     """The dimensions of each array, by its path."""
     ranking, bands, bins = job.statistic, {"band": job.tiling.n_bands}, {"bin": job.statistic.histogram_edges.size - 1}
-    arrays = {name: {"rank": 0} for name in (*ranking.stored, "mean2F")}
-    if ranking.paths:
-        arrays["track"] = {"rank": 0, "segment": ranking.n_segments}
+    arrays = {name: {"rank": 0} for name in (*ranking.stored_names, "mean2F")}
+    for name in ranking.track_names:
+        arrays[name] = {"rank": 0, "segment": ranking.n_segments}
     arrays |= {f"bands/{name}": bands for name in ("freq_low", "freq_high", "n_tiles", "n_tiles_done")}
     arrays |= {"bands/bin_low": bins, "bands/bin_high": bins, "bands/histogram": bands | bins}
     for group, size in (("bands", job.band_toplist_size), ("peaks", job.slots(0).size)):
-        arrays |= {f"{group}/{name}": bands | {rank_dimension(group, False): size} for name in ranking.stored}
+        arrays |= {f"{group}/{name}": bands | {rank_dimension(group, False): size} for name in ranking.stored_names}
     arrays |= {path: {"tile": job.tiling.n_tiles} for path in (*(f"tiles/{name}" for name in TILE_RECORD), *_EXTENTS)}
     return arrays | {f"segments/{name}": {"segment": ranking.n_segments} for name in _segment_columns(job)}
 
@@ -64,7 +63,7 @@ def _arrays(job: Job) -> dict[str, dict[str, int]]:
 def root_attrs(job: Job) -> dict[str, Any]:
     """Those that never change."""
     attrs = {"n_segments": job.statistic.n_segments, "n_tiles": job.tiling.n_tiles, "rank_by": job.statistic.name}
-    has_epoch = job.statistic.has_fdot or job.statistic.paths
+    has_epoch = job.statistic.has_fdot or job.statistic.is_tracked
     return {"format_version": FORMAT_VERSION} | attrs | ({"ref_time": job.search.space.ref_time} if has_epoch else {})
 
 

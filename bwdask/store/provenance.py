@@ -48,7 +48,7 @@ def describe(job: Job, engine: str) -> dict[str, Any]:
         "versions": [_present_versions()],
         "notes": list(job.dataset.notes),
         "validated_files": "",
-        "trials": asdict(job.trials),
+        "trials": asdict(job.noise_law),
     }
 
 

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from bwdask.console import warn
 from bwdask.job import Job
-from bwdask.store.band_toplists import read_band_toplists, root_arrays
+from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.creation import fixed_values, root_attrs
 from bwdask.store.files import remove_file, writing
 from bwdask.store.journal import Change
 from bwdask.store.manifest import Manifest
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
-from bwdask.toplist.ranking import merge
+from bwdask.toplist.ranking import lowest_rank, merge
 
 _BANDS_AT_ONCE, _TILES_AT_ONCE = 256, 200_000
 # These follow from the other records of the tiles.
@@ -87,7 +87,7 @@ class _Survey:
         counts = (self.n_counted.sum(), self.n_templates.sum())
         if any("/" not in path for path in self.damaged) or root.attrs.get("n_templates") not in counts:
             return None
-        return ranking.stack(root.read, root.read("track") if ranking.paths else None)
+        return ranking.from_overall(root.read)
 
 
 def _toplist_of_kept_bands(survey: _Survey, before: NDArray | None) -> NDArray:
@@ -100,17 +100,20 @@ def _toplist_of_kept_bands(survey: _Survey, before: NDArray | None) -> NDArray:
     for _, entries in survey.kept_toplists():
         toplist = merge(toplist, entries, size)
     # When the lost bands are back, nothing below this is in the toplist.
-    floor = max((one[-1, -1] for one in (toplist, before) if one is not None and len(one) == size), default=-np.inf)
-    stored = [ranking.columns.index(name) for name in ranking.stored]
-    tracked = {} if before is None else {entry[stored].tobytes(): entry for entry in before}
+    floor = max(lowest_rank(one, size) for one in (toplist, before) if one is not None)
+
+    def identity(entry: NDArray) -> tuple:
+        return tuple(ranking.stored_columns(entry).values())
+
+    tracked = {} if before is None else {identity(entry): entry for entry in before}
     toplist = ranking.empty()
     for band, entries in survey.kept_toplists():
-        wanted = entries[entries[:, -1] >= floor]
+        wanted = entries[entries["rank"] >= floor]
         is_short = len(wanted) == job.band_toplist_size < size
-        if is_short or (ranking.paths and any(entry[stored].tobytes() not in tracked for entry in wanted)):
+        if is_short or (ranking.track_names and any(identity(entry) not in tracked for entry in wanted)):
             survey.lost[band] = True
         elif len(wanted):
-            wanted = np.array([tracked[entry[stored].tobytes()] for entry in wanted]) if ranking.paths else wanted
+            wanted = np.array([tracked[identity(entry)] for entry in wanted]) if ranking.track_names else wanted
             toplist = merge(toplist, wanted, size)
     return toplist
 
@@ -144,7 +147,7 @@ def repair_results(store: Path, job: Job) -> None:
     survey, root = _Survey(manifest, job), manifest.groups[""]
     change = Change(manifest.groups["tiles"].attrs["generation"] + 1)
     if (before := survey.root_toplist()) is None or survey.lost.any():
-        change.whole = root_arrays(job.statistic, _toplist_of_kept_bands(survey, before))
+        change.whole = job.statistic.overall_columns(_toplist_of_kept_bands(survey, before))
     lost_tiles = np.repeat(survey.lost, job.tiling.tiles)
     n_redone = int(np.sum(lost_tiles & (survey.status == TileStatus.DONE)))
     survey.status[lost_tiles] = TileStatus.WAITING

@@ -1,9 +1,12 @@
 """Every variable that a search stores, declared once. docs/store.md describes the format."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+
+from bwdask.statistics.registry import statistic_variables
+from bwdask.toplist.variables import Variable
 
 FORMAT_VERSION = 2
 # A store of format 1 stays one: it has no peaks and no manifest, and its overlapping SFTs are thinned.
@@ -25,22 +28,7 @@ class TileStatus(IntEnum):
     FAILED = 2
 
 
-class Variable(NamedTuple):
-    meaning: str
-    units: str = "1"
-    dtype: str = "float64"
-
-    @property
-    def fill(self) -> float:
-        return np.nan if self.dtype.startswith("float") else 0
-
-    @property
-    def attrs(self) -> dict[str, str]:
-        # xarray would turn a variable whose units are "seconds" into a timedelta; "s" is left alone.
-        return {"long_name": self.meaning, "units": self.units}
-
-
-VARIABLES = {
+_PARAMETERS = {
     "freq": Variable("gravitational-wave frequency", "Hz"),
     "asini": Variable("projected semi-major axis", "light-seconds"),
     "period": Variable("orbital period", "s"),
@@ -48,13 +36,9 @@ VARIABLES = {
     "kappa": Variable("e cos(argp)"),
     "eta": Variable("e sin(argp)"),
     "fdot": Variable("steady rate of change of the frequency", "Hz/s"),
-    "freq_mid": Variable("frequency in the middle block, less the steady drift since ref_time", "Hz"),
     "max_fdot": Variable("wandering that the stage tracked; 0 for none", "Hz/s"),
-    "track": Variable("frequency of the best path in each segment", "Hz"),
-    "track2F": Variable("2F summed over segments and paths"),
-    "sum2F": Variable("2F summed over segments"),
-    "mean2F": Variable("2F averaged over segments"),
-    "log10BSGL": Variable("log10 of the odds of a signal against Gaussian noise or a line"),
+}
+_RESULTS = {
     "detector": Variable("detector", dtype="str"),
     "freq_low": Variable("lowest frequency", "Hz"),
     "freq_high": Variable("highest frequency", "Hz"),
@@ -115,12 +99,18 @@ VARIABLES = {
 TILE_RECORD = ("status", "n_templates", "loudest", "seconds")
 
 
+def all_variables() -> dict[str, Variable]:
+    """Every declaration, in the order of a table's columns. Each statistic declares its own."""
+    return _PARAMETERS | statistic_variables() | _RESULTS
+
+
 def variable(name: str) -> Variable:
     """The declaration of a variable. One that ends in a detector's name is that detector's share."""
-    if name in VARIABLES:
-        return VARIABLES[name]
+    known = all_variables()
+    if name in known:
+        return known[name]
     stem, _, detector = name.rpartition("_")
-    return VARIABLES[stem]._replace(meaning=f"{VARIABLES[stem].meaning}, {detector} alone")
+    return known[stem]._replace(meaning=f"{known[stem].meaning}, {detector} alone")
 
 
 def declared(dimensions: str | tuple[str, ...], **values: Any) -> dict[str, tuple]:

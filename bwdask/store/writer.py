@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bwdask.job import Job
 from bwdask.store import provenance
-from bwdask.store.band_toplists import read_band_toplists, root_arrays
+from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.creation import create_store
 from bwdask.store.holding import holding
 from bwdask.store.journal import Change
@@ -21,7 +21,7 @@ from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.repair import repair_results
 from bwdask.store.schema import TILE_RECORD, TileStatus, variable
 from bwdask.tasks.tiles import TileResult
-from bwdask.toplist.ranking import HISTOGRAM_BINS, merge
+from bwdask.toplist.ranking import HISTOGRAM_BINS, lowest_rank, merge
 
 # Seconds between rounds of commits: as short as the cost of the last round allows, within these limits.
 _COMMIT_INTERVAL = (2.0, 30.0)
@@ -51,11 +51,6 @@ class _BandNews:
         return sum(part.nbytes for part in (self.toplist, self.overall, self.peaks, self.histogram))
 
 
-def _floor(toplist: NDArray, size: int) -> float:
-    """No weaker entry can join a toplist."""
-    return toplist[-1, -1] if len(toplist) == size else -np.inf
-
-
 class StoreWriter:
     """Gathers results in memory, and commits them every few seconds. It holds nothing that grows with the run.
 
@@ -67,8 +62,7 @@ class StoreWriter:
         self.path, self.job = path, job
         root, tiles = read_group(path), read_group(path, "tiles", ["status"])
         self.status: NDArray = tiles["status"].values
-        tracks = root["track"].values if job.statistic.paths else None
-        self.toplist: NDArray = job.statistic.stack(lambda name: root[name].values, tracks)
+        self.toplist: NDArray = job.statistic.from_overall(lambda name: root[name].values)
         self.n_templates: int = root.attrs["n_templates"]
         self.n_done: int = root.attrs["n_tiles_done"]
         self.n_failed: int = root.attrs["n_tiles_failed"]
@@ -96,7 +90,7 @@ class StoreWriter:
         with self._taking_in(result.band, result.number, TileStatus.DONE) as news:
             news.records[result.number] = (TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
             self._gather(news, result)
-            overall = entries[entries[:, -1] >= _floor(self._stored_toplist, size)]
+            overall = entries[entries["rank"] >= lowest_rank(self._stored_toplist, size)]
             news.overall, self.toplist = merge(news.overall, overall, size), merge(self.toplist, overall, size)
             news.histogram += result.histogram
             share = float(job.tiling.shares(np.array(result.number)))
@@ -109,15 +103,15 @@ class StoreWriter:
         """Sorting can wait for the commit."""
         band, size, entries = result.band, self.job.band_toplist_size, np.concatenate([news.toplist, result.toplist])
         if len(entries) >= size:
-            self._floors[band] = max(self._floors[band], np.partition(entries[:, -1], -size)[-size])
-        news.toplist = entries[entries[:, -1] >= self._floors[band]]
+            self._floors[band] = max(self._floors[band], np.partition(entries["rank"], -size)[-size])
+        news.toplist = entries[entries["rank"] >= self._floors[band]]
         news.peaks = np.concatenate([news.peaks, result.peaks])
         if len(news.peaks) > size:
             news.peaks = self.job.slots(band).merge(news.peaks[:0], news.peaks)
 
     def floor(self, band: int) -> float:
         """The ranking statistic below which an entry from this band can join no toplist."""
-        return float(min(self._floors[band], _floor(self._stored_toplist, self.job.search.toplist.size)))
+        return float(min(self._floors[band], lowest_rank(self._stored_toplist, self.job.search.toplist.size)))
 
     def set_aside(self, number: int, reason: str) -> None:
         """Record a tile as failed. The next run tries it again."""
@@ -155,7 +149,7 @@ class StoreWriter:
         waiting = waiting[waiting >= self._next_band] if waiting[-1] >= self._next_band else waiting
         chunks = waiting // len(self._chunk_rows)
         chunk_bytes = (
-            8 * len(job.statistic.stored) * len(self._chunk_rows) * (job.band_toplist_size + job.slots(0).size)
+            8 * len(job.statistic.stored_names) * len(self._chunk_rows) * (job.band_toplist_size + job.slots(0).size)
         )
         bands = waiting[chunks <= np.unique(chunks)[: max(1, int(_BYTES_A_COMMIT / chunk_bytes))][-1]]
         self._next_band = bands[-1] + 1 if bands.size < waiting.size else 0
@@ -172,7 +166,7 @@ class StoreWriter:
         entries, before = np.concatenate([one.overall for one in news.values()]), self._stored_toplist
         self._stored_toplist = merge(before, entries, self.job.search.toplist.size)
         if self._stored_toplist is not before:
-            change.whole = root_arrays(self.job.statistic, self._stored_toplist)
+            change.whole = self.job.statistic.overall_columns(self._stored_toplist)
         for name in self._stored:
             self._stored[name] += sum(getattr(one, name) for one in news.values())
         complete = self._stored["n_tiles_done"] == self.status.size
@@ -191,7 +185,7 @@ class StoreWriter:
 
     def _with_news(self, band: int, stored: NDArray, news: _BandNews) -> NDArray:
         toplist = merge(stored, news.toplist, self.job.band_toplist_size)
-        self._floors[band] = _floor(toplist, self.job.band_toplist_size)
+        self._floors[band] = lowest_rank(toplist, self.job.band_toplist_size)
         return toplist
 
     def _band_rows(self, news: dict[int, _BandNews]) -> dict[str, tuple[NDArray, NDArray]]:
@@ -213,9 +207,9 @@ class StoreWriter:
     ) -> dict[str, tuple[NDArray, NDArray]]:
         """New rows for a group that holds a list of entries for each band, padded to `size`."""
         ranking = self.job.statistic
-        lists = {name: np.full((bands.size, size), np.nan) for name in ranking.stored}
+        lists = {name: np.full((bands.size, size), np.nan) for name in ranking.stored_names}
         for row, stored in enumerate(read_band_toplists(self.path, ranking, bands, group)):
-            for name, values in ranking.named(with_news(bands[row], stored)).items():
+            for name, values in ranking.stored_columns(with_news(bands[row], stored)).items():
                 lists[name][row, : values.size] = values
         return {f"{group}/{name}": (bands, values) for name, values in lists.items()}
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines import engine
 from bwdask.job import Job
-from bwdask.toplist.ranking import SUM2F
 
 
 @dataclass(frozen=True)
 class TileResult:
+    """What one tile found, and the `seconds` that it took."""
+
     number: int
     band: int
     toplist: NDArray
@@ -30,7 +30,8 @@ class TileResult:
 
     @property
     def loudest(self) -> float:
-        return float(self.toplist[:, SUM2F].max()) if len(self.toplist) else np.nan
+        """The highest score in the toplist; NaN if the tile has no templates."""
+        return float(self.toplist["score"].max()) if len(self.toplist) else np.nan
 
 
 TileFunction = Callable[[Job, int, str], TileResult]
@@ -38,14 +39,16 @@ TileFunction = Callable[[Job, int, str], TileResult]
 
 def search_tile(job: Job, number: int, engine_name: str) -> TileResult:
     """Search every template of a tile."""
-    began, tile = time.perf_counter(), job.tiling.tile(number)
+    began = time.perf_counter()
+    tile = job.tiling.tile(number)
     tally = job.tally(tile.band)
-    engine(engine_name)(job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
+    job.statistic.search(engine_name, job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
     return TileResult(number, tile.band, tally.toplist, tally.histogram, time.perf_counter() - began, tally.peaks)
 
 
 def trimmed(tile: TileFunction, job: Job, number: int, engine_name: str, floor: float) -> TileResult:
-    """A tile's result without the entries that are too weak to count. Its loudest stays."""
+    """Search a tile, and leave out the entries that rank below `floor`. The entry with the highest score stays."""
     result = tile(job, number, engine_name)
     entries = result.toplist
-    return replace(result, toplist=entries[(entries[:, -1] >= floor) | (entries[:, SUM2F] == result.loudest)])
+    is_kept = (entries["rank"] >= floor) | (entries["score"] == result.loudest)
+    return replace(result, toplist=entries[is_kept])

@@ -7,12 +7,14 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import bwdask
+from bwdask.bank.templates import TEMPLATE_DTYPE
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
 from bwdask.job import coverage_of, prepare
 from bwdask.physics.orbit import Orbit
 from bwdask.search.sections import PARAMETERS
-from bwdask.tasks.injections import draw_signal, nearby_sheets, parameters_of
+from bwdask.tasks.injections import draw_signal, nearby_sheets, template_of
+from bwdask.toplist.ranking import as_matrix, distinct
 from tests.helpers import DAY, PERIOD, START, all_templates, simulated, small_search
 
 
@@ -28,12 +30,13 @@ def bank(job):
 
 def phase_mismatch(job, signal, template):
     """The mean over segments of the variance of the phase difference, from the exact orbits: no metric involved."""
-    coverage = coverage_of(data := job.dataset, signal[2])
+    coverage = coverage_of(data := job.dataset, signal["period"])
     times = coverage.times - data.epoch
+    since_reference = data.epoch - (job.search.space.ref_time or 0)
     phases = []
     for one in (signal, template):
         emitted = Orbit.of(one).emission_time(times, data.epoch)[0]
-        phases.append(one[0] * emitted + one[6] / 2 * (emitted + data.epoch - (job.search.space.ref_time or 0)) ** 2)
+        phases.append(one["freq"] * emitted + one["fdot"] / 2 * (emitted + since_reference) ** 2)
     pieces = zip(
         *(np.split(values, coverage.starts[1:]) for values in (2 * np.pi * np.subtract(*phases), coverage.weights)),
         strict=True,
@@ -70,11 +73,11 @@ def regions(draw):
 
 def corners(space):
     fdots = set(space.interval("fdot"))
-    points = np.array(list(product(*(set(space.interval(name)) for name in PARAMETERS), fdots)))
+    points = np.array(list(product(*(set(space.interval(name)) for name in PARAMETERS), fdots)), TEMPLATE_DTYPE)
     if space.is_ellipse:
         angles = np.linspace(0, 2 * np.pi, len(points), endpoint=False) + 0.3
-        points[:, 2] = space.centre("period") + space.width("period") / 2 * np.cos(angles)
-        points[:, 3] = space.centre("tasc") + space.width("tasc") / 2 * np.sin(angles)
+        points["period"] = space.centre("period") + space.width("period") / 2 * np.cos(angles)
+        points["tasc"] = space.centre("tasc") + space.width("tasc") / 2 * np.sin(angles)
     return points
 
 
@@ -83,8 +86,8 @@ def corners(space):
 def test_every_point_has_a_template_and_no_template_repeats(job):
     assume(max(job.tiling.cell(0, 0).n_sheets, estimate_cost(job, quick=True).n_templates / 100) < 3000)
     templates, space, random = bank(job), job.search.space, np.random.default_rng(0)
-    assert len(np.unique(templates, axis=0)) == len(templates)
-    inside = [parameters_of(draw_signal(job.search, random, 0)) for _ in range(12)]
+    assert len(distinct(templates)) == len(templates)
+    inside = [template_of(draw_signal(job.search, random, 0)) for _ in range(12)]
     for point in [*random.permutation(corners(space))[:12], *inside]:
         nearest = templates[np.argsort(job.tiling.region.mismatch(point, templates))[:4]]
         assert min(phase_mismatch(job, point, one) for one in nearest) <= 1.005 * job.search.bank.max_mismatch
@@ -95,31 +98,35 @@ def test_a_range_that_reaches_almost_to_zero_is_covered():
         small_search(space={"freq": [30, 30.00001], "asini": [1e-4, 0.02], "tasc": [START - 9000, START + 9000]})
     )
     templates = bank(job)
-    assert templates[:, 1].min() > 0
+    assert templates["asini"].min() > 0
     for point in corners(job.search.space):
         assert min(phase_mismatch(job, point, one) for one in templates) <= 0.2
 
 
 def test_narrow_and_fixed_parameters_get_one_value():
     templates = bank(prepare(small_search(space={"period": [PERIOD - 1e-4, PERIOD + 1e-4], "kappa": 0.01})))
-    assert (set(templates[:, 2]), set(templates[:, 4])) == ({PERIOD}, {0.01})
+    assert (set(templates["period"]), set(templates["kappa"])) == ({PERIOD}, {0.01})
 
 
 def test_splitting_into_tiles_changes_no_template():
     search = small_search(space={"freq": [100, 100.0002], "asini": [1.5, 1.9], "period": [PERIOD - 20, PERIOD + 20]})
     whole, split = (prepare(search.replace(bank={"tile_templates": size})) for size in (1e12, 1e4))
     assert whole.tiling.n_tiles == 1 < split.tiling.cells[0] < split.tiling.n_tiles
-    np.testing.assert_array_equal(np.unique(bank(whole), axis=0), np.unique(bank(split), axis=0))
+    np.testing.assert_array_equal(distinct(bank(whole)), distinct(bank(split)))
     assert len(bank(whole)) == len(bank(split))
     assert split.tiling.shares(np.arange(split.tiling.n_tiles)).sum() == pytest.approx(1)
 
 
 def test_nearby_templates_are_the_banks_own():
     job = prepare(small_search(space={"freq": [100, 100.0002], "period": [PERIOD - 20, PERIOD + 20]}))
-    templates, point = bank(job), parameters_of(draw_signal(job.search, np.random.default_rng(1), 0))
-    near = {tuple(row) for row in all_templates(nearby_sheets(job, point, 0.5)).round(9)}
+    templates, point = bank(job), template_of(draw_signal(job.search, np.random.default_rng(1), 0))
+    near = {tuple(row) for row in as_matrix(all_templates(nearby_sheets(job, point, 0.5))).round(9)}
     close = templates[job.tiling.region.mismatch(point, templates) < 0.49]
-    assert {tuple(row) for row in close.round(9)} <= near < {tuple(row) for row in templates.round(9)}
+    assert (
+        {tuple(row) for row in as_matrix(close).round(9)}
+        <= near
+        < {tuple(row) for row in as_matrix(templates).round(9)}
+    )
 
 
 def test_too_many_tiles_are_refused():

@@ -5,6 +5,7 @@ import pytest
 
 import bwdask
 from bwdask.job import prepare
+from tests.helpers import template_from
 from workflows.validation import analysis_checks, full_analysis
 from workflows.validation.settings import Settings
 
@@ -33,11 +34,10 @@ def test_only_the_signal_survives(store):
 def test_the_follow_up_closes_in_on_the_signal(store):
     stages = bwdask.open_results(store, "followup").isel(survivor=0)
     region = prepare(full_analysis.make_search(store.parent)).tiling.region
-    names = ("freq", "asini", "period", "tasc", "kappa", "eta", "fdot")
-    truth = np.array([full_analysis.SIGNAL.get(name, 0) for name in names])
-    distances = region.mismatch(truth, np.column_stack([stages.get(name, 0 * stages.freq) for name in names]))
+    truth = template_from(full_analysis.SIGNAL)
+    distances = region.mismatch(truth, template_from(stages))
     assert stages.grows and distances[-1] < distances[0]
-    assert abs(stages.freq[-1] - truth[0]) < min(2e-7, abs(stages.freq[0] - truth[0]))
+    assert abs(stages.freq[-1] - truth["freq"]) < min(2e-7, abs(stages.freq[0] - truth["freq"]))
 
 
 def test_statistics_add_up(store):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from bwdask.candidates.crowding import companies
-from bwdask.candidates.detection import Bar, critical_amplitudes, recover
-from bwdask.candidates.vetoes import Scrutiny
+from bwdask.candidates.crowding import compatible_groups
+from bwdask.candidates.detection import Requirement, critical_amplitudes, recover
+from bwdask.candidates.vetoes import BandVetoes
 from bwdask.engines.fast.points import detector_antennas
 from bwdask.job import prepare
 from bwdask.search.sections import Injection
@@ -22,9 +22,9 @@ def test_amplitudes_found_together_are_those_found_alone(tmp_path, clean):
     folder = disturbed_sfts(tmp_path, [Line(100.02, 0.5)], days=4, levels=(1, 2), glitches=0.01)
     job = prepare(file_search(folder, space=SPACE).replace(data={"clean": clean}))
     signals = [draw_signal(job.search, np.random.default_rng(seed), 1.0) for seed in range(12)]
-    bar = Bar(90.0, 0.0, [], Scrutiny(job.dataset.detectors, 90.0, False))
+    bar = Requirement(90.0, 0.0, [], BandVetoes(job.dataset.detectors, 90.0, False))
     antennas = detector_antennas(job.band_data(0))
-    assert len(companies(job, signals, np.full(12, 80.0))) <= 3
+    assert len(compatible_groups(job, signals, np.full(12, 80.0))) <= 3
     together = np.array(critical_amplitudes(job, 0, antennas, bar, signals))
     alone = np.ravel([critical_amplitudes(job, 0, antennas, bar, [signal]) for signal in signals])
     np.testing.assert_allclose(together, alone, rtol=0.06)
@@ -37,16 +37,16 @@ def test_signals_are_kept_apart_where_one_shows_at_the_others_templates():
     data, quiet = with_signal(job.band_data(0), loud), job.band_data(0)
     for shift, asini, shows in ((0, 0, True), (20 / SIGNAL["period"], 0.035, True), (0.02, 0.035, False)):
         other = place.model_copy(update={"freq": loud.freq + shift, "asini": loud.asini + asini})
-        gain = recover(job, data, other).entry[-1] - recover(job, quiet, other).entry[-1]
+        gain = recover(job, data, other).entry["rank"] - recover(job, quiet, other).entry["rank"]
         assert (gain > 10) == shows
-        assert len(companies(job, [loud, other], np.array([2000.0, 100.0]))) == 1 + shows
+        assert len(compatible_groups(job, [loud, other], np.array([2000.0, 100.0]))) == 1 + shows
 
 
 def test_no_group_raises_the_noise_estimate_by_over_a_hundredth():
     job = prepare(small_search(space=SPACE))
     signals = [Injection(**SIGNAL | {"freq": 100 + 0.004 * step}) for step in range(12)]
     # 2,160 SFTs of 101 bins hold as much noise as a sum2F of 436,320.
-    assert list(map(len, companies(job, signals, np.full(12, 1000.0)))) == [4, 4, 4]
+    assert list(map(len, compatible_groups(job, signals, np.full(12, 1000.0)))) == [4, 4, 4]
 
 
 def test_bins_that_are_kept_for_the_next_injections_hold_none_of_the_last(tmp_path):

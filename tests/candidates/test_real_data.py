@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import bwdask
-from bwdask.candidates.limits import band_antennas
-from bwdask.forecast.sensitivity import signal_power
+from bwdask.candidates.band_limits import band_antennas
 from bwdask.job import prepare
+from bwdask.statistics.sensitivity import signal_power
 from tests.helpers import DAY, SHARED, needs_shared
 from workflows.validation import cleaning, o1
 from workflows.validation.settings import Settings

@@ -51,7 +51,7 @@ def test_lals_signal_is_recovered_through_its_par_file(tmp_path, call, kind):
     status, _, said = call("init", "sfts", "--par", par)
     assert status == 0 and "Warning" not in said
     job = prepare(bwdask.Search.from_file("search.toml"))
-    best = dict(zip(job.statistic.columns, tally_of(job).toplist[0], strict=True))
+    best = job.statistic.stored_columns(tally_of(job).toplist[0])
     assert best["freq"] == pytest.approx(source["Freq"], abs=1e-5)
     known = {name: source[name] for name in ("Alpha", "Delta", "Freq", "h0", "cosi", "psi")}
     predicted = lal_program("lalpulsar_PredictFstat", DataFiles="sfts/*.sft", assumeSqrtSX=noise, **known)

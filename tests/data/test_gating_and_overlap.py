@@ -7,7 +7,6 @@ from bwdask.data.overlap import joined_times
 from bwdask.engines.fast.points import detector_antennas
 from bwdask.job import prepare
 from bwdask.store.writer import open_writer
-from bwdask.toplist.ranking import SUM2F
 from tests.disturbed import bins_seen, disturbed_sfts
 from tests.helpers import DAY, SIGNAL, START, file_search, make_fake_data, strip_to_format_1, tally_of
 from workflows.simulation.artefacts import Line
@@ -36,8 +35,8 @@ def test_an_empty_sft_counts_as_a_missing_one(tmp_path, rows, factor, clean):
     folders = (disturbed_sfts(tmp_path / change.__name__, change=change) for change in (gated, dropped))
     jobs = [prepare(file_search(one, space=EXACT, injection=[SIGNAL], data={"clean": clean})) for one in folders]
     np.testing.assert_allclose(*(np.einsum("sdii->d", detector_antennas(job.band_data(0))) for job in jobs), rtol=1e-3)
-    missing = tally_of(jobs[1]).toplist[0, SUM2F]
-    assert [tally_of(jobs[0], name).toplist[0, SUM2F] for name in ("fast", "lal")] == pytest.approx(
+    missing = tally_of(jobs[1]).toplist["score"][0]
+    assert [tally_of(jobs[0], name).toplist["score"][0] for name in ("fast", "lal")] == pytest.approx(
         2 * [missing], rel=0.01
     )
 

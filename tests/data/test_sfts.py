@@ -11,7 +11,6 @@ from bwdask.data.loading import load_dataset
 from bwdask.data.sft_index import index_sfts
 from bwdask.formats.sft import read_headers, validate, write_unchecked
 from bwdask.job import prepare
-from bwdask.toplist.ranking import SUM2F
 from tests.helpers import (
     DAY,
     SHARED,
@@ -131,8 +130,8 @@ def test_windows_keep_the_noise_statistics(tmp_path, expected, window, efficienc
     cumulative = np.cumsum(tally_of(job).histogram)
     quantiles = np.interp([0.5, 0.99], cumulative / cumulative[-1], job.statistic.histogram_edges[1:])
     np.testing.assert_allclose(quantiles, chi2(12).ppf([0.5, 0.99]), rtol=0.035)
-    assert tally_of(prepare(file_search(tmp_path))).toplist[0, SUM2F] == pytest.approx(
-        efficiency * expected[0, SUM2F], rel=0.15
+    assert tally_of(prepare(file_search(tmp_path))).toplist["score"][0] == pytest.approx(
+        efficiency * expected["score"][0], rel=0.15
     )
     assert any("overlap" in note for note in job.dataset.notes) == ("SFToverlap" in window)
 

@@ -4,7 +4,19 @@ import pytest
 import bwdask
 from bwdask.formats.tables import read_segments
 from bwdask.job import prepare
-from tests.helpers import DAY, DEC, RA, SHARED, START, file_search, lal_orbit, lal_program, make_fake_data, needs_shared
+from tests.helpers import (
+    DAY,
+    DEC,
+    RA,
+    SHARED,
+    START,
+    file_search,
+    lal_orbit,
+    lal_program,
+    make_fake_data,
+    needs_shared,
+    template_from,
+)
 
 SIGNAL = {"freq": 100.0123, "asini": 1.803, "period": 68023.915, "tasc": 1078153690.0, "h0": 1e-24, "cosi": 0.5}
 DAYS = 14
@@ -22,8 +34,7 @@ def test_a_signal_in_the_o3a_duty_cycle(tmp_path, client):
     top = bwdask.run(search, tmp_path / "out.zarr", client).isel(rank=0)
 
     found = {name: top[name].item() for name in ("freq", "asini", "period", "tasc", "kappa", "eta")}
-    truth = np.array([*(SIGNAL.get(name, 0) for name in found), 0])
-    assert prepare(search).tiling.region.mismatch(truth, np.array([*found.values(), 0])) <= 0.1
+    assert prepare(search).tiling.region.mismatch(template_from(SIGNAL), template_from(found)) <= 0.1
     assert abs(found["tasc"] - SIGNAL["tasc"]) < 400
 
     total, segments = 0.0, bwdask.open_results(tmp_path / "out.zarr", "segments")

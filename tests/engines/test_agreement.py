@@ -6,10 +6,12 @@ import pytest
 from scipy.stats import chi2
 
 from benchmarks.comparison import compare_engines
+from bwdask.bank.templates import templates_of
 from bwdask.engines.fast.points import segment_values
 from bwdask.job import prepare
+from bwdask.statistics.bsgl import log10_bsgl, transition_scale
 from bwdask.tasks.checking import recompute_with_lal
-from bwdask.toplist.ranking import SUM2F, best, log10_bsgl, transition_scale
+from bwdask.toplist.ranking import best, channel_scores, distinct
 from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
 from workflows.simulation.artefacts import Line, sft_bins, write_sfts
 
@@ -64,8 +66,8 @@ def test_whole_searches_agree_on_a_loud_signal(freq):
     job = prepare(small_search(space={"freq": freq, "asini": [1.802, 1.805]}, injection=[SIGNAL | {"h0": 1e-22}]))
     fast, lal = (tally_of(job, name) for name in ("fast", "lal"))
     assert fast.histogram.sum() == lal.histogram.sum()
-    np.testing.assert_array_equal(fast.toplist[0, :SUM2F], lal.toplist[0, :SUM2F])
-    np.testing.assert_allclose(fast.toplist[:10, SUM2F], lal.toplist[:10, SUM2F], rtol=0.01)
+    assert templates_of(fast.toplist[0]) == templates_of(lal.toplist[0])
+    np.testing.assert_allclose(fast.toplist["score"][:10], lal.toplist["score"][:10], rtol=0.01)
 
 
 @pytest.mark.parametrize("orbits", [0.6, 0.9, 1.07, 2.1])
@@ -78,9 +80,9 @@ def test_whole_searches_agree_on_a_loud_line(orbits, tmp_path):
     space = {"freq": [100.0, 100.001], "asini": [1.8, 1.82], "tasc": [START - 80, START + 80]}
     job = prepare(file_search(tmp_path, segments={"duration": length}, space=space))
     top = tally_of(job).toplist
-    assert top[-1, SUM2F] > 1000
-    np.testing.assert_allclose(top[:, SUM2F], segment_values(job.band_data(0), top)[..., 0].sum(axis=1), rtol=0.01)
-    np.testing.assert_allclose(top[:, SUM2F], recompute_with_lal(job, 0, top, range(2), False), rtol=0.02)
+    assert top["score"][-1] > 1000
+    np.testing.assert_allclose(top["score"], segment_values(job.band_data(0), top)[..., 0].sum(axis=1), rtol=0.01)
+    np.testing.assert_allclose(top["score"], recompute_with_lal(job, 0, top, range(2), False), rtol=0.02)
 
 
 def test_the_histogram_follows_chi_squared():
@@ -110,7 +112,7 @@ def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch, m
     everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count()
     np.testing.assert_array_equal(short.toplist, everything.toplist[:40])
-    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
+    counted, _ = np.histogram(everything.toplist["score"], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
     # Single precision may put a value that lies on an edge on either side.
     assert np.abs(counted - short.histogram).max() <= 3
 
@@ -118,8 +120,8 @@ def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch, m
 def test_ties_go_to_the_lowest_template():
     job = prepare(small_search(data={"simulate": simulated(sqrt_sn=0), "assume_sqrt_sn": 1}))
     everything = tally_of(job, size=10**6).toplist
-    assert not everything[:, SUM2F].any()
-    np.testing.assert_array_equal(tally_of(job, size=20).toplist, np.unique(everything, axis=0)[:20])
+    assert not everything["score"].any()
+    np.testing.assert_array_equal(tally_of(job, size=20).toplist, distinct(everything)[:20])
     np.testing.assert_array_equal(best(np.random.default_rng(0).permutation(everything), 20), everything[:20])
 
 
@@ -127,9 +129,7 @@ def test_single_templates_agree_with_lal():
     space = {name: SIGNAL[name] for name in ("freq", "asini", "tasc")}
     job = prepare(small_search(space=space, injection=[SIGNAL], toplist={"rank_by": "log10BSGL"}))
     entry = tally_of(job, "lal").toplist
-    np.testing.assert_allclose(
-        segment_values(job.band_data(0), entry).sum(axis=1), entry[:, SUM2F : SUM2F + 3], rtol=0.005
-    )
+    np.testing.assert_allclose(segment_values(job.band_data(0), entry).sum(axis=1), channel_scores(entry), rtol=0.005)
 
 
 @pytest.mark.parametrize("n_detectors", [2, 3])

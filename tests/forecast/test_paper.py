@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bwdask.data.loading import load_dataset
-from bwdask.forecast.sensitivity import Sensitivity, antenna_integral
 from bwdask.physics.torque import torque_balance
+from bwdask.statistics.sensitivity import Sensitivity, antenna_integral
 from tests.helpers import DAY, simulated, small_search
 from workflows.validation.paper import SETUPS, SPACES, paper_search
 from workflows.validation.paper.costs import COLUMNS, formula_cost

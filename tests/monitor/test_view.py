@@ -35,7 +35,7 @@ def test_the_noise_drawn_is_the_noise_found():
     loudest, counts = np.array([(result.loudest, result.n_templates) for result in results]).T
     assert len(results) == 60 and 15 <= np.sum(loudest > findings.noise(counts, 0.5)) <= 45
     assert np.sum(loudest > findings.noise(counts, 0.01)) <= 3
-    found = job.statistic.named(findings.candidates())["sum2F"]
+    found = findings.candidates()["score"]
     assert found[0] == loudest.max() and len(found) == 30 and findings.false_alarm(found[0], counts.sum()) > 0.01
 
 

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
-from dataclasses import replace
 
 import dask
 import psutil
@@ -21,7 +20,6 @@ from bwdask.forecast import band_sizes
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
 from bwdask.tasks.tiles import search_tile
-from bwdask.toplist.ranking import SUM2F
 from tests.helpers import (
     ROOT,
     SIGNAL,
@@ -187,7 +185,9 @@ def test_a_worker_with_other_versions_is_named(tmp_path, client, monkeypatch):
 
 def inflated_tile(job, number, engine):
     result = search_tile(job, number, engine)
-    return replace(result, toplist=result.toplist * [*[1] * SUM2F, 1.2])
+    result.toplist["score"] *= 1.2
+    result.toplist["rank"] *= 1.2
+    return result
 
 
 def test_a_wrong_number_fails_the_self_check(tmp_path, client):

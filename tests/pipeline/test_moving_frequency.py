@@ -25,6 +25,7 @@ from tests.helpers import (
     make_fake_data,
     simulated,
     small_search,
+    template_from,
     wait_for,
 )
 from workflows.simulation.artefacts import Line
@@ -51,8 +52,8 @@ def test_a_spin_up_that_lal_made_is_found_with_lals_2f(tmp_path, client):
     assert results.attrs["ref_time"] == ref_time and "fdot" in search.plan().resolved
 
     found = {name: top[name].item() for name in ("freq", "asini", "period", "tasc", "kappa", "eta", "fdot")}
-    truth = np.array([(SIGNAL | {"fdot": fdot}).get(name, 0) for name in found])
-    assert prepare(search).tiling.region.mismatch(truth, np.array([*found.values()])) <= 0.1
+    truth = template_from(SIGNAL | {"fdot": fdot})
+    assert prepare(search).tiling.region.mismatch(truth, template_from(found)) <= 0.1
     total = 0.0
     for start in range(START, START + 3 * DAY, DAY):
         options = {"DataFiles": tmp_path / "sfts" / "*.sft", "minStartTime": start, "maxStartTime": start + DAY}

@@ -39,5 +39,5 @@ def test_the_banks_of_format_1_stay_as_they_are(name):
     tiling = prepare(search).tiling
     sheets = [sheet for number in range(tiling.n_tiles) for sheet in tiling.tile(number).sheets(tiling.region)]
     assert (tiling.n_tiles, sum(sheet.n_templates for sheet in sheets)) == pytest.approx(counts, rel=1e-4)
-    difference = sheets[-1].templates(np.array([0]), np.array([0]))[0, :6] - template
+    difference = np.subtract(sheets[-1].templates(np.array([0]), np.array([0]))[0].tolist()[:6], template)
     assert np.all(np.abs(difference) < [1e-8, 1e-6, 1e-2, 1e-2, 1e-6, 1e-6])

@@ -6,7 +6,7 @@ from scipy.stats import kstest
 import bwdask
 from bwdask.candidates.detection import recover
 from bwdask.candidates.noise import measure_noise
-from bwdask.candidates.vetoes import Scrutiny
+from bwdask.candidates.vetoes import BandVetoes
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
@@ -14,7 +14,6 @@ from bwdask.engines.fast.points import segment_sensitivities
 from bwdask.forecast.cost import estimate_cost
 from bwdask.job import Job, prepare
 from bwdask.tasks.injections import draw_signal, with_signal
-from bwdask.toplist.ranking import SUM2F
 from workflows.validation import full_analysis
 from workflows.validation.paper import paper_search
 from workflows.validation.settings import Settings, run_parts
@@ -32,8 +31,8 @@ def _recover(job: Job, band: int, h0: float, trial: int, threshold: float = -np.
     signal = draw_signal(job.search, np.random.default_rng(trial), h0, job.tiling.band(band))
     data = with_signal(job.band_data(band), signal)
     found, sensitivities = recover(job, data, signal), segment_sensitivities(data)
-    reasons = Scrutiny(job.dataset.detectors, threshold, True).reasons(found.values, sensitivities, found.cleaned)
-    return found.entry[SUM2F], bool(reasons)
+    reasons = BandVetoes(job.dataset.detectors, threshold, True).failed(found.values, sensitivities, found.cleaned)
+    return found.entry["score"], bool(reasons)
 
 
 def vetoes(settings: Settings) -> tuple[int, int]:
@@ -83,7 +82,7 @@ def robust_limits(settings: Settings) -> None:
 
 def _rank(job: Job, h0: float, trial: int) -> float:
     signal = draw_signal(job.search, np.random.default_rng(trial), h0)
-    return recover(job, with_signal(job.band_data(0), signal), signal).entry[-1]
+    return recover(job, with_signal(job.band_data(0), signal), signal).entry["rank"]
 
 
 def false_alarms(settings: Settings) -> float:

@@ -10,18 +10,18 @@ from pathlib import Path
 import numpy as np
 
 import bwdask
-from bwdask.candidates.detection import Bar, Trial, recover
-from bwdask.candidates.limits import band_antennas, band_bar
+from bwdask.candidates.band_limits import band_antennas, band_requirement
+from bwdask.candidates.detection import Requirement, ScalableSignal, recover
 from bwdask.candidates.noise import measure_noise
 from bwdask.candidates.sifting import sift
 from bwdask.candidates.step import open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast.points import segment_values
-from bwdask.forecast.sensitivity import signal_power
 from bwdask.formats.tables import read_segments
 from bwdask.job import Job, prepare
-from bwdask.tasks.injections import draw_signal, parameters_of, with_signal
+from bwdask.statistics.sensitivity import signal_power
+from bwdask.tasks.injections import draw_signal, template_of, with_signal
 from bwdask.tasks.tiles import search_tile
 from workflows.simulation.artefacts import DAY, line_forest, locked_times, sft_bins, write_sfts
 from workflows.validation.settings import Settings, run_parts
@@ -63,15 +63,15 @@ def make_search(settings: Settings, is_disturbed: bool, clean: bool) -> bwdask.S
     )
 
 
-def _amplitudes(job: Job, band: int, bar: Bar, batch: int) -> list[float]:
+def _amplitudes(job: Job, band: int, bar: Requirement, batch: int) -> list[float]:
     """The h0 that each of some random signals needs. They are weak and far apart, so they go in the data together."""
     antennas, random = band_antennas(job, band), np.random.default_rng([band, batch])
     signals = (draw_signal(job.search, random, 1.0, job.tiling.band(band)) for _ in range(TOGETHER))
-    trials = [Trial(job, band, antennas, bar, signal) for signal in signals]
+    trials = [ScalableSignal(job, band, antennas, bar, signal) for signal in signals]
     powers = [trial.first_guess() for trial in trials]
-    data = reduce(with_signal, map(Trial.signal, trials, powers), job.band_data(band))
+    data = reduce(with_signal, map(ScalableSignal.with_power, trials, powers), job.band_data(band))
     found = (recover(job, data, signal) for signal in data.search.injection)
-    return list(map(Trial.amplitude, trials, map(Trial.needed, trials, found, powers)))
+    return list(map(ScalableSignal.amplitude, trials, map(ScalableSignal.critical_power, trials, found, powers)))
 
 
 def _searched(settings: Settings, name: str, search: bwdask.Search) -> Path:
@@ -85,7 +85,7 @@ def _needed_amplitudes(settings: Settings, store: Path) -> np.ndarray:
     with open_step(store, "depth", Resources(settings.client)) as step:
         noise, bands = measure_noise(step.path), range(step.job.tiling.n_bands)
         sifted = sift(step, noise, 0.05, ())
-        bars = (band_bar(step.job, sifted, band, 0.0) for band in bands)
+        bars = (band_requirement(step.job, sifted, band, 0.0) for band in bands)
         bars = [bar._replace(rank=0.0, sum2f=bar.scrutiny.threshold) for bar in bars]
         batches = range(1 if settings.quick else 2)
         tasks = [[Task((band, batch), _amplitudes, (band, bars[band], batch)) for band in bands for batch in batches]]
@@ -145,7 +145,7 @@ def loud_signals(settings: Settings) -> float:
             signal = draw_signal(plain, np.random.default_rng(number), h0)
             jobs = [prepare(one.replace(injection=[dict(signal)])) for one in (plain, search)]
             bands = [job.band_data(job.tiling.band_at(signal.freq)) for job in jobs]
-            before, after = (segment_values(band, parameters_of(signal)[None])[..., 0].sum() for band in bands)
+            before, after = (segment_values(band, template_of(signal)[None])[..., 0].sum() for band in bands)
             rows.append([name, h0, f"{before:.2g}", round(after / before, 3)])
     settings.table("loud-signals", ["Data", "h0", "sum2F in Gaussian noise", "Share kept"], rows)
     return min(row[-1] for row in rows)

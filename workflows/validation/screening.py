@@ -12,6 +12,7 @@ from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.engine import search_sheets
 from bwdask.engines.fast.scan import SAMPLED_PLACES
 from bwdask.job import Job, prepare
+from bwdask.toplist.ranking import as_matrix
 from workflows.validation import full_analysis
 from workflows.validation.settings import Settings, run_parts
 
@@ -24,7 +25,7 @@ def compare(job: Job, number: int) -> list[float]:
         search_sheets(job.band_data(tile.band), tile.sheets(job.tiling.region), tallies[-1], sampled)
     (screened, whole), total = tallies, tallies[1].histogram.sum()
     lost = [
-        len(set(map(tuple, getattr(whole, name))) - set(map(tuple, getattr(screened, name))))
+        len(set(map(tuple, as_matrix(getattr(whole, name)))) - set(map(tuple, as_matrix(getattr(screened, name)))))
         for name in ("toplist", "peaks")
     ]
     distance = np.abs(np.cumsum(screened.histogram - whole.histogram)).max() / total

@@ -17,7 +17,6 @@ from bwdask.engines.fast.layout import NOMINAL_COST, Layout
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.fft import fast_length
 from bwdask.kernels.simd import LANES, fma, lane, load, load_complex, load_splat, splat, sum_pairs, times
-from bwdask.toplist.ranking import SUM2F
 from bwdask.toplist.tally import Tally
 
 # Nanoseconds for one sideband of one template, in one segment and detector; fixed like `NOMINAL_COST`.
@@ -122,13 +121,13 @@ def scout_for(tally: Tally) -> Tally:
 
 def _most_promising(tally: Tally, entries: NDArray) -> NDArray:
     """Which of some entries, loudest first, count if no detector is loud by itself; with a few to spare."""
-    needs = tally.ranking.needs(tally.toplist[:, -1])[0]
-    ahead = np.arange(len(entries)) + np.searchsorted(-needs, -entries[:, SUM2F])
+    needs = tally.ranking.screening_bound(tally.toplist["rank"]).score
+    ahead = np.arange(len(entries)) + np.searchsorted(-needs, -entries["score"])
     slots = tally.slots.of(entries)
     order = np.argsort(slots, kind="stable")
     in_slot = np.empty_like(order)
     in_slot[order] = np.arange(order.size) - np.searchsorted(slots[order], slots[order])
-    return (ahead < _SPARE_SHARE * tally.size + 20) | ((entries[:, SUM2F] >= tally.least_peak) & (in_slot < _A_SLOT))
+    return (ahead < _SPARE_SHARE * tally.size + 20) | ((entries["score"] >= tally.least_peak) & (in_slot < _A_SLOT))
 
 
 def settle(tally: Tally, scout: Tally, own_sums: Callable[[NDArray], NDArray]) -> bool:
@@ -141,10 +140,10 @@ def settle(tally: Tally, scout: Tally, own_sums: Callable[[NDArray], NDArray]) -
     offers: list[tuple[NDArray, NDArray]] = []
     while len(left := left[trial.may_count(left)]):
         chosen = _most_promising(trial, left) if not offers else np.ones(len(left), bool)
-        offers.append((left[chosen, :SUM2F], np.column_stack([left[chosen, SUM2F], own_sums(left[chosen])])))
+        offers.append((left[chosen], np.column_stack([left["score"][chosen], own_sums(left[chosen])])))
         trial.offer(*offers[-1])
         left = left[~chosen]
-    if len(scout.toplist) == scout.size and scout.toplist[-1, SUM2F] >= trial.least_score:
+    if len(scout.toplist) == scout.size and scout.toplist["score"][-1] >= trial.least_score:
         return False
     for offer in offers:
         tally.offer(*offer)

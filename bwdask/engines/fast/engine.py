@@ -112,8 +112,8 @@ class PatchSearch:
     def _own_sums(self, spectra: NDArray, templates: NDArray) -> NDArray:
         """Each detector's sum2F at some of the patch's templates; shape (templates, detectors)."""
         # In order of frequency, neighbours read the same part of the spectra.
-        order, sums = np.argsort(templates[:, 0]), np.empty((len(templates), len(spectra) - 1))
-        freq, asini, _, tasc = templates[order, :4].T
+        order, sums = np.argsort(templates["freq"]), np.empty((len(templates), len(spectra) - 1))
+        freq, asini, tasc = (templates[name][order] for name in ("freq", "asini", "tasc"))
         steps = self.wavenumber * offsets_from(self.anchor, asini, tasc) / self.layout.node_step
         middles = np.array([one.first_arrival + one.last_arrival for one in self.band.dataset.segments]) / 2
         with timed("scan"):

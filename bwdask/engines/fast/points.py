@@ -27,7 +27,9 @@ def segment_values(band: BandData, templates: NDArray) -> NDArray:
             network, orbit = np.zeros(2, complex), Orbit.of(template)
             for one in series:
                 samples[:] = 0
-                resample(one, orbit, template[0], step, data.tsft, data.epoch, samples, band.drift(template[6]))
+                resample(
+                    one, orbit, template["freq"], step, data.tsft, data.epoch, samples, band.drift(template["fdot"])
+                )
                 network += (own := samples.sum(axis=1, dtype=complex))
                 if one.states.detector in segment.solo:
                     out[1 + data.detectors.index(one.states.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)

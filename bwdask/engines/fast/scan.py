@@ -136,10 +136,10 @@ class Scanner:
         """With the least sum2F that any of them allows in this patch."""
         tally, slots, (statistic, tie_freq) = self._tally, self._tally.slots, self._tally.floor
         if tally.peaks is not self._peaks:
-            needs = tally.ranking.needs(slots.heights(tally.peaks))
+            needs = tally.ranking.screening_bound(slots.heights(tally.peaks))
             sum2f, excess = (one.reshape(-1, FREQ_SLOTS) for one in needs)
             self._peaks, self._slot_floors = tally.peaks, (np.maximum(sum2f, tally.least_peak), excess)
-        limits = *tally.ranking.needs(statistic), np.inf if tally.ranking.detectors else tie_freq
+        limits = *tally.ranking.screening_bound(statistic), np.inf if tally.ranking.detectors else tie_freq
         floor, least_excess, tie_freq = map(float, limits)
         floors = Floors(
             floor, tie_freq, least_excess, float(slots.freq.low), float(slots.per_hertz), *self._slot_floors

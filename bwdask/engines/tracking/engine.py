@@ -7,7 +7,7 @@ from math import ceil, log2
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.path_sums import RUN
+from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.data.band import BandData
 from bwdask.engines.fast.anchor import SpectrumGrid
@@ -16,6 +16,7 @@ from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.scratch import Scratch, odd_lines
 from bwdask.engines.tracking.feeding import Feeder
 from bwdask.engines.tracking.layout import Layout
+from bwdask.engines.tracking.path_sums import RUN
 from bwdask.engines.tracking.sidebands import Group, make_group
 from bwdask.kernels.fft import fast_length
 from bwdask.physics.orbit import Orbit
@@ -73,10 +74,9 @@ def anchored(frames: Frames, layout: Layout, patch: Patch, stretch: range, tally
     return Feeder(layout, spectra, margin - stretch.start, tally), groups
 
 
-def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None:
+def search_sheets(band: BandData, paths: Paths, sheets: Iterable[Sheet], tally: Tally) -> None:
     """Compute the tracking statistic at every template, and add it to the tally."""
-    paths, setting = tally.ranking.paths, Setting.of(band, 1 + len(tally.ranking.detectors))
-    assert paths
+    setting = Setting.of(band, tally.ranking.n_channels)
     frames = Frames(band, setting, tally.ranking.detectors)
     for layout in (Layout(setting, paths, sheet) for sheet in sheets):
         for patch in (Patch.of(layout, groups, band.dataset.epoch) for groups in layout.patches()):

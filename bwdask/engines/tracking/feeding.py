@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.path_sums import Trellis, best_paths, padded_width, sum_over_paths
 from bwdask.engines.fast.clock import timed
 from bwdask.engines.fast.scratch import Scratch
 from bwdask.engines.tracking.layout import MOST_VALUES, Layout
+from bwdask.engines.tracking.path_sums import Trellis, best_paths, padded_width, sum_over_paths
 from bwdask.engines.tracking.screen import margin, rough_scores
 from bwdask.engines.tracking.sidebands import Group, block_values
 from bwdask.kernels.compiling import kernel
@@ -82,7 +82,7 @@ class Feeder:
     def _raise_floor(self) -> None:
         """Where the score is the rank, the rough ones tell which hits cannot stay in the toplist."""
         size, scores = self._tally.size, [hits.scores for hits in self._waiting]
-        known = np.concatenate([self._tally.toplist[:, -1], *scores])
+        known = np.concatenate([self._tally.toplist["rank"], *scores])
         if not self._tally.ranking.detectors and known.size >= size:
             self._floor = float(np.partition(known, -size)[-size])
 

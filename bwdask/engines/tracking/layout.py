@@ -12,10 +12,10 @@ from math import ceil, pi, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.path_sums import RUN
 from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
+from bwdask.engines.tracking.path_sums import RUN
 from bwdask.kernels.fft import fast_length
 
 _SPECTRA_BYTES = 400e6

@@ -19,9 +19,11 @@ def reachable_values(band: BandData, paths: Paths, template: NDArray, detectors:
     data, setting, orbit = band.dataset, Setting.of(band, 1), Orbit.of(template)
     step, count = paths.grid_step(orbit.period), 2 * paths.cone + 1
     rate = max(setting.half_width + setting.width / 2, 16 / data.tsft)
-    grid = SpectrumGrid(template[0] - paths.cone * step, count, 1 / step, fast_length(max(count, ceil(rate / step))))
+    grid = SpectrumGrid(
+        template["freq"] - paths.cone * step, count, 1 / step, fast_length(max(count, ceil(rate / step)))
+    )
     spectra = np.empty((len(data.segments), 1 + len(detectors), 2, 2, count), np.float32)
     for number, out in enumerate(spectra):
         series = series_cache.get(band, number)
-        anchor_spectra(series, orbit, grid, data.tsft, data.epoch, detectors, out, band.drift(template[6]))
+        anchor_spectra(series, orbit, grid, data.tsft, data.epoch, detectors, out, band.drift(float(template["fdot"])))
     return np.sum(spectra.astype(float) ** 2, axis=(2, 3)).transpose(1, 0, 2)

@@ -6,7 +6,7 @@ It takes each block's weight from a straight line between powers of 2, which is 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.path_sums import LEAST_SUM, MOST_SUM, RUN, Trellis, spread
+from bwdask.engines.tracking.path_sums import LEAST_SUM, MOST_SUM, RUN, Trellis, spread
 from bwdask.engines.tracking.sidebands import Group, segment_values
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.simd import (

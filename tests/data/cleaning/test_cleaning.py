@@ -14,9 +14,8 @@ from bwdask.job import prepare
 from bwdask.physics.windows import window_response
 from bwdask.search.sections import Injection
 from bwdask.tasks.injections import with_signal
-from bwdask.toplist.ranking import SUM2F
 from tests.disturbed import BINS, UNIT, bins_seen, disturbed_sfts
-from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of
+from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of, template_from
 from workflows.simulation.artefacts import Line, line_forest, locked_times, sft_bins, write_sfts
 
 FOREST = line_forest(99.2, 101, 0.05, np.random.default_rng(0))
@@ -125,13 +124,12 @@ def test_bands_and_segments_make_no_difference(forest):
 def test_both_engines_see_the_cleaned_data(forest):
     job = prepare(cleaned(forest, space={"freq": [100.0122, 100.0124], "asini": [1.802, 1.804]}, injection=[SIGNAL]))
     fast, lal = (tally_of(job, name).toplist for name in ("fast", "lal"))
-    np.testing.assert_allclose(fast[:10, SUM2F], lal[:10, SUM2F], rtol=0.01)
-    assert fast[0, 0] == pytest.approx(SIGNAL["freq"], abs=1e-5)
+    np.testing.assert_allclose(fast["score"][:10], lal["score"][:10], rtol=0.01)
+    assert fast["freq"][0] == pytest.approx(SIGNAL["freq"], abs=1e-5)
 
 
 def sum2f(band, signal):
-    template = [signal[name] for name in ("freq", "asini", "period", "tasc")]
-    return segment_values(band, np.array([[*template, 0, 0, 0]]))[..., 0].sum()
+    return segment_values(band, template_from(signal)[None])[..., 0].sum()
 
 
 def test_a_trial_signal_is_cleaned_as_one_of_the_searchs_own(tmp_path, forest):

@@ -8,7 +8,7 @@ from bwdask.engines.fast.engine import search_sheets
 from bwdask.engines.fast.scan import SAMPLED_PLACES
 from bwdask.job import prepare
 from bwdask.tasks.tiles import search_tile
-from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.ranking import as_matrix
 from bwdask.toplist.tally import Tally
 from tests.disturbed import disturbed_sfts
 from tests.helpers import SIGNAL, START, file_search, simulated, small_search
@@ -62,7 +62,7 @@ def test_a_band_too_wide_for_a_frame_gives_the_same_values(monkeypatch):
     monkeypatch.setattr(frames, "MOST_BYTES", 0)
     direct = tally_of(job, 1).toplist
     assert not np.array_equal(framed, direct)
-    np.testing.assert_allclose(framed[:, -1], direct[:, -1], rtol=0.01)
+    np.testing.assert_allclose(framed["score"], direct["score"], rtol=0.01)
 
 
 @pytest.mark.parametrize("hours", [8, 72])
@@ -88,7 +88,7 @@ def test_scouting_gives_the_entries_that_a_cube_for_each_detector_does(tmp_path,
     assert set(verdicts) == {is_enough}
     np.testing.assert_array_equal(scouted.histogram, whole.histogram)
     for ours, theirs in ((scouted.toplist, whole.toplist), (scouted.peaks, whole.peaks)):
-        ours, theirs = ({tuple(row[:SUM2F]): row[SUM2F:] for row in entries} for entries in (ours, theirs))
+        ours, theirs = ({tuple(row[:7]): row[7:] for row in as_matrix(entries)} for entries in (ours, theirs))
         errors = np.array([ours[template] - theirs[template] for template in ours.keys() & theirs.keys()])
         assert (
             len(errors) >= 0.98 * len(theirs) and np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.statistic.sigma

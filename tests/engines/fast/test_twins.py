@@ -11,6 +11,7 @@ import pytest
 from scipy.special import j0
 
 from bwdask.bank.sheet import Sheet
+from bwdask.bank.templates import templates_of
 from bwdask.data.band import resampling_length
 from bwdask.data.noise import whiten
 from bwdask.engines.fast.anchor import anchor_spectra
@@ -24,7 +25,7 @@ from bwdask.engines.fast.scan import Block, Scanner
 from bwdask.engines.fast.series import kept_band, segment_series
 from bwdask.job import prepare
 from bwdask.physics.orbit import Orbit
-from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.ranking import distinct
 from bwdask.toplist.tally import Tally
 from tests.helpers import PERIOD, SIGNAL, START, all_templates, small_search
 
@@ -209,9 +210,9 @@ def test_scan_is_equation_9(s):
     scanner = Scanner(tally := Tally(s.job.statistic, patch.n_templates), patch, rows, layout.node_dfreq, np.inf)
     scanner.scan(s.packed[None], Block(s.lowest, layout.node_dfreq, patch.band[0] - 1e-7, patch.band[1] + 1e-7))
     scanner.end()
-    templates, ours = all_templates([patch]), tally.toplist[np.lexsort(tally.toplist[:, :SUM2F].T)]
-    order = np.lexsort(templates.T)
-    np.testing.assert_array_equal(ours[:, :SUM2F], templates[order])
-    assert error(ours[:, SUM2F], np.array(twin)[order]) < 3e-3, "the weights come from a table"
-    bins = np.searchsorted(tally.ranking.histogram_edges[1:-1], ours[:, SUM2F], side="right")
+    templates, ours = all_templates([patch]), distinct(tally.toplist)
+    order = np.argsort(templates)
+    np.testing.assert_array_equal(templates_of(ours), templates[order])
+    assert error(ours["score"], np.array(twin)[order]) < 3e-3, "the weights come from a table"
+    bins = np.searchsorted(tally.ranking.histogram_edges[1:-1], ours["score"], side="right")
     assert tally.histogram.tolist() == np.bincount(bins, minlength=tally.histogram.size).tolist()

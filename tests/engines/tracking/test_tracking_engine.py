@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.comparison import compare_engines
-from bwdask.engines.values import evaluate
 from bwdask.job import prepare
-from bwdask.toplist.ranking import SUM2F
+from bwdask.toplist.ranking import as_matrix
 from tests.helpers import DAY, PERIOD, SIGNAL, START, simulated, small_search, tally_of
 
 
@@ -49,16 +48,16 @@ def test_the_first_pass_loses_nothing(rank_by, h0):
     job = prepare(search.replace(injection=[SIGNAL | {"h0": h0, "max_fdot": 5e-11}]))
     everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count() > 20_000
-    np.testing.assert_allclose(short.toplist, everything.toplist[:40], rtol=1e-6)
-    counted, _ = np.histogram(everything.toplist[:, SUM2F], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
+    np.testing.assert_allclose(as_matrix(short.toplist), as_matrix(everything.toplist[:40]), rtol=1e-6)
+    counted, _ = np.histogram(everything.toplist["score"], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
     assert np.abs(np.cumsum(counted - short.histogram)).max() < 0.003 * counted.sum()
 
-    top, (alone,) = short.toplist[0], evaluate(job.band_data(0), job.statistic.paths, short.toplist[:1])
-    assert alone.scores[0] == pytest.approx(top[SUM2F], rel=0.02)
+    top, (alone,) = short.toplist[0], job.statistic.evaluate(job.band_data(0), short.toplist[:1])
+    assert alone.scores[0] == pytest.approx(top["score"], rel=0.02)
     if h0:
         np.testing.assert_allclose(alone.track, job.statistic.tracks(top[None])[0], rtol=0, atol=1e-9)
 
 
 def test_data_of_zeros_gives_zeros():
     search = case(asini=2.3).replace(data={"simulate": simulated(4, sqrt_sn=0), "assume_sqrt_sn": 1})
-    np.testing.assert_allclose(tally_of(prepare(search), size=20).toplist[:, SUM2F], 0, atol=0.01)
+    np.testing.assert_allclose(tally_of(prepare(search), size=20).toplist["score"], 0, atol=0.01)

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
-from bwdask.forecast.sensitivity import Sensitivity, antenna_integral, theoretical_losses
 from bwdask.job import prepare
 from bwdask.report.figures import new_figure
+from bwdask.statistics.sensitivity import Sensitivity, antenna_integral, theoretical_losses
 from workflows.validation.paper import DAY, SETUPS, paper_search
 from workflows.validation.paper.formulas import PAPER_SECONDS_A_TEMPLATE, closed_form_count
 from workflows.validation.settings import Settings

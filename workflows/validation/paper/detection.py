@@ -9,7 +9,6 @@ from bwdask.data.band import BandData
 from bwdask.forecast.plan import sensitivity_of
 from bwdask.job import Job, prepare
 from bwdask.tasks.injections import draw_signal, loudest_near, with_signal
-from bwdask.toplist.ranking import SUM2F
 from workflows.validation.paper import paper_search
 from workflows.validation.settings import Settings
 
@@ -18,7 +17,7 @@ def loudest(job: Job, h0: float, trial: int) -> float:
     """Each trial has its own frequency, and so its own noise."""
     signal = draw_signal(job.search, np.random.default_rng(trial), h0)
     band = with_signal(BandData(job.search, job.dataset, signal.freq - 1e-3, signal.freq + 1e-3), signal)
-    return loudest_near(job, band, signal, 1.2 * job.search.bank.max_mismatch, job.statistic)[SUM2F]
+    return loudest_near(job, band, signal, 1.2 * job.search.bank.max_mismatch, job.statistic)["score"]
 
 
 def main(settings: Settings) -> None:

@@ -15,14 +15,13 @@ from bwdask.data.band import BandData
 from bwdask.data.drift import data_span
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.plan import sensitivity_of
-from bwdask.forecast.sensitivity import signal_power
 from bwdask.forecast.setups import sensitivity_under
 from bwdask.job import Job, prepare
 from bwdask.physics.spin import TORQUE_INTERVAL, Spin
 from bwdask.search.fields import Interval
 from bwdask.search.sections import Injection
+from bwdask.statistics.sensitivity import signal_power
 from bwdask.tasks.injections import draw_signal, loudest_near
-from bwdask.toplist.ranking import SUM2F
 from workflows.validation.settings import Settings
 from workflows.validation.wandering import DAY, SQRT_SN, sco_x1
 
@@ -57,7 +56,7 @@ def _scores(job: Job, kind: str, batch: int, powers: NDArray) -> list[float]:
     band = BandData(job.search, job.dataset, *job.reached(Interval(low - _APART, low + (powers.size + 1) * _APART)))
     band = replace(band, search=job.search.model_copy(update={"injection": tuple(signals)}))
     reach = job.search.bank.max_mismatch + 0.3
-    return [loudest_near(job, band, one, reach, job.statistic)[SUM2F] for one in signals]
+    return [loudest_near(job, band, one, reach, job.statistic)["score"] for one in signals]
 
 
 def _depth(powers: NDArray, excess: NDArray, unit_powers: NDArray) -> float:
@@ -87,7 +86,7 @@ def _measure(settings: Settings, kind: str, length: float, tracked: bool) -> tup
         wandering={"max_fdot": MAX_FDOT} if tracked else None,
     )
     job = prepare(search.replace(data={"assume_sqrt_sn": SQRT_SN}))
-    threshold = float(job.trials.loudest(np.array(estimate_cost(job, quick=True).n_templates), FALSE_ALARM))
+    threshold = float(job.noise_law.loudest(np.array(estimate_cost(job, quick=True).n_templates), FALSE_ALARM))
     model = sensitivity_under(job, 0 if kind == "steady" else MAX_FDOT)
     forecast, random = model.depth(0.9, threshold), np.random.default_rng(0)
     unit_powers = signal_power(model.antenna, random.uniform(-1, 1, 20_000), random.uniform(0, np.pi, 20_000))

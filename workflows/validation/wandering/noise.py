@@ -35,7 +35,7 @@ def false_alarms(settings: Settings) -> list[float]:
         search = _search(*setup, space=space, toplist={"band_width": width, "size": 10})
         bwdask.run(search, store := settings.folder / f"noise-{number}.zarr", settings.client)
         noise = replace(measure_noise(store), trials_factor=1.0)
-        peaks = noise.peaks(noise.loudest, slice(None))
+        peaks = noise.expected_peaks(noise.loudest, slice(None))
         factor = np.log(2) / np.median(peaks[::2])
         chances = [-np.expm1(-peaks), -np.expm1(-factor * peaks[1::2])]
         values += (tests := [kstest(one, "uniform").pvalue for one in chances])

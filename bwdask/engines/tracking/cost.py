@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bwdask.bank.path_sums import padded_width
 from bwdask.engines.tracking.layout import MOST_VALUES, Layout
+from bwdask.engines.tracking.path_sums import padded_width
 from bwdask.engines.tracking.sidebands import make_group
 
 _SAMPLED_GROUPS = 2

@@ -7,10 +7,10 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import chi2
 
-from bwdask.bank.path_noise import noise_tail
-from bwdask.bank.path_sums import Trellis, best_paths, scores_of
 from bwdask.bank.paths import Paths
 from bwdask.engines.reference_tracking import plain_scores
+from bwdask.engines.tracking.path_sums import Trellis, best_paths, scores_of
+from bwdask.statistics.track2f_noise import noise_tail
 from tests.helpers import DAY, PERIOD
 
 
