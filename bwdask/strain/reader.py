@@ -23,7 +23,7 @@ from bwdask.errors import InputError, RunError
 from bwdask.formats.frames import FrameFile
 from bwdask.formats.gwosc_hdf5 import Hdf5File
 from bwdask.formats.strain import Contents, Unusable
-from bwdask.formats.strain_paths import kind_of
+from bwdask.formats.strain_paths import format_of
 
 # For one request. A sound frame of 4096 s at 16 kHz takes about 20 s and 1.1 GB.
 _CPU_SECONDS, _BYTES = 300, 3 * 2**30
@@ -37,7 +37,7 @@ def _serve_file(connection: Connection, channels: Sequence[str]) -> Sequence[str
     """Send a file's contents, then answer reads. Returns the channels that are asked of the next file."""
     with open(recv_handle(connection), "rb") as file, open(connection.fileno(), "wb", closefd=False) as samples:
         signal.setitimer(signal.ITIMER_PROF, _CPU_SECONDS)
-        if not (kind := kind_of(os.pread(file.fileno(), 4, 0))):
+        if not (kind := format_of(os.pread(file.fileno(), 4, 0))):
             raise ValueError("it starts as neither a frame file nor HDF5 does")
         opened = FrameFile(file, channels) if kind == "gwf" else Hdf5File(file)
         connection.send(opened.contents)

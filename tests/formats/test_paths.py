@@ -69,3 +69,15 @@ def test_missing_data_is_never_passed_over(tree):
     os.rename("other disk", "unmounted")
     with pytest.raises(bwdask.InputError, match=r"L1 is a link to .*other disk, which does not exist"):
         found(ext, "data")
+
+
+@pytest.mark.parametrize(
+    "columns", ["\t1238166018.000000 256  0.000000 0.000000", " 1238166018 256", " 1.2e+09 256 0 0"]
+)
+@pytest.mark.parametrize("name", ["V-raw-1238166018-256.gwf", "my frames 2.gwf"])
+def test_an_ffl_with_bare_names_and_an_ffl_of_ffls(tmp_path, name, columns):
+    (tmp_path / name).touch()
+    (tmp_path / "day.ffl").write_text(f"{name}{columns}\n")
+    (tmp_path / "run.ffl").write_text(f"day.ffl{columns}\nrun.ffl{columns}\n")
+    for listing in ("day.ffl", "run.ffl"):
+        assert find_strain_files([str(tmp_path / listing)]) == [str(tmp_path / name)]

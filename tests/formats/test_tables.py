@@ -1,5 +1,7 @@
+import csv
 import gzip
 import inspect
+import io
 import json
 import subprocess
 import sys
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gwpy.segments import DataQualityDict, DataQualityFlag
 from lalpulsar.lineFileParser import LineFileParser
 
 from bwdask import InputError
@@ -69,6 +72,79 @@ def test_segment_list_forms(file, form):
     assert read_segments(file(FORMS[form])).tolist() == SPANS
 
 
+KNOWN = [(1238166000, 1238173000)]
+GAPS = [(1238166000, 1238166018), (1238170549, 1238170954), (1238172929, 1238173000)]
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "active", "isgood"),
+    [("a.json", "json", SPANS, True), ("a.json", "json", GAPS, False), ("a.xml.gz", "ligolw", SPANS, True)],
+)
+def test_the_good_time_of_a_flag_that_gwpy_wrote(tmp_path, capsys, name, form, active, isgood):
+    flag = DataQualityFlag("H1:SOME-FLAG:1", active=active, known=KNOWN, isgood=isgood)
+    flag.write(str(tmp_path / name), format=form)
+    assert read_segments(tmp_path / name, "H1").tolist() == SPANS
+    said = capsys.readouterr().err
+    assert ("marks bad time" in said) != isgood and "Warning" not in said
+    read_segments(tmp_path / name, "L1")
+    assert "H1:SOME-FLAG, but is used for L1" in capsys.readouterr().err
+
+
+def test_a_veto_that_is_never_active_leaves_all_its_known_time(file):
+    veto = {"active": [], "known": SPANS, "metadata": {"active_indicates_ifo_badness": True}}
+    assert read_segments(file(json.dumps(veto))).tolist() == SPANS
+
+
+def test_the_detector_chooses_among_the_flags_of_an_xml_file(tmp_path, capsys):
+    active = {"H1:SCIENCE:1": [(1238166018.25, 1238170549)], "L1:VETO_CAT1:1": GAPS}
+    flags = DataQualityDict({name: DataQualityFlag(name, active=spans, known=KNOWN) for name, spans in active.items()})
+    flags.write(str(tmp_path / "both.xml"), format="ligolw")
+    assert read_segments(tmp_path / "both.xml", "H1").tolist() == [[1238166018.25, 1238170549]]
+    with pytest.raises(InputError, match=r"several flags \(H1:SCIENCE, L1:VETO_CAT1"):
+        read_segments(tmp_path / "both.xml")
+    read_segments(tmp_path / "both.xml", "L1")
+    assert "suggests a veto" in capsys.readouterr().err
+
+
+def test_xml_with_the_row_ids_of_the_years_up_to_o3(file):
+    from igwn_ligolw import lsctables  # noqa: F401 (once imported, it checks the columns of every table)
+
+    old = """<?xml version='1.0' encoding='utf-8'?>
+    <LIGO_LW><Table Name="segmentgroup:segment:table">
+    <Column Name="segmentgroup:segment:process_id" Type="ilwd:char"/>
+    <Column Name="segmentgroup:segment:segment_def_id" Type="ilwd:char"/>
+    <Column Name="segmentgroup:segment:start_time" Type="int_4s"/>
+    <Column Name="segmentgroup:segment:end_time" Type="int_4s"/>
+    <Stream Name="segmentgroup:segment:table" Type="Local" Delimiter=",">
+    "process:process_id:0","segment_definer:segment_def_id:0",1238166018,1238170549,
+    "process:process_id:0","segment_definer:segment_def_id:0",1238170954,1238172929
+    </Stream></Table></LIGO_LW>"""
+    assert read_segments(file(old)).tolist() == SPANS
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("label_first", [False, True])
+def test_quoted_labels_as_pythons_csv_writes_them(file, separator, label_first):
+    labels = ["mains,\nsee the log", 'a 5" fan\n\n# 2, at 50%\n', "see http://log, entry #3;\t", "pump\n2 of them", "x"]
+    rows = [["low\n(Hz)", "high", "comment"], *([10 * n + 0.5, 10 * n + 1, text] for n, text in enumerate(labels))]
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator).writerows(row[::-1] if label_first else row for row in rows)
+    expected = [(10 * n + 0.5, 10 * n + 1, " ".join(label.split())) for n, label in enumerate(labels)]
+    assert read_line_list(file(text.getvalue())) == expected
+
+
+def test_a_stray_quote_hides_no_row(file):
+    lines = read_line_list(file('10,11,"mains\n20,21,"fan\n30,31,"pump"\n40,41,"\n45,46,"\n# a "note\n50,51,a 5" fan'))
+    assert [line.low for line in lines] == [10, 20, 30, 40, 45, 50]
+
+
+def test_a_noise_curve_that_no_detector_has(file, capsys):
+    read_asd(file("10 1e-20\n100 4e-24\n500 1e-19"), (500, 500))
+    assert not capsys.readouterr().err
+    read_asd(file("10 4e-17\n20 1e-19\n100 1.6e-20"), (10, 20))
+    assert "line 3: A noise level of 1.6e-20" in capsys.readouterr().err
+
+
 def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_path):
     given = file("1238166018 1238252418 700\n1238252418.5 1238338818 650\n")
     spans = [[1238166018, 1238252418], [1238252418.5, 1238338818]]
@@ -119,6 +195,19 @@ def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_pa
         (read_line_list, "frequency,width\n60,100", "line 2: found the column 'width'"),
         (read_line_list, "60 0.1", "low and high"),
         (read_line_list, "60 61\n70\n", "line 2"),
+        (read_line_list, '60,61,"mains\n70,71,fan\n80,81,pump"', "line 2: .*inside the quotes that open on line 1"),
+        (read_line_list, "1 1 600000 0 0\n1 1 600000 0 0", "line 2: the list has over 1,000,000 lines"),
+        (read_line_list, "1e308 1e308 9 0 0", "line 1: .*far too large"),
+        (read_line_list, "60 2 0 -1 4 0.1 0.2", "line 1: .*negative widths"),
+        pytest.param(read_line_list, "60," * 50_000, "line 1: found 150,000 characters", id="long line"),
+        (read_timestamps, "123838166018", "line 1: .*GPS time"),
+        (read_asd, "# Frequency [Hz]\tDisplacement ASD [m/sqrt(Hz)]\n99\t2e-20", "line 2: .*displacement"),
+        (read_asd, "f,noise (m/rtHz)\n20,4e-19", "line 2: .*displacement"),
+        (read_segments, '{"active": [[1238166018, 1238166138]], "isgood": false}', "bad time, and has no .known"),
+        (read_segments, '{"active": [[1238166018, 1238166138]], "isgood": "?"}', "true or false"),
+        pytest.param(read_segments, "[" * 9999, "damaged", id="deep JSON"),
+        (read_segments, "<?xml version='1.0'?><LIGO_LW><Table", "no sound LIGO_LW"),
+        (read_segments, "<?xml version='1.0'?><LIGO_LW></LIGO_LW>", "no segments"),
     ],
 )
 def test_ambiguous_tables_name_the_file_and_line(file, reader, content, message):
