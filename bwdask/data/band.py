@@ -1,4 +1,4 @@
-"""The SFT bins that one frequency band needs from one segment: what both engines start from."""
+"""The SFT bins that one frequency band needs from one segment. Both engines start from them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,12 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
+from bwdask.data.bin_ranges import intersection
 from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_orbit
 from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import leave_out, sft_levels
 from bwdask.data.overlap import join, overlapping
 from bwdask.physics.spin import Drift
 from bwdask.search.model import Search
+
+# At most this many bins of the upper wing are given up for a fast FFT length: a third of the full wing.
+_MOST_BINS_GIVEN_UP = 16
+# The highest amplitude of a clipped bin, over its SFT's noise. Gaussian noise never reaches it.
+_CLIPPING_AMPLITUDE = 10
 
 
 def resampling_length(n_bins: int) -> int:
@@ -23,9 +29,10 @@ def resampling_length(n_bins: int) -> int:
 
 @dataclass(frozen=True)
 class SegmentBins:
-    """`searched` are the bins that the F-statistic uses, and `held` adds the running median's wings.
+    """One segment's data for a band.
 
-    `data` has a complex64 array of shape (SFTs, held) for each of the segment's tracks.
+    `searched` are the bins that the F-statistic uses. `held` adds the running median's wings on each side. `data` has
+    a complex64 array of shape (SFTs, held bins) for each of the segment's detectors.
     """
 
     segment: Segment
@@ -49,15 +56,17 @@ class BandData:
 
     def is_same(self, other: "BandData") -> bool:
         """Whether both read the same bins."""
-        ours, theirs = ((band.low, band.high, band.clipped, band.search) for band in (self, other))
+        ours = (self.low, self.high, self.clipped, self.search)
+        theirs = (other.low, other.high, other.clipped, other.search)
         return self.dataset is other.dataset and ours == theirs
 
     @cached_property
     def speed(self) -> float:
+        """The search's largest orbital speed along the line of sight, as a fraction of the speed of light."""
         return fastest_orbit(self.search.space).max_speed
 
     def drift(self, fdot: float) -> Drift:
-        """A template's `fdot`, from the search's reference time."""
+        """A template's `fdot`, together with the search's reference time."""
         ref_time = self.search.space.ref_time
         assert ref_time is not None or not fdot, "a prepared search has a reference time"
         return Drift(float(fdot), ref_time or 0.0)
@@ -69,48 +78,69 @@ class BandData:
         return replace(self, search=self.search.model_copy(update={"data": data}))
 
     def held_bins(self, segment: Segment) -> range:
-        dataset, wing = self.dataset, self.dataset.median_wing
-        wanted = dataset.bins(segment, self.low, self.high, self.speed, FULL_WING + wing)
-        held = range(max(wanted.start, dataset.available.start), min(wanted.stop, dataset.available.stop))
+        """The bins that `read` gives: the segment's Doppler band, with wings as wide as the SFTs allow."""
+        dataset = self.dataset
+        median_wing = dataset.median_wing
+        wanted = dataset.bins(segment, self.low, self.high, self.speed, FULL_WING + median_wing)
+        needed = dataset.bins(segment, self.low, self.high, self.speed, MIN_WING + median_wing)
+        widest = intersection(wanted, dataset.available)
         # Giving up a few spare bins for a length with small factors makes both engines' FFTs much faster.
-        needed = dataset.bins(segment, self.low, self.high, self.speed, MIN_WING + wing)
-        options = (held[: len(held) - spare] for spare in range(min(16, held.stop - needed.stop) + 1))
-        lengths = ((option, resampling_length(len(option) - 2 * wing)) for option in options)
-        return next((option for option, length in lengths if next_fast_len(length) == length), held)
+        n_spare = min(_MOST_BINS_GIVEN_UP, widest.stop - needed.stop)
+        for n_given_up in range(n_spare + 1):
+            bins = widest[: len(widest) - n_given_up]
+            length = resampling_length(len(bins) - 2 * median_wing)
+            if next_fast_len(length) == length:
+                return bins
+        return widest
 
     def read(self, segment: Segment) -> SegmentBins:
         """Read or simulate a segment's bins, add the injections, clean them, and join them if they overlap."""
-        held, wing = self.held_bins(segment), self.dataset.median_wing
-        data = tuple(self._read_track(states, held) for states in segment.detector_states)
-        return SegmentBins(segment, range(held.start + wing, held.stop - wing), held, data)
+        held = self.held_bins(segment)
+        searched = range(held.start + self.dataset.median_wing, held.stop - self.dataset.median_wing)
+        data = tuple(self._read_detector(states, held) for states in segment.detector_states)
+        return SegmentBins(segment, searched, held, data)
 
-    def _read_track(self, states: DetectorStates, held: range) -> NDArray:
-        dataset, recording, recorded = self.dataset, self.dataset.recording, states
-        if dataset.joined:
-            whole = recording.detector_states[states.detector]
-            rows, sources = overlapping(whole.times, states.times, dataset.tsft)
-            used, sources = np.unique(sources, return_inverse=True)
-            recorded = whole[used]
-        data, empty = recording.read(recorded, held, self.search.injection)
-        if self.search.data.clean:
-            empty |= dataset.cleaner.clean(data, recorded, held, self.search.injection)
-        if dataset.median_window and not data.view(np.float32).all():
-            self._require_noise(recorded, held, (data == 0) & ~empty[:, None])
-        if dataset.joined:
-            data = join(data, held, recorded.times, states.times, dataset.tsft, dataset.source.taper)
-            empty = np.bincount(rows, empty[sources]) > 0
+    def _read_detector(self, states: DetectorStates, bins: range) -> NDArray:
+        """One detector's bins as the engines get them, shape (SFTs, bins)."""
+        data, empty = self._read_joined(states, bins) if self.dataset.joined else self._read_recorded(states, bins)
         if self.clipped:
-            highest = 10 * np.sqrt(sft_levels(data, dataset.taper))[:, None]
-            data = (data * np.minimum(1, highest / np.maximum(np.abs(data), 1e-37))).astype(np.complex64)
+            highest = _CLIPPING_AMPLITUDE * np.sqrt(sft_levels(data, self.dataset.taper))[:, None]
+            gains = np.minimum(1, highest / np.maximum(np.abs(data), 1e-37))
+            data = (data * gains).astype(np.complex64)
         if empty.any():
-            leave_out(data, empty, states.times, recording.typical_level(states.detector, held))
+            leave_out(data, empty, states.times, self.dataset.recording.typical_level(states.detector, bins))
         return data
 
-    def _require_noise(self, states: DetectorStates, held: range, is_zero: NDArray) -> None:
-        window, zeros = self.dataset.median_window, np.cumsum(np.pad(is_zero, ((0, 0), (1, 0))), axis=1)
-        if np.any(mostly_zero := zeros[:, window:] - zeros[:, :-window] > window // 2):
+    def _read_recorded(self, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
+        """Recorded SFTs with the injections added, cleaned if the search asks for that; and which of them are empty."""
+        data, empty = self.dataset.recording.read(states, bins, self.search.injection)
+        if self.search.data.clean:
+            empty |= self.dataset.cleaner.clean(data, states, bins, self.search.injection)
+        if self.dataset.median_window and not data.view(np.float32).all():
+            self._require_noise(states, bins, (data == 0) & ~empty[:, None])
+        return data, empty
+
+    def _read_joined(self, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
+        """SFTs that are joined from the recorded SFTs which overlap them. If any part is empty, the whole is."""
+        dataset = self.dataset
+        recorded = dataset.recording.detector_states[states.detector]
+        joined_rows, recorded_rows = overlapping(recorded.times, states.times, dataset.tsft)
+        used_rows, part_of_pair = np.unique(recorded_rows, return_inverse=True)
+        parts = recorded[used_rows]
+        part_data, is_part_empty = self._read_recorded(parts, bins)
+        data = join(part_data, bins, parts.times, states.times, dataset.tsft, dataset.source.taper)
+        n_empty_parts = np.bincount(joined_rows, weights=is_part_empty[part_of_pair])
+        return data, n_empty_parts > 0
+
+    def _require_noise(self, states: DetectorStates, bins: range, is_zero: NDArray) -> None:
+        """Refuse SFTs in which a running median would be 0. `is_zero` has shape (SFTs, bins)."""
+        window = self.dataset.median_window
+        zeros_so_far = np.cumsum(np.pad(is_zero, ((0, 0), (1, 0))), axis=1)
+        zeros_in_window = zeros_so_far[:, window:] - zeros_so_far[:, :-window]
+        mostly_zero = zeros_in_window > window // 2
+        if mostly_zero.any():
             problem = (
                 "zeros, as that detector's others do, so its noise cannot be estimated. Leave the files out of "
                 "data.sfts or, for data without noise, set data.assume_sqrt_sn."
             )
-            raise self.dataset.recording.refusal(states, held, mostly_zero, problem)
+            raise self.dataset.recording.refusal(states, bins, mostly_zero, problem)

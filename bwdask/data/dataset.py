@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,29 @@ from numpy.typing import NDArray
 from bwdask.data.cleaning.cleaner import Cleaner
 from bwdask.data.geometry import DetectorStates
 from bwdask.data.recording import Recording
-from bwdask.data.sft_index import SftFiles
+from bwdask.data.sft_files import SftFiles
 from bwdask.data.simulation import SimulatedNoise
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import median_wing
 from bwdask.search.model import Search
 from bwdask.search.sections import Space
 
-# Bins kept beyond the Doppler band on each side: LAL's minimum, and what is taken where the SFTs have it.
-# A band cut w bins from a signal loses about 1 / (pi^2 w) of its power.
-MIN_WING, FULL_WING = 8, 48
+# A wing is the bins that are kept on one side of the Doppler band. A band that is cut w bins from a signal loses about
+# 1 / (pi^2 w) of its power. The least wing is LAL's. The full wing, which loses 0.2%, is taken where the SFTs have it.
+MIN_WING = 8
+FULL_WING = 48
 ALL_BINS = range(1, 2**31)
+# A bound on a detector's speed about the barycentre, as a fraction of the speed of light: 31.8 km/s.
 EARTH_SPEED = 1.06e-4
+# The mismatch that is allowed for the orbit's curvature within one SFT.
+_SFT_MISMATCH = 0.05
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A coherent segment, [start, end) in GPS s, with a track for each detector that has data in it.
+    """A coherent segment, [start, end) in GPS s, with the states of each detector that has data in it.
 
-    `solo` names the detectors that have an F-statistic of their own here.
+    `solo` names the detectors that have enough data here for a single-detector F-statistic.
     """
 
     start: float
@@ -39,14 +44,16 @@ class Segment:
 
     @cached_property
     def first_arrival(self) -> float:
+        """When the middle of the first SFT reaches the barycentre, in seconds after the data set's epoch."""
         return min(float(states.arrival[0]) for states in self.detector_states)
 
     @cached_property
     def last_arrival(self) -> float:
+        """The same for the last SFT."""
         return max(float(states.arrival[-1]) for states in self.detector_states)
 
     def doppler_band(self, low: float, high: float, speed: float) -> tuple[float, float]:
-        """The frequencies (Hz) that the detectors see from sources of `low` to `high` Hz at orbital `speed`."""
+        """The frequencies (Hz) that the detectors see from sources of `low` to `high` Hz at orbital `speed` (v/c)."""
         slowest = min(states.rate.min() for states in self.detector_states)
         fastest = max(states.rate.max() for states in self.detector_states)
         return low * slowest / (1 + speed), high * fastest / (1 - speed)
@@ -56,9 +63,20 @@ class Segment:
 class DataSet:
     """The usable segments of a search.
 
-    `median_window` is in bins, and 0 where the noise level is assumed. `available` is the run of bins that every
-    SFT holds. If the recording's SFTs are `joined`, the segments' tracks are those of the SFTs made from them.
-    `selection` is a digest of whatever else in the user's lists decides a number.
+    Attributes
+    ----------
+    recording, cleaner
+        They read the SFTs, and take lines and glitches out of them.
+    median_window
+        The bins in the running median; 0 where the noise level is assumed.
+    notes
+        What the user should know about data that was dropped or changed.
+    joined
+        Whether the recorded SFTs overlap, and are joined into new SFTs. The segments then describe the new SFTs.
+    selection
+        Digests of the user's lists of lines and of allowed times, which also decide the results.
+    available
+        The unbroken range of bins, about the search's band, that every SFT holds.
     """
 
     recording: Recording
@@ -76,7 +94,7 @@ class DataSet:
 
     @property
     def epoch(self) -> int:
-        """The whole GPS second from which tracks count time."""
+        """The whole GPS second from which the detector states count time."""
         return self.recording.epoch
 
     @property
@@ -85,7 +103,7 @@ class DataSet:
 
     @property
     def taper(self) -> float:
-        """That of the SFTs that the engines get."""
+        """The taper of the SFTs that the engines get."""
         return 0.0 if self.joined else self.source.taper
 
     @cached_property
@@ -94,7 +112,7 @@ class DataSet:
 
     @cached_property
     def solo(self) -> NDArray:
-        """Shape (segments, detectors): where a detector has an F-statistic of its own."""
+        """Shape (segments, detectors): whether the detector has an F-statistic of its own in the segment."""
         return np.array([[name in segment.solo for name in self.detectors] for segment in self.segments])
 
     @cached_property
@@ -107,33 +125,38 @@ class DataSet:
         return median_wing(self.median_window)
 
     def states_of(self, detector: str) -> list[DetectorStates]:
-        return [
-            states for segment in self.segments for states in segment.detector_states if states.detector == detector
-        ]
+        """A detector's states in each segment in which it has data."""
+        all_states = chain.from_iterable(segment.detector_states for segment in self.segments)
+        return [states for states in all_states if states.detector == detector]
+
+    def n_sfts(self, detector: str) -> int:
+        return sum(len(states) for states in self.states_of(detector))
 
     def live_time(self, detector: str) -> float:
-        """Seconds of data searched."""
-        return self.tsft * sum(map(len, self.states_of(detector)))
+        """The seconds of a detector's data that are searched."""
+        return self.tsft * self.n_sfts(detector)
 
     def bins(self, segment: Segment, low: float, high: float, speed: float, wing: int) -> range:
-        """The SFT bins of a segment's Doppler band, with `wing` more on each side."""
-        seen = segment.doppler_band(low, high, speed)
+        """The SFT bins of a segment's Doppler band, with `wing` more on each side. See `Segment.doppler_band`."""
+        seen_low, seen_high = segment.doppler_band(low, high, speed)
         # LAL's resampling needs the source frequencies themselves inside the band.
-        low, high = min(low, seen[0]), max(high, seen[1])
+        low = min(low, seen_low)
+        high = max(high, seen_high)
         return range(int(low * self.tsft) - wing, int(high * self.tsft) + 2 + wing)
 
     def needed_bins(self, space: Space) -> range:
-        """The least that the SFTs must hold for a search."""
-        (low, high), speed = space.interval("freq"), fastest_orbit(space).max_speed
-        needs = [self.bins(segment, low, high, speed, MIN_WING + self.median_wing) for segment in self.segments]
-        return range(min(need.start for need in needs), max(need.stop for need in needs))
+        """The narrowest range of bins that the SFTs must hold for a search of this space."""
+        low, high = space.interval("freq")
+        speed = fastest_orbit(space).max_speed
+        ranges = [self.bins(segment, low, high, speed, MIN_WING + self.median_wing) for segment in self.segments]
+        return range(min(bins.start for bins in ranges), max(bins.stop for bins in ranges))
 
     def identity(self) -> dict[str, Any]:
-        """What tells this data from any other, wherever its files are."""
+        """Values that tell this data from any other, wherever its files are. A store keeps them, to check a resume."""
         edges = np.array([(segment.start, segment.end) for segment in self.segments])
         identity = {"tsft": self.tsft, "segment times": hashlib.sha256(edges.tobytes()).hexdigest()}
         for detector in self.detectors:
-            identity[f"{detector} SFTs used"] = sum(map(len, self.states_of(detector)))
+            identity[f"{detector} SFTs used"] = self.n_sfts(detector)
             identity[f"{detector} SFT digest"] = self.source.identity(detector)
         return identity | self.selection
 
@@ -144,12 +167,12 @@ def fastest_orbit(space: Space) -> Orbit:
 
 
 def doppler_reach(space: Space) -> float:
-    """The most that a signal's frequency is shifted, as a share of it."""
+    """The largest Doppler shift of a search's signals, as a fraction of their frequency."""
     return EARTH_SPEED + fastest_orbit(space).max_speed
 
 
 def slowest_orbit(space: Space) -> Orbit:
-    """The orbit of a search whose signals come nearest to standing still."""
+    """The orbit of a search whose signals change their frequency most slowly, and so look most like lines."""
     return Orbit(space.interval("asini").low, space.interval("period").high, 0.0, space.max_eccentricity)
 
 
@@ -157,12 +180,13 @@ def longest_sft(freq: float, orbit: Orbit) -> float:
     """LAL's limit (s) on the length of SFTs, within which the orbit must look like a straight line."""
     from bwdask.physics.lalsuite import lalpulsar
 
-    return float(lalpulsar.FstatMaximumSFTLength(freq, orbit.asini, orbit.period, 0.05))
+    return float(lalpulsar.FstatMaximumSFTLength(freq, orbit.asini, orbit.period, _SFT_MISMATCH))
 
 
 def sft_length_problem(search: Search, tsft: float) -> str | None:
     """Why SFTs of this length are too long for the search, or None."""
-    freq, orbit = search.space.interval("freq").high, fastest_orbit(search.space)
+    freq = search.space.interval("freq").high
+    orbit = fastest_orbit(search.space)
     limit = longest_sft(freq, orbit)
     if tsft <= limit:
         return None

@@ -1,7 +1,8 @@
-"""A frequency that moves over the data: when it holds, how far it goes, and whether the SFTs follow it there."""
+"""A frequency that drifts over the data: its reference time, how far it moves, and whether the SFTs cover that."""
 
 from typing import TypeVar
 
+from bwdask.data.bin_ranges import contains
 from bwdask.data.dataset import DataSet
 from bwdask.errors import InputError
 from bwdask.search.fields import Interval
@@ -9,7 +10,8 @@ from bwdask.search.model import Search
 from bwdask.search.sections import Space
 
 AnySearch = TypeVar("AnySearch", bound=Search)
-# Hz. Every band is read this much wider, and SFTs are indexed only a little beyond it.
+# The furthest (Hz) that a frequency may move. Each band is read wider by as much as it moves, so this must stay well
+# within the margin by which `loading.py` indexes SFT files.
 _MOST_DRIFT = 0.5
 
 
@@ -21,16 +23,20 @@ def data_span(dataset: DataSet) -> Interval:
 
 
 def with_reference_time(search: AnySearch, dataset: DataSet) -> AnySearch:
-    """The search with every reference time that matters filled in: the space's is by default the data's middle."""
+    """The search, with each reference time that it needs filled in.
+
+    The space's is by default the middle of the data, and a drifting injection's is by default the space's.
+    """
     space = search.space
     if space.fdot is None and not search.wandering and all(signal.is_steady for signal in search.injection):
         return search
     ref_time = sum(data_span(dataset)) / 2 if space.ref_time is None else space.ref_time
-    injections = tuple(
-        one if one.is_steady or one.ref_time is not None else one.model_copy(update={"ref_time": ref_time})
-        for one in search.injection
-    )
-    return search.model_copy(update={"space": space.model_copy(update={"ref_time": ref_time}), "injection": injections})
+    injections = []
+    for signal in search.injection:
+        needs_time = not signal.is_steady and signal.ref_time is None
+        injections.append(signal.model_copy(update={"ref_time": ref_time}) if needs_time else signal)
+    space = space.model_copy(update={"ref_time": ref_time})
+    return search.model_copy(update={"space": space, "injection": tuple(injections)})
 
 
 def drift_range(space: Space, dataset: DataSet) -> Interval:
@@ -43,17 +49,21 @@ def drift_range(space: Space, dataset: DataSet) -> Interval:
 
 
 def require_band_held(space: Space, dataset: DataSet, reached: Interval) -> None:
-    """Refuse a search whose frequencies move out of the SFTs' band, or too far for a band to hold."""
-    own = space.interval("freq")
-    if not (furthest := max(own.low - reached.low, reached.high - own.high)):
+    """Refuse a search whose frequencies move out of the SFTs' band, or further than is allowed.
+
+    `reached` is the range of frequency (Hz) that the search's templates pass through.
+    """
+    searched = space.interval("freq")
+    furthest = max(searched.low - reached.low, reached.high - searched.high)
+    if not furthest:
         return
     if furthest > _MOST_DRIFT:
         raise InputError(
             f"The frequency moves up to {furthest:.3g} Hz from its value at space.ref_time, but at most {_MOST_DRIFT} "
             "Hz is allowed. Give space.freq at a ref_time within the data, narrow space.fdot, or search less data."
         )
-    needed, held = dataset.needed_bins(space.model_copy(update={"freq": reached})), dataset.available
-    if needed[0] not in held or needed[-1] not in held:
+    needed = dataset.needed_bins(space.model_copy(update={"freq": reached}))
+    if not contains(dataset.available, needed):
         raise InputError(
             f"The frequency moves up to {furthest:.3g} Hz over the data, so the SFTs must hold "
             f"{needed[0] / dataset.tsft:.4f} to {needed[-1] / dataset.tsft:.4f} Hz, which they do not. "

@@ -28,10 +28,15 @@ from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import tukey
 from bwdask.search.sections import Injection
 
-# Each SFT gets this many bins about the signal's own frequency at that time, whatever band is being read.
+# Each SFT gets this many bins about the signal's own frequency at that time, whatever band is being read. The bins
+# beyond them would hold at most 4 / (pi^2 128) = 0.3% of its power.
 _BINS = 128
-_NODES = np.array([-0.46, -0.19, 0.19, 0.46])
-_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES, increasing=True))
+# The times, in SFT lengths from its middle, at which the cubic is exact: the Chebyshev points, rounded.
+_EXACT_TIMES = np.array([-0.46, -0.19, 0.19, 0.46])
+# This matrix turns the values at those times into the cubic's coefficients.
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(_EXACT_TIMES, increasing=True))
+# A generous bound on the Earth's Doppler shift, as a fraction of the frequency.
+_EARTH_DOPPLER = 2e-4
 
 
 def orbit_of(signal: Injection) -> Orbit:
@@ -40,43 +45,63 @@ def orbit_of(signal: Injection) -> Orbit:
 
 def complex_amplitudes(signal: Injection) -> tuple[complex, complex]:
     """The factors of a and b in h(t) = Re[(A a + B b) exp(i phase)]."""
-    plus, cross = signal.h0 * (1 + signal.cosi**2) / 2, signal.h0 * signal.cosi
-    cos, sin, turn = np.cos(2 * signal.psi), np.sin(2 * signal.psi), np.exp(1j * signal.phi0)
-    return (plus * cos + 1j * cross * sin) * turn, (plus * sin - 1j * cross * cos) * turn
+    plus = signal.h0 * (1 + signal.cosi**2) / 2
+    cross = signal.h0 * signal.cosi
+    cos = np.cos(2 * signal.psi)
+    sin = np.sin(2 * signal.psi)
+    initial_phase = np.exp(1j * signal.phi0)
+    return (plus * cos + 1j * cross * sin) * initial_phase, (plus * sin - 1j * cross * cos) * initial_phase
 
 
 @cache
 def _sampling(taper: float) -> NDArray:
-    """Four rows: the times of an SFT's samples, in its length from its middle; its window; and each bin's factor.
+    """The table with which `_add_cubics` samples an SFT: float32, shape (4, _BINS).
 
-    The samples sit at the middles of their intervals, and that factor, real and imaginary, turns their sum into
-    the integral.
+    Row 0 has the samples' times, in SFT lengths from the middle, and row 1 the window at those times. Rows 2 and 3
+    are the real and imaginary part of a factor for each bin, which turns the FFT's sum into the Fourier integral.
     """
-    samples, offsets = (np.arange(_BINS) + 0.5) / _BINS - 0.5, np.arange(_BINS) / _BINS
-    window, twist = tukey(samples, taper), np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
-    return np.array([samples, window / np.sqrt(np.mean(window**2)), twist.real, twist.imag], np.float32)
+    sample_times = (np.arange(_BINS) + 0.5) / _BINS - 0.5
+    window = tukey(sample_times, taper)
+    offsets = np.arange(_BINS) / _BINS
+    factors = np.exp(-1j * np.pi * offsets) * np.sinc(offsets - 0.5)
+    return np.array([sample_times, window / np.sqrt(np.mean(window**2)), factors.real, factors.imag], np.float32)
 
 
 @kernel
-def _deposit(cubics: NDArray, scales: NDArray, first_bin: int, sampling: NDArray, fourier: Plan, data: NDArray) -> None:
-    """Add to each SFT the bins of its scale times e(its cubic). `data` has pairs of floats, from `first_bin` on."""
-    bundles, rows, pairs = aligned(2 * _BINS), aligned(2 * _BINS), aligned(2 * _BINS)
+def _add_cubics(
+    cubics: NDArray, scales: NDArray, first_bin: int, sampling: NDArray, fourier: Plan, data: NDArray
+) -> None:
+    """Add to each SFT the spectrum of scale * exp(2 pi i cubic(t)), with t in SFT lengths from its middle.
+
+    `cubics` has shape (SFTs, 4). A row of `data` has the real and imaginary part of each bin, from `first_bin` on.
+    """
+    samples = aligned(2 * _BINS)
+    spectrum = aligned(2 * _BINS)
+    pairs = aligned(2 * _BINS)
     for sft in range(data.shape[0]):
         c0, c1, c2, c3 = cubics[sft]
         # Heterodyne to the lowest bin, whose phase is counted from the start of the SFT.
         lowest = int(np.rint(c1)) - _BINS // 2
-        c0, c1, first = c0 - np.floor(c0) - lowest % 2 / 2, c1 - lowest, lowest - first_bin
+        c0 = c0 - np.floor(c0) - lowest % 2 / 2
+        c1 = c1 - lowest
         for j in range(0, _BINS, LANES):
-            time, window = load(sampling, j), load(sampling, _BINS + j)
-            cosine, sine = cos_sin(fma(time, fma(time, fma(time, splat(c3), splat(c2)), splat(c1)), splat(c0)))
-            store_complex(bundles, 2 * j, LANES, (cosine * window, sine * window))
-        transform(bundles, fourier, rows, 0, _BINS)
-        scale = splat(scales[sft].real), splat(scales[sft].imag)
+            time = load(sampling, j)
+            window = load(sampling, _BINS + j)
+            cycles = fma(time, fma(time, fma(time, splat(c3), splat(c2)), splat(c1)), splat(c0))
+            cosine, sine = cos_sin(cycles)
+            store_complex(samples, 2 * j, LANES, (cosine * window, sine * window))
+        transform(samples, fourier, spectrum, 0, _BINS)
+        scale = (splat(scales[sft].real), splat(scales[sft].imag))
         for j in range(0, _BINS, LANES):
-            bins = times(times(load_complex(rows, j, _BINS), load_complex(sampling, 2 * _BINS + j, _BINS)), scale)
+            factors = load_complex(sampling, 2 * _BINS + j, _BINS)
+            bins = times(times(load_complex(spectrum, j, _BINS), factors), scale)
             store_pairs(pairs, 2 * j, bins[0], bins[1])
-        low, high = max(0, -2 * first), max(0, min(2 * _BINS, data.shape[1] - 2 * first))
-        source, target = pairs[low:high], data[sft, 2 * first + low :]
+        # Add the part that overlaps the data's bins.
+        offset = 2 * (lowest - first_bin)
+        start = max(0, -offset)
+        stop = max(0, min(2 * _BINS, data.shape[1] - offset))
+        source = pairs[start:stop]
+        target = data[sft, offset + start :]
         for j in range(source.size):
             target[j] += source[j]
 
@@ -88,20 +113,24 @@ def add_signal(
 
     Its phase is `phi0` at its `tasc`, plus what a changing frequency has added since its `ref_time`.
     """
-    orbit = orbit_of(signal)
     assert signal.is_steady or signal.ref_time is not None, "a prepared search has a reference time"
-    lead = epoch - (signal.ref_time or epoch)
-    furthest = float(np.abs(states.arrival[[0, -1]] + lead).max()) + tsft + 2 * signal.asini
-    drift = (abs(signal.fdot or 0) + (signal.max_fdot or 0)) * furthest
-    reach = (signal.freq * (orbit.max_speed + 2e-4) + drift) * tsft + _BINS
-    if not bins.start - reach < signal.freq * tsft < bins.stop + reach:
+    orbit = orbit_of(signal)
+    epoch_after_reference = epoch - (signal.ref_time or epoch)
+    ends_after_reference = states.arrival[[0, -1]] + epoch_after_reference
+    longest_time = float(np.abs(ends_after_reference).max()) + tsft + 2 * signal.asini
+    largest_drift = (abs(signal.fdot or 0) + (signal.max_fdot or 0)) * longest_time
+    reach_in_bins = (signal.freq * (orbit.max_speed + _EARTH_DOPPLER) + largest_drift) * tsft + _BINS
+    if not bins.start - reach_in_bins < signal.freq * tsft < bins.stop + reach_in_bins:
         return
-    emission = orbit.emission_time(states.arrival[:, None] + tsft * states.rate[:, None] * _NODES, epoch)[0]
-    cycles = signal.freq * (emission - states.arrival[:, None]) @ _TO_POLYNOMIAL.T
+
+    # Each SFT's phase, in cycles, is a cubic. Whole cycles are dropped from its large terms to keep their precision.
+    middles = states.arrival[:, None]
+    emission, _ = orbit.emission_time(middles + tsft * states.rate[:, None] * _EXACT_TIMES, epoch)
+    cubics = signal.freq * (emission - middles) @ _TO_POLYNOMIAL.T
     if not signal.is_steady:
-        gained = signal.spin(furthest).cycles(emission + lead)
-        cycles += (gained - np.floor(gained[:, :1])) @ _TO_POLYNOMIAL.T
-    cycles[:, 0] += (signal.freq * states.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
+        gained = signal.spin(longest_time).cycles(emission + epoch_after_reference)
+        cubics += (gained - np.floor(gained[:, :1])) @ _TO_POLYNOMIAL.T
+    cubics[:, 0] += (signal.freq * states.arrival) % 1 + (signal.freq * (epoch - signal.tasc)) % 1
     factor_a, factor_b = complex_amplitudes(signal)
     scales = (factor_a * states.a + factor_b * states.b) * (tsft / (2 * _BINS))
-    _deposit(cycles, scales, bins.start, _sampling(taper), plan(_BINS), data.view(np.float32))
+    _add_cubics(cubics, scales, bins.start, _sampling(taper), plan(_BINS), data.view(np.float32))

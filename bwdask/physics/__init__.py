@@ -1,1 +1,1 @@
-"""Orbits, windows, torque balance, and the import of LAL."""
+"""Orbits, spin wandering, windows, plausible noise levels, torque balance, and the import of LAL."""

@@ -1,4 +1,4 @@
-"""The Kepler orbit's time delay, in LAL's convention."""
+"""The time delay of a Kepler orbit, in LAL's convention."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,15 +9,23 @@ from numpy.typing import NDArray
 from bwdask.kernels.compiling import kernel
 from bwdask.kernels.trigonometry import cos_sin_of
 
+# Newton's method stops at a step (rad) below this. It converges quadratically, so that step leaves about 1e-14.
+_LAST_STEP = 1e-7
+# Far more steps than any allowed orbit needs.
+_MOST_STEPS = 50
+
 
 def sharpness(eccentricity: float) -> float:
-    """How much steeper than a circular orbit's the delay can be."""
+    """A bound on how many times steeper the delay can be than that of a circular orbit."""
     return (1 + eccentricity) / (1 - eccentricity) ** 2
 
 
 @dataclass(frozen=True)
 class Orbit:
-    """`asini` in light-seconds, `period` in s, `tasc` in GPS s, and the Laplace-Lagrange parameters."""
+    """A binary orbit. `asini` is in light-seconds, `period` in s, and `tasc` in GPS s.
+
+    `kappa` and `eta` are the eccentricity times the cosine and the sine of the argument of periapsis.
+    """
 
     asini: float
     period: float
@@ -32,6 +40,7 @@ class Orbit:
 
     @property
     def omega(self) -> float:
+        """The mean angular frequency, in rad/s."""
         return 2 * np.pi / self.period
 
     @property
@@ -44,52 +53,61 @@ class Orbit:
 
     @property
     def max_speed(self) -> float:
-        """The largest speed along the line of sight, over that of light."""
+        """The largest speed along the line of sight, as a fraction of the speed of light."""
         return abs(self.asini) * self.omega * (1 + self.eccentricity) / (1 - self.eccentricity**2) ** 0.5
 
     def delay_at_emission(self, time: NDArray, epoch: float) -> NDArray:
-        """The delay (s) of the waves emitted `time` seconds after GPS `epoch`."""
-        return self._solve(time, epoch, 0.0)[0]
+        """The delay (s) of the waves that are emitted `time` seconds after GPS `epoch`."""
+        delay, _ = self._delay_and_speed(time, epoch, 0.0)
+        return delay
 
     def emission_time(self, arrival: NDArray, epoch: float) -> tuple[NDArray, NDArray]:
-        """When waves that reach the barycentre at `arrival` were emitted, and d(emission) / d(arrival).
+        """When the waves that reach the barycentre at `arrival` were emitted, and d(emission) / d(arrival).
 
         Both times are in seconds after GPS `epoch`.
         """
-        delay, speed = self._solve(arrival, epoch, self.asini * self.omega)
+        delay, speed = self._delay_and_speed(arrival, epoch, self.asini * self.omega)
         return arrival - delay, 1 / (1 + speed)
 
-    def _solve(self, time: NDArray, epoch: float, retardation: float) -> tuple[NDArray, NDArray]:
+    def _delay_and_speed(self, time: NDArray, epoch: float, retardation: float) -> tuple[NDArray, NDArray]:
+        """The delay (s), and its derivative by the time of emission. `retardation` is as in `unit_delay`."""
         phase = self.omega * (np.ravel(time) + (epoch - self.tasc) % self.period)
-        shape, slope = unit_delay(phase, float(self.kappa), float(self.eta), retardation)
-        size = np.shape(time)
-        return self.asini * shape.reshape(size), self.asini * self.omega * slope.reshape(size)
+        delay, slope = unit_delay(phase, float(self.kappa), float(self.eta), retardation)
+        shape = np.shape(time)
+        return self.asini * delay.reshape(shape), self.asini * self.omega * slope.reshape(shape)
 
 
 @kernel
 def unit_delay(phase: NDArray, kappa: float, eta: float, retardation: float) -> tuple[NDArray, NDArray]:
-    """The delay over asini, and its derivative by the mean anomaly, at orbital phases from the ascending node.
+    """The delay over asini, and its derivative by the mean anomaly, at orbital phases (rad) from the ascending node.
 
-    Newton's method on Kepler's equation, written for the eccentric anomaly plus the argument of periapsis
-    so that a circular orbit is no special case. `retardation` is asini Omega if the phases are those of
-    arrival, and 0 if they are those of emission.
+    This is Newton's method on Kepler's equation. The unknown is the eccentric anomaly plus the argument of periapsis,
+    so a circular orbit is no special case. `retardation` is asini times omega if the phases are those of arrival, and
+    0 if they are those of emission.
     """
-    squash = 1 / (1 + np.sqrt(1 - kappa**2 - eta**2))
-    along, across = 1 - squash * kappa**2, squash * kappa * eta
-    shape, slope, leads = np.empty_like(phase), np.empty_like(phase), np.zeros_like(phase)
-    # All phases take a step together, which the CPU does several at a time. One that has arrived stays where it is.
-    for _ in range(50):
-        moving = 0
+    # In terms of that angle, the delay is `sine_factor` * sin + `cosine_factor` * cos - eta.
+    flattening = 1 / (1 + np.sqrt(1 - kappa**2 - eta**2))
+    sine_factor = 1 - flattening * kappa**2
+    cosine_factor = flattening * kappa * eta
+    delays = np.empty_like(phase)
+    slopes = np.empty_like(phase)
+    # How far the angle is ahead of the phase.
+    leads = np.zeros_like(phase)
+    # All phases take each step together, so that the CPU can do several at a time. A phase that has converged stays.
+    for _ in range(_MOST_STEPS):
+        n_moving = 0
         for i in range(phase.size):
             cycles = phase[i] * (0.5 / np.pi)
             cosine, sine = cos_sin_of(cycles - np.rint(cycles) + leads[i] * (0.5 / np.pi))
-            delay = along * sine + across * cosine - eta
-            rate = along * cosine - across * sine
+            delay = sine_factor * sine + cosine_factor * cosine - eta
+            rate = sine_factor * cosine - cosine_factor * sine
             radius = 1 - kappa * cosine - eta * sine
             step = (kappa * sine - eta * cosine - retardation * delay - leads[i]) / (radius + retardation * rate)
-            shape[i], slope[i], moves = delay + rate * step, rate / radius, abs(step) >= 1e-7
-            leads[i] += step * moves
-            moving += moves
-        if not moving:
+            delays[i] = delay + rate * step
+            slopes[i] = rate / radius
+            is_moving = abs(step) >= _LAST_STEP
+            leads[i] += step * is_moving
+            n_moving += is_moving
+        if not n_moving:
             break
-    return shape, slope
+    return delays, slopes

@@ -11,7 +11,7 @@ TORQUE_INTERVAL = 1e6
 
 
 class Drift(NamedTuple):
-    """A steady `fdot` (Hz/s), from the GPS time at which the frequency holds."""
+    """A steady `fdot` (Hz/s). `ref_time` is the GPS time at which the template's frequency holds."""
 
     fdot: float
     ref_time: float
@@ -22,35 +22,50 @@ STEADY = Drift(0.0, 0.0)
 
 @dataclass(frozen=True)
 class Spin:
-    """A frequency whose rate (Hz/s) is `rates[i]` from `knots[i]` on. Times are in s after the reference time."""
+    """A frequency that is linear between `knots`, which are in seconds after the reference time.
+
+    From `knots[i]` to the next knot, it changes at `rates[i]` Hz/s.
+    """
 
     knots: NDArray
     rates: NDArray
 
     @classmethod
     def wandering(cls, fdot: float, max_fdot: float, seed: int, reach: float) -> Self:
-        """`fdot`, plus `max_fdot` with a new random sign every interval, for `reach` s on each side.
+        """A rate of `fdot` plus or minus `max_fdot`, with a new random sign every `TORQUE_INTERVAL`.
 
-        A longer reach only continues the same path.
+        It covers `reach` seconds on each side of the reference time. The past and the future have separate random
+        streams, so a longer reach only continues the same path.
         """
         count = int(reach / TORQUE_INTERVAL) + 2
-        before, after = (np.random.default_rng([seed, side]).random(count + 1) for side in range(2))
-        signs = np.where(np.concatenate([before[:0:-1], after[1:]]) < 0.5, -1.0, 1.0)
-        return cls((np.arange(-count, count) - after[0]) * TORQUE_INTERVAL, fdot + max_fdot * signs)
-
-    def _integrals(self, times: NDArray) -> tuple[NDArray, NDArray]:
-        lengths = np.diff(self.knots)
-        freq = np.append(0, np.cumsum(self.rates[:-1] * lengths))
-        cycles = np.append(0, np.cumsum((freq[:-1] + freq[1:]) / 2 * lengths))
-        piece = np.maximum(np.searchsorted(self.knots, times, side="right") - 1, 0)
-        since, rate = times - self.knots[piece], self.rates[piece]
-        return freq[piece] + rate * since, cycles[piece] + (freq[piece] + rate * since / 2) * since
+        past = np.random.default_rng([seed, 0]).random(count + 1)
+        future = np.random.default_rng([seed, 1]).random(count + 1)
+        # The first draw places the reference time within its interval, and the others give the signs.
+        knots = (np.arange(-count, count) - future[0]) * TORQUE_INTERVAL
+        draws = np.concatenate([past[:0:-1], future[1:]])
+        signs = np.where(draws < 0.5, -1.0, 1.0)
+        return cls(knots, fdot + max_fdot * signs)
 
     def offset(self, times: NDArray) -> NDArray:
-        """The frequency (Hz), less that at the reference time."""
-        return self._integrals(times)[0] - self._integrals(np.zeros(1))[0][0]
+        """The frequency (Hz) at `times`, less that at the reference time."""
+        freq, _ = self._since_first_knot(times)
+        reference_freq, _ = self._since_first_knot(np.zeros(1))
+        return freq - reference_freq[0]
 
     def cycles(self, times: NDArray) -> NDArray:
-        """The integral of `offset` from the reference time: continuous, and so is its derivative."""
-        (freq,), (cycles,) = self._integrals(np.zeros(1))
-        return self._integrals(times)[1] - cycles - freq * times
+        """The integral of `offset` from the reference time to `times`. It and its derivative are continuous."""
+        _, cycles = self._since_first_knot(times)
+        reference_freq, reference_cycles = self._since_first_knot(np.zeros(1))
+        return cycles - reference_cycles[0] - reference_freq[0] * times
+
+    def _since_first_knot(self, times: NDArray) -> tuple[NDArray, NDArray]:
+        """The frequency (Hz) that has been gained since the first knot, and its integral (cycles)."""
+        lengths = np.diff(self.knots)
+        knot_freq = np.append(0, np.cumsum(self.rates[:-1] * lengths))
+        knot_cycles = np.append(0, np.cumsum((knot_freq[:-1] + knot_freq[1:]) / 2 * lengths))
+        last_knot = np.maximum(np.searchsorted(self.knots, times, side="right") - 1, 0)
+        elapsed = times - self.knots[last_knot]
+        rate = self.rates[last_knot]
+        freq = knot_freq[last_knot] + rate * elapsed
+        cycles = knot_cycles[last_knot] + (knot_freq[last_knot] + rate * elapsed / 2) * elapsed
+        return freq, cycles

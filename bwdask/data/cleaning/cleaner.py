@@ -1,15 +1,19 @@
-"""A search's cleaned data. Panels depend on the data alone, never on bands or segments, so all who read it agree."""
+"""A search's cleaned data: cutting it into panels, and deciding each panel once.
+
+Panels depend on the data alone, never on bands or segments, so every step that reads the data sees the same.
+"""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.data.cleaning.panels import Panel, Removal, examine
+from bwdask.data.bin_ranges import intersection, position_in
+from bwdask.data.cleaning.panels import DoubtfulPeaks, Panel, Removal, examine
 from bwdask.data.cleaning.stretches import Stretch, stretch_edges
 from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import typical_size
@@ -17,22 +21,42 @@ from bwdask.data.recording import Recording
 from bwdask.physics.orbit import Orbit
 from bwdask.search.sections import Injection
 
-BLOCK_BINS, MARGIN_BINS = 256, 32
-# How far a line may have drifted (Hz) since a neighbouring stretch.
-_WANDER = 3e-3
-_NEIGHBOURS = 2
-_STEADY = 0.6
-_MOST_DECISIONS = 20_000
-# A worker gets a new copy of the cleaner with each batch of tasks, so its decisions are kept here, by its token.
+# A panel cleans a sub-band of this many bins, its core. It is fitted over a margin on each side as well.
+SUB_BAND_BINS = 256
+MARGIN_BINS = 32
+# A listed line is looked for this many bins beyond its listed edges.
+_LISTED_MARGIN = 0.05
+# A doubtful peak is checked against this many stretches on each side, of which `_LEAST_VOTES` must show a line.
+_NEIGHBOURS_A_SIDE = 2
+_LEAST_VOTES = 2
+# How far (Hz) a line may have drifted since a neighbouring stretch.
+_DRIFT_BETWEEN_STRETCHES = 3e-3
+# A doubtful peak that is steadier than this is a line if it also stands still from stretch to stretch. It is then
+# looked for within `_STILL_MARGIN` bins.
+_LEAST_STEADINESS = 0.6
+_STILL_MARGIN = 0.1
+# A worker gets a new copy of the cleaner with each batch of tasks, so the decisions are kept here, under its token.
+# Beyond `_MOST_DECISIONS`, the oldest is dropped.
 _decisions: dict[tuple, Removal] = {}
+_MOST_DECISIONS = 20_000
 
 
 @dataclass(frozen=True)
 class Cleaner:
-    """Decides what to take out of the `recording` with the `injections` in it, within the `available` bins.
+    """Decides what to take out of a recording. A panel is named by its detector, stretch number and sub-band number.
 
-    `orbit` is the search's slowest. For each detector, `known` has the listed lines' edges in Hz, shape (lines, 2),
-    and `assumed` the noise power in a bin, if the search assumes one.
+    Attributes
+    ----------
+    injections
+        The search's own signals, which are in the data when the decisions are made.
+    orbit
+        The search's slowest orbit.
+    known
+        For each detector, the edges (Hz) of the lines that the user lists, shape (lines, 2).
+    assumed
+        For each detector, the noise power in a bin. Empty unless the search assumes a noise level.
+    available
+        The bins that every SFT holds.
     """
 
     recording: Recording
@@ -47,123 +71,157 @@ class Cleaner:
     def tsft(self) -> float:
         return self.recording.source.tsft
 
+    def clean(self, data: NDArray, states: DetectorStates, bins: range, injections: tuple[Injection, ...]) -> NDArray:
+        """Clean `data`, shape (SFTs of `states`, bins), in place. Return which of the SFTs are nearly empty.
+
+        The data holds `injections`. Any beyond the cleaner's own go through the filters that were chosen without them.
+        """
+        detector = states.detector
+        edges = self._stretch_edges[detector]
+        sft_indices = np.searchsorted(self.recording.detector_states[detector].times, states.times)
+        stretch_of_sft = np.searchsorted(edges, sft_indices, side="right") - 1
+        empty = np.zeros(len(states), bool)
+        for number, sub_band in product(np.unique(stretch_of_sft).tolist(), self.sub_bands(bins)):
+            removal = self.removal(detector, number, sub_band)
+            if not removal:
+                continue
+            panel = self._read_panel(detector, number, sub_band, injections)
+            data_rows = np.flatnonzero(stretch_of_sft == number)
+            panel_columns = sft_indices[data_rows] - edges[number]
+            wanted = intersection(self.core(sub_band), bins)
+            cleaned = removal.apply(panel)[position_in(panel.bins, wanted), panel_columns]
+            data[data_rows, position_in(bins, wanted)] = cleaned.T * _alternating(wanted, panel.unit)
+            empty[data_rows] |= panel.empty[panel_columns]
+        return empty
+
+    def removal(self, detector: str, number: int, sub_band: int) -> Removal:
+        """What is taken out of one panel: the lines that it shows by itself, and those that its neighbours confirm."""
+
+        def decide() -> Removal:
+            first_look = self._first_look(detector, number, sub_band)
+            if not first_look.doubtful.freq.size:
+                return first_look
+            confirmed = self._confirmed_by_neighbours(detector, number, sub_band, first_look.doubtful)
+            return self._examine(detector, number, sub_band, confirmed) if confirmed.size else first_look
+
+        return self._remembered(("final", detector, number, sub_band), decide)
+
+    # The panels.
+
     @cached_property
-    def _edges(self) -> dict[str, NDArray]:
+    def _stretch_edges(self) -> dict[str, NDArray]:
         return {name: stretch_edges(states.start, self.tsft) for name, states in self.recording.detector_states.items()}
 
     def stretches(self, detector: str) -> range:
-        return range(self._edges[detector].size - 1)
+        """The numbers of a detector's stretches."""
+        return range(self._stretch_edges[detector].size - 1)
 
     def stretch(self, detector: str, number: int) -> Stretch:
-        states = self.recording.detector_states[detector][slice(*self._edges[detector][number : number + 2])]
-        return Stretch(states, self.tsft, self.recording.source.taper)
+        first, stop = self._stretch_edges[detector][number : number + 2]
+        return Stretch(self.recording.detector_states[detector][first:stop], self.tsft, self.recording.source.taper)
 
-    def core(self, block: int) -> range:
-        """The bins that a block's panels clean. A sliver at the edge of the data joins the next block."""
-        low, high = (self._boundary(number) for number in (block, block + 1))
-        return range(low, max(low, high))
+    def sub_bands(self, bins: range) -> list[int]:
+        """The numbers of the sub-bands that clean any of these bins."""
+        nearby = range(bins.start // SUB_BAND_BINS - 1, bins.stop // SUB_BAND_BINS + 2)
+        return [sub_band for sub_band in nearby if intersection(self.core(sub_band), bins)]
 
-    def _boundary(self, block: int) -> int:
-        edge, (first, stop) = block * BLOCK_BINS, (self.available.start, self.available.stop)
-        return first if edge < first + BLOCK_BINS // 2 else stop if edge > stop - BLOCK_BINS // 2 else edge
+    blocks = sub_bands
 
-    def blocks(self, bins: range) -> list[int]:
-        near = range(bins.start // BLOCK_BINS - 1, bins.stop // BLOCK_BINS + 2)
-        return [block for block in near if _shared(self.core(block), bins)]
+    def core(self, sub_band: int) -> range:
+        """The bins that a sub-band's panels clean. It may be empty."""
+        start = self._first_bin(sub_band)
+        return range(start, max(start, self._first_bin(sub_band + 1)))
 
-    def _panel_bins(self, block: int) -> range:
-        core = self.core(block)
-        return _shared(range(core.start - MARGIN_BINS, core.stop + MARGIN_BINS), self.available)
+    def _first_bin(self, sub_band: int) -> int:
+        """At the edge of the available bins, less than half a sub-band joins its neighbour."""
+        on_grid = sub_band * SUB_BAND_BINS
+        if on_grid < self.available.start + SUB_BAND_BINS // 2:
+            return self.available.start
+        if on_grid > self.available.stop - SUB_BAND_BINS // 2:
+            return self.available.stop
+        return on_grid
 
-    def _panel(self, stretch: Stretch, block: int, injections: tuple[Injection, ...]) -> Panel:
-        bins = self._panel_bins(block)
+    def _panel_bins(self, sub_band: int) -> range:
+        core = self.core(sub_band)
+        return intersection(range(core.start - MARGIN_BINS, core.stop + MARGIN_BINS), self.available)
+
+    def _read_panel(self, detector: str, number: int, sub_band: int, injections: tuple[Injection, ...]) -> Panel:
+        stretch = self.stretch(detector, number)
+        bins = self._panel_bins(sub_band)
         data, empty = self.recording.read(stretch.states, bins, injections)
-        assumed = self.assumed.get(stretch.states.detector, 0.0)
-        unit = np.sqrt(assumed) or typical_size(data)
-        values = np.ascontiguousarray((data * _signs(bins, 1 / unit)).T)
-        return Panel(values, unit, bins, stretch, empty, bool(assumed))
+        assumed_power = self.assumed.get(detector, 0.0)
+        unit = np.sqrt(assumed_power) or typical_size(data)
+        values = np.ascontiguousarray((data * _alternating(bins, 1 / unit)).T)
+        return Panel(values, unit, bins, stretch, empty, assumed=bool(assumed_power))
 
-    def _listed(self, detector: str, block: int) -> NDArray:
-        known, bins = self.known[detector] * self.tsft, self._panel_bins(block)
-        return known[(known[:, 1] > bins.start) & (known[:, 0] < bins.stop - 1)] + [-0.05, 0.05]
+    # The decisions.
 
-    def _remembered(self, decide: Callable[[], Removal], *key: object) -> Removal:
-        if (key := (self._token, *key)) not in _decisions:
+    def _remembered(self, name: tuple, decide: Callable[[], Removal]) -> Removal:
+        key = (self._token, *name)
+        if key not in _decisions:
             _decisions[key] = decide()
             if len(_decisions) > _MOST_DECISIONS:
                 del _decisions[next(iter(_decisions))]
         return _decisions[key]
 
-    def _examine(self, detector: str, number: int, block: int, *vouched: NDArray) -> Removal:
-        panel = self._panel(self.stretch(detector, number), block, self.injections)
-        return examine(panel, self.orbit, np.vstack([self._listed(detector, block), *vouched]))
+    def _first_look(self, detector: str, number: int, sub_band: int) -> Removal:
+        """What one panel shows by itself."""
+        name = ("first", detector, number, sub_band)
+        return self._remembered(name, lambda: self._examine(detector, number, sub_band, np.empty((0, 2))))
 
-    def _first_look(self, detector: str, number: int, block: int) -> Removal:
-        return self._remembered(lambda: self._examine(detector, number, block), "first", detector, number, block)
+    def _examine(self, detector: str, number: int, sub_band: int, confirmed: NDArray) -> Removal:
+        """Examine a panel. Lines are expected where the user lists them, and in the `confirmed` ranges (bins)."""
+        panel = self._read_panel(detector, number, sub_band, self.injections)
+        listed = self.known[detector] * self.tsft
+        is_in_panel = (listed[:, 1] > panel.bins.start) & (listed[:, 0] < panel.bins.stop - 1)
+        widened = listed[is_in_panel] + [-_LISTED_MARGIN, _LISTED_MARGIN]
+        return examine(panel, self.orbit, np.vstack([widened, confirmed]))
 
-    def _neighbours(self, detector: str, number: int) -> Iterator[int]:
-        """The nearest stretches on each side that are long enough to judge a line."""
-        for side in (range(number - 1, -1, -1), range(number + 1, len(self.stretches(detector)))):
-            long = (other for other in side if not self.stretch(detector, other).is_short)
-            yield from (other for other, _ in zip(long, range(_NEIGHBOURS), strict=False))
+    def _neighbours(self, detector: str, number: int) -> list[int]:
+        """The numbers of the nearest stretches on each side that are long enough to judge a line."""
+        earlier = range(number - 1, -1, -1)
+        later = range(number + 1, len(self.stretches(detector)))
+        neighbours: list[int] = []
+        for side in (earlier, later):
+            long_enough = (other for other in side if not self.stretch(detector, other).is_short)
+            neighbours += islice(long_enough, _NEIGHBOURS_A_SIDE)
+        return neighbours
 
-    def _vouched_for(self, detector: str, number: int, block: int, doubtful: NDArray) -> NDArray:
-        """The ranges (bins) in which the neighbouring stretches show a line; none if no doubtful peak is in one."""
-        stretch, wander = self.stretch(detector, number), _WANDER * self.tsft
-        looks = {other: self._first_look(detector, other, block) for other in self._neighbours(detector, number)}
-        seen = np.concatenate([np.empty(0), *(look.lines.freq for look in looks.values())])
-        steady = doubtful[doubtful[:, 1] > _STEADY, 0]
-        votes, still = np.zeros(seen.size), np.zeros(steady.size)
-        for other, look in looks.items():
-            votes += _is_near(seen, look.lines.freq, wander)
-            # A peak that has stood still while the Earth's motion would have moved a signal is a line too.
-            moved = steady * abs(self.stretch(detector, other).states.rate.mean() - stretch.states.rate.mean())
-            theirs = look.doubtful[look.doubtful[:, 1] > _STEADY, 0]
-            still += _is_near(steady, theirs, np.minimum(moved, 1 / stretch.length)[:, None] / 4)
-        ranges = [seen[votes >= min(2, len(looks)), None] + [-wander, wander], steady[still >= 2, None] + [-0.1, 0.1]]
-        return np.vstack(ranges) if _is_near(doubtful[:, 0], np.vstack(ranges).mean(axis=1), wander).any() else seen[:0]
+    def _confirmed_by_neighbours(self, detector: str, number: int, sub_band: int, doubtful: DoubtfulPeaks) -> NDArray:
+        """The ranges (bins), shape (ranges, 2), in which the neighbouring stretches show a line.
 
-    def removal(self, detector: str, number: int, block: int) -> Removal:
-        """What is taken out of one panel."""
-
-        def decide() -> Removal:
-            found = self._first_look(detector, number, block)
-            if found.doubtful.size and (vouched := self._vouched_for(detector, number, block, found.doubtful)).size:
-                return self._examine(detector, number, block, vouched)
-            return found
-
-        return self._remembered(decide, "final", detector, number, block)
-
-    def clean(self, data: NDArray, states: DetectorStates, bins: range, injections: tuple[Injection, ...]) -> NDArray:
-        """Clean `data`, shape (the track's SFTs, bins), in place, and return which of the SFTs are nearly empty.
-
-        The data holds `injections`. Any beyond the cleaner's own go through the filters that were chosen without them.
+        If no doubtful peak is near any of them, none is returned, which spares the panel a second examination.
         """
-        places = np.searchsorted(self.recording.detector_states[states.detector].times, states.times)
-        edges, empty = self._edges[states.detector], np.zeros(len(states), bool)
-        numbers = np.searchsorted(edges, places, side="right") - 1
-        for number, block in product(np.unique(numbers).tolist(), self.blocks(bins)):
-            if removal := self.removal(states.detector, number, block):
-                panel = self._panel(self.stretch(states.detector, number), block, injections)
-                rows, wanted = np.flatnonzero(numbers == number), _shared(self.core(block), bins)
-                columns = places[rows] - edges[number]
-                cleaned = removal.apply(panel)[_places(wanted, panel.bins), columns]
-                data[rows, _places(wanted, bins)] = cleaned.T * _signs(wanted, panel.unit)
-                empty[rows] |= panel.empty[columns]
-        return empty
+        stretch = self.stretch(detector, number)
+        drift = _DRIFT_BETWEEN_STRETCHES * self.tsft
+        looks = {other: self._first_look(detector, other, sub_band) for other in self._neighbours(detector, number)}
+        line_freq = np.concatenate([np.empty(0), *(look.lines.freq for look in looks.values())])
+        steady_freq = _steady_frequencies(doubtful)
+        line_votes = np.zeros(line_freq.size)
+        still_votes = np.zeros(steady_freq.size)
+        for other, look in looks.items():
+            line_votes += _is_near(line_freq, look.lines.freq, drift)
+            # A peak that has stood still while the Earth's motion would have moved a signal is a line too.
+            doppler_change = abs(self.stretch(detector, other).states.rate.mean() - stretch.states.rate.mean())
+            tolerance = np.minimum(steady_freq * doppler_change, 1 / stretch.length)[:, None] / 4
+            still_votes += _is_near(steady_freq, _steady_frequencies(look.doubtful), tolerance)
+        around_lines = line_freq[line_votes >= min(_LEAST_VOTES, len(looks)), None] + [-drift, drift]
+        around_still_peaks = steady_freq[still_votes >= _LEAST_VOTES, None] + [-_STILL_MARGIN, _STILL_MARGIN]
+        ranges = np.vstack([around_lines, around_still_peaks])
+        if not _is_near(doubtful.freq, ranges.mean(axis=1), drift).any():
+            return np.empty((0, 2))
+        return ranges
+
+
+def _steady_frequencies(peaks: DoubtfulPeaks) -> NDArray:
+    return peaks.freq[peaks.steadiness > _LEAST_STEADINESS]
 
 
 def _is_near(freq: NDArray, others: NDArray, distance: NDArray | float) -> NDArray:
+    """Whether each of `freq` is within `distance` of any of the `others`."""
     return np.any(np.abs(freq[:, None] - others) < distance, axis=1)
 
 
-def _places(part: range, whole: range) -> slice:
-    return slice(part.start - whole.start, part.stop - whole.start)
-
-
-def _shared(one: range, other: range) -> range:
-    return range(max(one.start, other.start), min(one.stop, other.stop))
-
-
-def _signs(bins: range, size: float) -> NDArray:
+def _alternating(bins: range, size: float) -> NDArray:
+    """`size` for each even bin, and minus `size` for each odd bin."""
     return np.where(np.array(bins) % 2, -size, size).astype(np.float32)

@@ -4,59 +4,87 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.cleaning.peaks import FASTEST_DRIFT, Peaks
-from bwdask.data.cleaning.shapes import slow_shapes
+from bwdask.data.cleaning.shapes import time_polynomials
 from bwdask.data.cleaning.stretches import Stretch
 from bwdask.physics.orbit import Orbit
 
+# A line has at least `_LEAST_PRESENCE` of its mean amplitude in each of this many parts of a stretch.
 _PARTS = 4
-# A line has at least this share of its mean amplitude in every part of a stretch.
 _LEAST_PRESENCE = 0.4
-# The antenna pattern can raise a signal's steadiness by a factor, and noise add to its amplitude.
-_MARGIN, _NOISE_HELP = 2.5, 2.0
-_SLOW_TERMS = 6
+# A line must be this many times steadier than a signal can be, since the antenna pattern can raise a signal's
+# steadiness. Its steady amplitude must also clear that by `_NOISE_ALLOWANCE` times the noise's.
+_MARGIN = 2.5
+_NOISE_ALLOWANCE = 2.0
+# If a line would need more steadiness than this, frequency cannot tell it from a signal, and amplitude must.
+_MOST_STEADINESS_ASKED = 0.8
+# The test of the amplitude fits this many polynomials, the constant included. It adds `_VARIATION_ALLOWANCE` times the
+# noise's power to the variation that it finds, and it still asks for `_LEAST_STEADINESS`.
+_AMPLITUDE_TERMS = 6
+_VARIATION_ALLOWANCE = 8
+_LEAST_STEADINESS = 0.3
+# The largest magnitude of the integral of exp(i x^3 / 3 + i k x), which is 2 pi times the peak of Airy's function.
+_CUBIC_PEAK = 3.37
+# The counterpart for a quartic phase, as a round number.
+_QUARTIC_PEAK = 6
+# A tone this many bins from a bin's centre has half of its power there.
+_HALF_POWER_OFFSET = 0.44
+
+
+def are_lines(peaks: Peaks, orbit: Orbit, stretch: Stretch, weights: NDArray) -> NDArray:
+    """Which peaks no signal could have made, if its orbit is at least as fast as `orbit`."""
+    if weights.size < 2 * _AMPLITUDE_TERMS:
+        return np.zeros(peaks.freq.size, bool)
+    needed = _MARGIN * signal_steadiness(peaks.freq.min(), orbit, stretch)
+    if needed < _MOST_STEADINESS_ASKED:
+        is_steady = np.sqrt(peaks.steady) > np.sqrt(needed * peaks.excess) + _NOISE_ALLOWANCE
+        return is_steady & _is_always_there(peaks.series, weights)
+    # Such a signal keeps its frequency for the whole stretch. But as the Earth turns, it does not keep its amplitude.
+    changing_terms = time_polynomials(stretch.times, weights)[:, 1:_AMPLITUDE_TERMS]
+    coefficients = (np.abs(peaks.series) * np.sqrt(weights)) @ changing_terms
+    variation = np.sum(coefficients**2, axis=1)
+    is_constant = variation + _VARIATION_ALLOWANCE < _least_variation(stretch, weights) * peaks.excess / 2
+    return is_constant & (peaks.steady > _LEAST_STEADINESS * peaks.excess)
 
 
 def signal_steadiness(freq: float, orbit: Orbit, stretch: Stretch) -> float:
-    """About the largest share of its power in a bin that a signal at `freq` bins can hold in one drifting tone.
+    """An estimate of the greatest steadiness of a signal at `freq` (bins).
 
-    That is where its Doppler shift turns round: there the phase is cubic in time, and the peak is Airy's.
-    If it never sweeps much faster than a line may drift, it is half way there, where the phase is quartic.
+    Steadiness is the share of the power in a bin that one drifting tone holds. A signal is steadiest where its Doppler
+    shift turns round, and its phase is cubic in time. If it never sweeps much faster than a line may drift, it is
+    steadiest half way between those turns, where the drift takes up the sweep and leaves a quartic phase.
     """
-    depth = 2 * np.pi * freq / stretch.tsft * max(orbit.asini, 1e-9) * (1 - orbit.eccentricity) ** 4
-    length = stretch.length * stretch.tsft
-    coherent = 3.37 * np.cbrt(2 / depth) / orbit.omega
-    if length < orbit.period and depth * orbit.omega**2 / (2 * np.pi) < 2 * FASTEST_DRIFT:
-        coherent = max(coherent, 6 / depth**0.25 / orbit.omega)
-    in_bin = 2 * np.arccos(max(-1, 1 - 0.44 * orbit.period / (depth * stretch.tsft))) / orbit.omega
-    # Gaps can leave just the times at which it stands still.
-    passes, live = np.ceil(length / orbit.period), stretch.live * stretch.tsft
-    return float(min(1, (passes * coherent) ** 2 / (live * min(live, passes * in_bin))))
+    # The amplitude of the phase modulation in rad, lowered for the slow part of an eccentric orbit.
+    modulation = 2 * np.pi * freq / stretch.tsft * max(orbit.asini, 1e-9) * (1 - orbit.eccentricity) ** 4
+    duration = stretch.length * stretch.tsft
+    # For each orbit: the seconds for which the signal adds up coherently, and the seconds that it spends in the bin.
+    coherent_time = _CUBIC_PEAK * np.cbrt(2 / modulation) / orbit.omega
+    fastest_sweep = modulation * orbit.omega**2 / (2 * np.pi)
+    if duration < orbit.period and fastest_sweep < 2 * FASTEST_DRIFT:
+        coherent_time = max(coherent_time, _QUARTIC_PEAK / modulation**0.25 / orbit.omega)
+    cosine_on_leaving = 1 - _HALF_POWER_OFFSET * orbit.period / (modulation * stretch.tsft)
+    time_in_bin = 2 * np.arccos(max(-1, cosine_on_leaving)) / orbit.omega
+    # At worst, the gaps in the data leave just the times at which the signal stands still.
+    n_orbits = np.ceil(duration / orbit.period)
+    live_time = stretch.live * stretch.tsft
+    return float(min(1, (n_orbits * coherent_time) ** 2 / (live_time * min(live_time, n_orbits * time_in_bin))))
 
 
 def _is_always_there(series: NDArray, weights: NDArray) -> NDArray:
-    parts = np.minimum((np.cumsum(weights) - weights / 2) / weights.sum() * _PARTS, _PARTS - 1).astype(int)
-    sizes = np.abs((series * weights) @ np.eye(_PARTS)[parts])
-    return sizes.min(axis=1) > _LEAST_PRESENCE * sizes.mean(axis=1)
+    """Whether each of the `series`, shape (peaks, SFTs), is present in every part of the stretch, by equal weight."""
+    share_before = (np.cumsum(weights) - weights / 2) / weights.sum()
+    part_of_sft = np.minimum(share_before * _PARTS, _PARTS - 1).astype(int)
+    amplitudes = np.abs((series * weights) @ np.eye(_PARTS)[part_of_sft])
+    return amplitudes.min(axis=1) > _LEAST_PRESENCE * amplitudes.mean(axis=1)
 
 
 def _least_variation(stretch: Stretch, weights: NDArray) -> float:
     """The smallest share of its power that a signal of any polarisation has in the changes of its amplitude."""
-    cosi, psi = (values.reshape(-1, 1) for values in np.meshgrid(np.linspace(0, 1, 13), np.arange(24) * np.pi / 24))
-    a, b = stretch.states.a, stretch.states.b
-    plus, cross = a * np.cos(psi) + b * np.sin(psi), b * np.cos(psi) - a * np.sin(psi)
-    size = np.hypot((1 + cosi**2) / 2 * plus, cosi * cross)
-    return float(np.min(1 - (size @ weights) ** 2 / (size**2 @ weights * weights.sum())))
-
-
-def are_lines(peaks: Peaks, orbit: Orbit, stretch: Stretch, weights: NDArray) -> NDArray:
-    """Which peaks no signal on an orbit at least as fast as this one could have made."""
-    if weights.size < 2 * _SLOW_TERMS:
-        return np.zeros(peaks.freq.size, bool)
-    steady, excess = peaks.steady, peaks.excess
-    needed = _MARGIN * signal_steadiness(peaks.freq.min(), orbit, stretch)
-    if needed < 0.8:
-        return (np.sqrt(steady) > np.sqrt(needed * excess) + _NOISE_HELP) & _is_always_there(peaks.series, weights)
-    # Such a signal keeps its frequency for the whole stretch, but not its amplitude, as the Earth turns.
-    terms = (np.abs(peaks.series) * np.sqrt(weights)) @ slow_shapes(stretch.times, weights)[:, 1:_SLOW_TERMS]
-    constant = np.sum(terms**2, axis=1) + 8 < _least_variation(stretch, weights) * excess / 2
-    return constant & (steady > 0.3 * excess)
+    cosi, two_psi = np.meshgrid(np.linspace(0, 1, 13), np.arange(24) * np.pi / 24)
+    cosi = cosi.reshape(-1, 1)
+    two_psi = two_psi.reshape(-1, 1)
+    states = stretch.states
+    plus = states.a * np.cos(two_psi) + states.b * np.sin(two_psi)
+    cross = states.b * np.cos(two_psi) - states.a * np.sin(two_psi)
+    amplitude = np.hypot((1 + cosi**2) / 2 * plus, cosi * cross)
+    constant_share = (amplitude @ weights) ** 2 / (amplitude**2 @ weights * weights.sum())
+    return float(np.min(1 - constant_share))

@@ -1,6 +1,7 @@
-"""Deciding what to take out of one panel: the loudest lines first, then those that they hid, then the glitches."""
+"""Deciding what to take out of one panel: the loudest lines first, then the lines that they hid, then the glitches."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,15 +16,23 @@ from bwdask.data.levels import noise_power, sft_levels, usual_power
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import neighbour_correlation
 
+# The panel is searched for further lines at most this many times.
 _MOST_ROUNDS = 8
+# An SFT is weighted down for a glitch if its mean power, over its noise, is this many times the usual ratio.
 _GLITCH_RATIO = 1.5
+# A peak may be the leakage of a bin that is d bins away if it has under this share of that bin's power, over d^2.
+_LEAKAGE_SHARE = 0.4
+# A peak within this many bins of a fitted line may be an error of that fit.
+_NEAR_FITTED_LINE = 3.5
+# The lines are fitted anew if the logarithm of any weight changes by this much: a factor of 2.
+_WEIGHT_CHANGE = 0.7
 
 
 @dataclass(frozen=True)
 class Panel:
-    """`values` over `bins`, in this `unit`. The SFTs marked `empty` count for nothing.
+    """A panel's `values` over `bins`, divided by `unit`. The SFTs that are marked `empty` count for nothing.
 
-    If the search has `assumed` a noise level, that is the unit.
+    `assumed` says whether the search assumes a noise level. If it does, the noise's amplitude in a bin is the unit.
     """
 
     values: NDArray
@@ -34,42 +43,52 @@ class Panel:
     assumed: bool
 
     def noise(self, residual: NDArray) -> NDArray:
-        """Each SFT's noise power."""
-        return np.maximum(noise_power(power_of(_middle(residual)), axis=0), self._least_noise)
+        """Each SFT's noise power in a bin."""
+        return np.maximum(noise_power(power_of(_inner_bins(residual)), axis=0), self._least_noise)
 
     def weights(self, residual: NDArray, leaky: bool) -> NDArray:
-        """One over each SFT's noise power, and less if it has a glitch. Into a `leaky` residual, lines still leak."""
-        whole = power_of(residual).mean(axis=0)
+        """One over each SFT's noise power, or less if it has a glitch. Pass `leaky` if lines are still unfitted."""
         if leaky:
-            middle = _middle(residual)
-            own = sft_levels(middle.T * np.resize(np.array([1, -1], np.float32), len(middle)), self.stretch.taper)
-            own = np.maximum(own, self._least_noise)
+            inner = _inner_bins(residual)
+            # `sft_levels` suppresses the leakage, but needs the bins with their own signs.
+            signs = np.resize(np.array([1, -1], np.float32), len(inner))
+            noise = np.maximum(sft_levels(inner.T * signs, self.stretch.taper), self._least_noise)
         else:
-            own = self.noise(residual)
-        own = np.maximum(own, whole / (_GLITCH_RATIO * max(1, np.median(whole / own))))
-        return np.where(self.empty, 1e-9 / own.max(), 1 / own)
+            noise = self.noise(residual)
+        mean_power = power_of(residual).mean(axis=0)
+        usual_ratio = max(1, np.median(mean_power / noise))
+        noise = np.maximum(noise, mean_power / (_GLITCH_RATIO * usual_ratio))
+        return np.where(self.empty, 1e-9 / noise.max(), 1 / noise)
 
     @property
     def _least_noise(self) -> float:
         return 1.0 if self.assumed else 1e-12
 
 
-def _middle(panel: NDArray) -> NDArray:
-    """The outside shapes take the noise near the edges with them."""
-    return panel[len(panel) // 10 : -(len(panel) // 10)]
+def _inner_bins(values: NDArray) -> NDArray:
+    """A panel's values without a tenth of the bins at each end, where the outside shapes take out noise as well."""
+    margin = len(values) // 10
+    return values[margin:-margin]
+
+
+class DoubtfulPeaks(NamedTuple):
+    """Peaks that were left in because they could be signals. The attributes are as in `Peaks`."""
+
+    freq: NDArray
+    steadiness: NDArray
 
 
 @dataclass(frozen=True)
 class Removal:
     """What is taken out of a panel.
 
-    `strengths` are the lines' powers over a bin's noise. `doubtful`, shape (peaks, 2), has the frequency and
-    steadiness of the peaks that were left because they could be signals. `gains` multiply the `glitched` SFTs.
+    `strengths` are the lines' powers over that of the noise in a bin. `glitched` holds the indices of the SFTs with a
+    glitch, and `gains`, shape (bins, those SFTs), multiplies them.
     """
 
     lines: LineFilter
     strengths: NDArray
-    doubtful: NDArray
+    doubtful: DoubtfulPeaks
     glitched: NDArray
     gains: NDArray
 
@@ -77,93 +96,113 @@ class Removal:
         return bool(self.lines) or bool(self.glitched.size)
 
     def apply(self, panel: Panel) -> NDArray:
+        """The panel's values, cleaned."""
         cleaned = LineFit(panel.values, panel.bins, panel.stretch, self.lines).residual.copy()
         cleaned[:, self.glitched] *= self.gains
         return cleaned
 
 
-def _expected_peaks(power: NDArray, panel: Panel, expected: NDArray) -> NDArray:
-    """The loudest frequency in each of the ranges, shape (ranges, 2), of those at least a bin apart."""
-    cells, flat, found = panel.stretch.cells, power.ravel(), [-np.inf]
-    for low, high in np.clip(np.round((expected - panel.bins.start) * cells), 0, flat.size - 1).astype(int):
-        found.append(panel.bins.start + (low + flat[low : high + 1].argmax()) / cells)
-    freq = np.sort(found)
-    return freq[1:][np.diff(freq) >= 1]
+def examine(panel: Panel, orbit: Orbit, expected: NDArray) -> Removal:
+    """Find a panel's lines and glitches. `orbit` is the search's slowest.
+
+    In the `expected` ranges of frequency (bins), shape (ranges, 2), whatever stands out is taken for a line.
+    """
+    fit, doubtful = _fit_lines(panel, orbit, expected)
+    noise = np.where(panel.empty, np.inf, panel.noise(fit.residual))
+    if panel.assumed:
+        # With no running median, nothing else weights down an SFT that is loud throughout.
+        noise = np.minimum(noise, usual_power(noise))
+    independent = 1 / (1 + 2 * neighbour_correlation(panel.stretch.taper) ** 2)
+    glitched, gains = glitch_gains(power_of(fit.residual) / noise.astype(np.float32), independent)
+    has_terms = np.count_nonzero(fit.lines.terms, axis=1) > 0
+    return Removal(fit.lines.only(has_terms), fit.strengths[has_terms], doubtful, glitched, gains)
+
+
+def _fit_lines(panel: Panel, orbit: Orbit, expected: NDArray) -> tuple[LineFit, DoubtfulPeaks]:
+    """Find lines and fit them, in rounds, until no more stand out. Then add those that are expected but too weak."""
+    no_lines = LineFilter(panel.weights(panel.values, leaky=False))
+    fit = LineFit(panel.values, panel.bins, panel.stretch, no_lines)
+    for round_number in range(_MOST_ROUNDS):
+        lines, doubtful = _with_new_lines(panel, fit.residual, fit.lines, orbit, expected)
+        has_new_lines = lines.freq.size > fit.lines.freq.size
+        # Even with no line of its own, a panel needs one fit if lines leak into it from outside.
+        if not has_new_lines and (round_number > 0 or not fit.leaking_shapes(lines.weights).size):
+            break
+        fit = _refit(panel, fit, lines)
+
+    lines = fit.lines
+    is_near = (lines.freq > expected[:, :1] - 0.5) & (lines.freq < expected[:, 1:] + 0.5)
+    without_line = expected[~is_near.any(axis=1)]
+    if without_line.size:
+        power = fine_power(fit.residual, panel.bins, panel.stretch, lines.weights)
+        freq = _loudest_in_ranges(power, panel, without_line)
+        lines = lines.with_lines(freq, np.zeros(freq.size))
+    if lines:
+        fit = _refit(panel, fit, lines, is_last=True)
+    return fit, doubtful
+
+
+def _with_new_lines(
+    panel: Panel, residual: NDArray, lines: LineFilter, orbit: Orbit, expected: NDArray
+) -> tuple[LineFilter, DoubtfulPeaks]:
+    """The filter with the lines that stand out in the residual added; and the peaks there that could be signals."""
+    bins = panel.bins
+    stretch = panel.stretch
+    freq = find_peaks(fine_power(residual, bins, stretch, lines.weights), bins, stretch)
+    if not freq.size or panel.empty.all():
+        return lines, DoubtfulPeaks(np.empty(0), np.empty(0))
+    # A very loud signal weights down the SFTs that it leaks into most. So that it does not look steadier for that, the
+    # weights are capped a little above their lower quartile.
+    weights = np.minimum(lines.weights, 1.5 * np.quantile(lines.weights[~panel.empty], 0.25))
+    peaks = measure_peaks(residual, bins, stretch, weights, freq)
+    is_expected = np.any((peaks.freq[:, None] > expected[:, 0]) & (peaks.freq[:, None] < expected[:, 1]), axis=1)
+    is_line = are_lines(peaks, orbit, stretch, weights) | is_expected
+    doubtful = DoubtfulPeaks(peaks.freq[~is_line], peaks.steadiness[~is_line])
+
+    to_fitted_line = np.abs(peaks.freq[:, None] - lines.freq).min(axis=1, initial=np.inf)
+    is_resolved = to_fitted_line > 1 / stretch.length
+    is_added = is_line & is_resolved & ~_could_be_leakage(peaks, residual, bins, weights)
+    # The errors of a fit look like lines beside it. Such peaks wait until there is nothing else to take.
+    is_clear = is_added & (to_fitted_line > _NEAR_FITTED_LINE)
+    if is_clear.any():
+        is_added = is_clear
+    return lines.with_lines(peaks.freq[is_added], peaks.drift[is_added]), doubtful
 
 
 def _could_be_leakage(peaks: Peaks, residual: NDArray, bins: range, weights: NDArray) -> NDArray:
     """Which peaks must wait until something louder has been taken out."""
-    distance, energy = np.abs(peaks.freq[:, None] - np.array(bins)), power_of(residual) @ weights - weights.size
-    return np.any(0.4 * energy > peaks.excess[:, None] * np.maximum(distance, 0.75) ** 2, axis=1)
+    bin_excess = power_of(residual) @ weights - weights.size
+    # The lower bound keeps a peak from being taken for the leakage of its own bin.
+    distances = np.maximum(np.abs(peaks.freq[:, None] - np.array(bins)), 0.75)
+    return np.any(_LEAKAGE_SHARE * bin_excess > peaks.excess[:, None] * distances**2, axis=1)
 
 
-def _new_lines(
-    panel: Panel, residual: NDArray, lines: LineFilter, orbit: Orbit, expected: NDArray
-) -> tuple[LineFilter, NDArray]:
-    """The filter with the lines that stand out in the residual, and the doubtful peaks."""
-    bins, stretch, weights = panel.bins, panel.stretch, lines.weights
-    freq = find_peaks(fine_power(residual, bins, stretch, weights), bins, stretch)
-    if not freq.size or panel.empty.all():
-        return lines, np.empty((0, 2))
-    # A very loud signal weighs down the SFTs that it leaks into most, and must not look steadier for that.
-    weights = np.minimum(weights, 1.5 * np.quantile(weights[~panel.empty], 0.25))
-    peaks = measure_peaks(residual, bins, stretch, weights, freq)
-    accepted = are_lines(peaks, orbit, stretch, weights)
-    accepted |= np.any((peaks.freq[:, None] > expected[:, 0]) & (peaks.freq[:, None] < expected[:, 1]), axis=1)
-    doubtful = np.column_stack([peaks.freq, peaks.steady / peaks.excess])[~accepted]
-    accepted &= ~_could_be_leakage(peaks, residual, bins, weights)
-    # What a fit has left so far looks like lines beside it. They wait until there is nothing else to take.
-    nearest = np.abs(peaks.freq[:, None] - lines.freq).min(axis=1, initial=np.inf)
-    accepted &= nearest > 1 / stretch.length
-    apart = accepted & (nearest > 3.5)
-    accepted = apart if apart.any() else accepted
-    return lines.with_lines(peaks.freq[accepted], peaks.drift[accepted]), doubtful
+def _loudest_in_ranges(power: NDArray, panel: Panel, ranges: NDArray) -> NDArray:
+    """The frequency of the loudest `fine_power` in each range. Any within a bin of the next lower is left out."""
+    n_fine = panel.stretch.n_fine
+    spectrum = power.ravel()
+    index_ranges = np.clip(np.round((ranges - panel.bins.start) * n_fine), 0, spectrum.size - 1).astype(int)
+    loudest = [first + spectrum[first : last + 1].argmax() for first, last in index_ranges]
+    freq = panel.bins.start + np.sort(loudest) / n_fine
+    return freq[np.diff(freq, prepend=-np.inf) >= 1]
 
 
-def _refit(panel: Panel, fit: LineFit, lines: LineFilter, allow_free: bool = False) -> LineFit:
-    """Fit a filter that may have more lines than the last, then choose its terms and weights anew, twice."""
-    added = line_shapes(lines.freq[len(fit.shapes) :], panel.bins, panel.stretch.taper)
-    if len(added):
-        shapes = np.concatenate([fit.shapes, added]) if len(fit.shapes) else added
+def _refit(panel: Panel, fit: LineFit, lines: LineFilter, is_last: bool = False) -> LineFit:
+    """Fit `lines`, which may have more lines than `fit` has. Then choose the terms and weights anew, up to twice.
+
+    Only the last fit may make a shape free, since until then other lines are still in the residual.
+    """
+    new_shapes = line_shapes(lines.freq[len(fit.shapes) :], panel.bins, panel.stretch.taper)
+    if len(new_shapes):
+        shapes = np.concatenate([fit.shapes, new_shapes]) if len(fit.shapes) else new_shapes
         fit = LineFit(panel.values, panel.bins, panel.stretch, lines, shapes)
     for _ in range(2):
-        weights = panel.weights(fit.residual, leaky=not allow_free)
-        terms = fit.best_terms(weights, allow_free) if lines.freq.size else lines.terms
-        better = replace(lines, weights=weights, terms=terms, outside=fit.leaking_shapes(weights))
-        same = np.array_equal(terms, fit.lines.terms) and np.array_equal(better.outside, fit.lines.outside)
-        if same and np.all(np.abs(np.log(weights / fit.lines.weights)) < 0.7):
+        weights = panel.weights(fit.residual, leaky=not is_last)
+        terms = fit.best_terms(weights, allow_free=is_last) if lines.freq.size else lines.terms
+        outside = fit.leaking_shapes(weights)
+        is_same_model = np.array_equal(terms, fit.lines.terms) and np.array_equal(outside, fit.lines.outside)
+        if is_same_model and np.all(np.abs(np.log(weights / fit.lines.weights)) < _WEIGHT_CHANGE):
             break
-        fit = LineFit(panel.values, panel.bins, panel.stretch, better, fit.shapes)
+        improved = replace(lines, weights=weights, terms=terms, outside=outside)
+        fit = LineFit(panel.values, panel.bins, panel.stretch, improved, fit.shapes)
     return fit
-
-
-def _fit_lines(panel: Panel, orbit: Orbit, expected: NDArray) -> tuple[LineFit, NDArray]:
-    """The fit, and the doubtful peaks."""
-    fit = LineFit(panel.values, panel.bins, panel.stretch, LineFilter(panel.weights(panel.values, leaky=False)))
-    for round_ in range(_MOST_ROUNDS):
-        lines, doubtful = _new_lines(panel, fit.residual, fit.lines, orbit, expected)
-        if lines.freq.size == fit.lines.freq.size and (round_ or not fit.leaking_shapes(lines.weights).size):
-            break
-        fit = _refit(panel, fit, lines)
-    lines = fit.lines
-    near = (lines.freq > expected[:, :1] - 0.5) & (lines.freq < expected[:, 1:] + 0.5)
-    if (missing := expected[~near.any(axis=1)]).size:
-        freq = _expected_peaks(fine_power(fit.residual, panel.bins, panel.stretch, lines.weights), panel, missing)
-        lines = lines.with_lines(freq, np.zeros(freq.size))
-    return _refit(panel, fit, lines, allow_free=True) if lines else fit, doubtful
-
-
-def examine(panel: Panel, orbit: Orbit, expected: NDArray) -> Removal:
-    """Find a panel's lines and glitches. `orbit` is the search's slowest.
-
-    In the `expected` ranges of frequency, shape (ranges, 2), whatever stands out is taken for a line.
-    """
-    fit, doubtful = _fit_lines(panel, orbit, expected)
-    used, power = np.count_nonzero(fit.lines.terms, axis=1) > 0, power_of(fit.residual)
-    floor = np.where(panel.empty, np.inf, panel.noise(fit.residual))
-    if panel.assumed:
-        # With no running median, nothing else weighs down an SFT that is loud throughout.
-        floor = np.minimum(floor, usual_power(floor))
-    independent = 1 / (1 + 2 * neighbour_correlation(panel.stretch.taper) ** 2)
-    glitches = glitch_gains(power / floor.astype(np.float32), independent)
-    return Removal(fit.lines.only(used), fit.strengths[used], doubtful, *glitches)
