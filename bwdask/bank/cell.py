@@ -1,260 +1,344 @@
-"""A cell: a range of frequency and asini over which the metric is held constant, covered by one padded lattice."""
+"""A cell: a range of frequency and asini over which the metric is held constant, covered by one padded lattice.
+
+Points in this file are offsets from the cell's centre, in the coordinates of `metric.py` and the order of its axes.
+The lattice's basis is lower-triangular, so the axes nest. Fixing fdot, period, kappa and eta gives a *layer*. Within a
+layer, each step in asini and then in tasc gives a *row* of frequencies.
+"""
 
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import product
 from math import ceil, prod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.lattice import Lattice, generator, thickness
-from bwdask.bank.metric import ASINI, ETA, FDOT, FREQ, KAPPA, N_AXES, PERIOD, TASC, envelope
+from bwdask.bank.metric import ASINI, ETA, FDOT, FREQ, KAPPA, LAYER_AXES, N_AXES, PERIOD, TASC, envelope
 from bwdask.bank.paths import Paths
 from bwdask.bank.region import Region
+from bwdask.bank.resolving import project, resolve
 from bwdask.bank.sheet import Sheet
-from bwdask.bank.templates import TEMPLATE
 from bwdask.search.fields import Interval
 
-# Giving dimensions one template pays while they use less than this share of the mismatch.
+# The axes that get a single value may use up to this share of the mismatch. A choice, not tuned.
 _UNRESOLVED_SHARE = 0.5
+# A layer is cut into strips in tasc of about this height (rad of the wave's phase) or this many rows, whichever gives
+# more strips. That bounds a sheet's memory, and lets tiles share a layer. Choices, not tuned.
 SHEET_HEIGHT = 256.0
 _SHEET_ROWS = 500_000
-_COUNTED_SHEETS, _COUNTED_ROWS = 100, 200_000
+# Up to this many sheets and rows, it is quick to count the templates one by one.
+_COUNTED_SHEETS = 100
+_COUNTED_ROWS = 200_000
+# A larger cell is counted from at most this many of its layers.
+_SAMPLED_LAYERS = 200
 
 
-def _project(metric: NDArray, corners: NDArray, kept: list[int]) -> tuple[NDArray, float]:
-    """The nearest points to the corners that vary only along the kept axes, and the largest mismatch to them."""
-    nearest = np.zeros_like(corners)
-    scale = np.sqrt(np.diag(metric)[kept])
-    inner = metric[np.ix_(kept, kept)] / np.outer(scale, scale)
-    nearest[:, kept] = np.linalg.solve(inner, metric[kept] @ corners.T / scale[:, None]).T / scale
-    rest = corners - nearest
-    return nearest, float(np.einsum("ni,ij,nj->n", rest, metric, rest).max())
+class _Limits(NamedTuple):
+    """The lowest and highest coordinate that a template may have along each of some directions."""
+
+    low: NDArray
+    high: NDArray
 
 
-def _resolve(
-    metric: NDArray, corners: NDArray, axes: tuple[int, ...], budget: float
-) -> tuple[list[int], NDArray, float]:
-    """The axes that need a lattice, the corners that it must cover, and the mismatch spent on the other axes."""
+class _FrequencyGrid(NamedTuple):
+    """`n_bins` frequencies from `start`, `step` apart, in Hz."""
 
-    def without(dropped: tuple[int, ...]) -> tuple[list[int], NDArray, float]:
-        kept = [axis for axis in axes if axis not in dropped]
-        return kept, *_project(metric, corners, kept)
-
-    narrow = [axis for axis in axes if without((axis,))[2] <= budget]
-    for count in range(len(narrow), 0, -1):
-        if affordable := [choice for choice in map(without, combinations(narrow, count)) if choice[2] <= budget]:
-            # Far from the epoch of tasc, either it or the period can stand for both. The fast engine shares its
-            # work between the templates of a layer, so the fewer axes that make layers the better.
-            return min(affordable, key=lambda choice: (sum(axis < ASINI for axis in choice[0]), choice[2]))
-    return list(axes), corners, 0.0
+    start: float
+    step: float
+    n_bins: int
 
 
 class Cell:
-    """The templates that cover `freq` and `asini`, with the rest of the region.
+    """The templates that cover the ranges `freq` and `asini`, and all of the region's other parameters.
 
-    They come in numbered sheets: one layer of the lattice each, or a strip of one in `tasc`. Numbers that
-    fall outside the region give no templates.
+    They come in numbered sheets. A sheet is one layer of the lattice, or a strip of a layer in tasc. A number whose
+    layer falls outside the region gives no templates.
+
+    Attributes
+    ----------
+    axes
+        The axes that the lattice spans. Every other axis has a single value.
+    scales
+        The metric coordinates for one unit of each parameter.
+    basis, origin
+        The lattice's basis vectors, as the columns of a 7 x 7 matrix, and one of its points.
+    low, high
+        The limits of the templates along each axis, padding included.
+    shape
+        The greatest number of layers along fdot, period, kappa and eta, and the number of strips in a layer.
     """
 
     def __init__(self, region: Region, freq: Interval, asini: Interval) -> None:
-        self.region, self.freq, self.asini = region, freq, asini
-        budget = region.budget
+        self.region = region
+        self.freq = freq
+        self.asini = asini
         # A padding template lies beyond the cell, so the way to it passes through a larger asini.
-        beyond = np.sqrt(budget / 2) / (2 * np.pi * freq.high) if ASINI in region.axes else 0
-        self.scales = region.scales(freq.high, asini.high + beyond)
-        self._metric = metric = self._largest_metric()
-        self.axes, corners, spent = _resolve(metric, self._corners(), region.axes, _UNRESOLVED_SHARE * budget)
+        asini_beyond = np.sqrt(region.budget / 2) / (2 * np.pi * freq.high) if ASINI in region.axes else 0
+        self.scales = region.scales(freq.high, asini.high + asini_beyond)
+        self._metric = self._largest_metric()
+        resolution = resolve(self._metric, self._corners(), region.axes, _UNRESOLVED_SHARE * region.budget)
+        self.axes = resolution.axes
+        on_axes = np.ix_(self.axes, self.axes)
+        kind = region.settings.lattice
         self.basis = np.zeros((N_AXES, N_AXES))
-        inner = np.ix_(self.axes, self.axes)
-        self.basis[inner] = generator(region.settings.lattice, metric[inner], budget - spent)
-        lattice = Lattice(region.settings.lattice, self.basis[:, self.axes])
+        self.basis[on_axes] = generator(kind, self._metric[on_axes], region.budget - resolution.spent)
 
-        def padded(directions: NDArray) -> tuple[NDArray, NDArray]:
-            along, reach = corners @ directions.T, lattice.reach(directions)
-            return along.min(axis=0) - reach, along.max(axis=0) + reach
-
-        self.low, self.high = padded(np.eye(N_AXES))
-        self._side_directions = np.eye(N_AXES)[TASC] - np.outer(region.slopes, np.eye(N_AXES)[PERIOD])
-        self._sides = padded(self._side_directions)
+        lattice = Lattice(kind, self.basis[:, self.axes])
+        identity = np.eye(N_AXES)
+        self.low, self.high = _padded_limits(resolution.corners, lattice, identity)
+        # In period and tasc the region is a polygon, so it has limits across each of its sides as well.
+        self._side_directions = identity[TASC] - np.outer(region.slopes, identity[PERIOD])
+        self._side_limits = _padded_limits(resolution.corners, lattice, self._side_directions)
         self.origin = self._origin()
         self.shape = self._shape()
-        self._window = Interval(-np.inf, np.inf)
-
-    def _shape(self) -> tuple[int, ...]:
-        """The most layers in fdot, period, kappa and eta, and the strips in each."""
-        counts = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in range(N_AXES)]
-        low, high = self._tasc_range((self.low[PERIOD] + self.high[PERIOD]) / 2)
-        rows = counts[ASINI] * self._most_steps(TASC, high - low)
-        strips = max(ceil((high - low) / SHEET_HEIGHT), ceil(rows / _SHEET_ROWS)) if TASC in self.axes else 1
-        return (*counts[:ASINI], max(1, strips))
-
-    def near(self, template: NDArray, mismatch: float, leeway: float = 0.0) -> Self:
-        """The same lattice, cut down to the box about all points within `mismatch` of a template's parameters.
-
-        Its frequency may be out by `leeway` Hz as well.
-        """
-        freq, asini, period, tasc, kappa, eta, fdot = (template[name] for name in TEMPLATE)
-        centre, omega = self.region.space.centre, 2 * np.pi / period
-        offsets = [omega - self.region.omega, kappa - centre("kappa"), eta - centre("eta"), asini - sum(self.asini) / 2]
-        offsets = [fdot - centre("fdot"), *offsets, omega * (centre("tasc") - tasc), freq - sum(self.freq) / 2]
-        point = np.array(offsets) * self.scales
-        point = _project(self._metric, point[None], self.axes)[0][0]
-        inverse = np.zeros((N_AXES, N_AXES))
-        inverse[np.ix_(self.axes, self.axes)] = np.linalg.inv(self._metric[np.ix_(self.axes, self.axes)])
-
-        def narrowed(directions: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
-            reach = np.sqrt(mismatch * np.einsum("ni,ij,nj->n", directions, inverse, directions))
-            reach += leeway * directions[:, FREQ]
-            return np.maximum(low, directions @ point - reach), np.minimum(high, directions @ point + reach)
-
-        cell = copy(self)
-        cell.low, cell.high = narrowed(np.eye(N_AXES), self.low, self.high)
-        cell._sides = narrowed(self._side_directions, *self._sides)
-        cell.shape = cell._shape()
-        if self.region.paths:
-            leeway += np.sqrt(mismatch / self.region.metric[FREQ, FREQ])
-            cell._window = Interval(freq - leeway, freq + leeway)
-        return cell
-
-    def _largest_metric(self) -> NDArray:
-        """The metric at the cell's top, raised where cross terms make it larger elsewhere in the cell."""
-        inner = np.ix_(self.region.axes, self.region.axes)
-        shrunk = [self.region.scales(freq, asini) / self.scales for freq, asini in product(self.freq, self.asini)]
-        metric = np.zeros((N_AXES, N_AXES))
-        metric[inner] = envelope([(self.region.metric * np.outer(by, by))[inner] for by in [np.ones(N_AXES), *shrunk]])
-        return metric
-
-    def _corners(self) -> NDArray:
-        widths = self.region.widths(np.ptp(self.freq), np.ptp(self.asini))[[FDOT, KAPPA, ETA, ASINI, FREQ]]
-        combined = product(self.region.outline, *({-width / 2, width / 2} for width in widths))
-        return np.array([(d, turn[0], p, q, x, turn[1], f) for turn, d, p, q, x, f in combined]) * self.scales
-
-    def _origin(self) -> NDArray:
-        """On the cell's centre, or half a layer off it if that takes fewer layers."""
-        if not self.axes:
-            return np.zeros(N_AXES)
-        axis = self.axes[0]
-        options = (np.zeros(N_AXES), self.basis[:, axis] / 2)
-        return min(options, key=lambda origin: np.subtract(*self._steps(axis, origin[axis])[::-1]))
-
-    def _most_steps(self, axis: int, width: float) -> int:
-        return int(max(0, width) / self.basis[axis, axis]) + 1 if axis in self.axes else 1
-
-    def _steps(self, axis: int, offsets: NDArray, limits: tuple | None = None) -> tuple[NDArray, NDArray]:
-        """The first lattice step along an axis that is within the limits, and the first beyond them."""
-        if axis not in self.axes:
-            return np.zeros(np.shape(offsets), int), np.ones(np.shape(offsets), int)
-        low, high = limits or (self.low[axis], self.high[axis])
-        first, stop = (np.ceil((limit - offsets) / self.basis[axis, axis]).astype(int) for limit in (low, high))
-        return first, np.maximum(first, stop)
-
-    def _tasc_range(self, period_offset: float) -> tuple[float, float]:
-        tilt = self.region.slopes * period_offset
-        return float(np.max(self._sides[0] + tilt)), float(np.min(self._sides[1] + tilt))
+        # In a tracked search, only the frequencies (Hz) in this range are given out.
+        self._tracked_range = Interval(-np.inf, np.inf)
 
     @property
     def n_sheets(self) -> int:
         return prod(self.shape)
 
+    def sheets(self, numbers: range | None = None) -> Iterator[Sheet]:
+        """The templates of the sheets with these numbers, or of all the sheets."""
+        for number in range(self.n_sheets) if numbers is None else numbers:
+            *layer_indices, strip = np.unravel_index(number, self.shape)
+            layer = self._layer(layer_indices)
+            if layer is not None:
+                yield from _with_positive_asini(self._sheet(layer, int(strip)))
+
+    def near(self, template: NDArray, mismatch: float, leeway: float = 0.0) -> Self:
+        """The same lattice, cut down to the box about all points within `mismatch` of a template.
+
+        The template's frequency may be off by `leeway` Hz as well.
+        """
+        point = project(self._metric, self._coordinates(template)[None], self.axes)[0]
+        on_axes = np.ix_(self.axes, self.axes)
+        inverse_metric = np.zeros((N_AXES, N_AXES))
+        inverse_metric[on_axes] = np.linalg.inv(self._metric[on_axes])
+
+        def narrowed(directions: NDArray, low: NDArray, high: NDArray) -> _Limits:
+            # This is how far the ellipsoid of that mismatch extends along each direction.
+            reach = np.sqrt(mismatch * np.einsum("ni,ij,nj->n", directions, inverse_metric, directions))
+            reach += leeway * directions[:, FREQ]
+            centre = directions @ point
+            return _Limits(np.maximum(low, centre - reach), np.minimum(high, centre + reach))
+
+        cell = copy(self)
+        cell.low, cell.high = narrowed(np.eye(N_AXES), self.low, self.high)
+        cell._side_limits = narrowed(self._side_directions, *self._side_limits)
+        cell.shape = cell._shape()
+        if self.region.paths:
+            freq_reach = leeway + np.sqrt(mismatch / self.region.metric[FREQ, FREQ])
+            cell._tracked_range = Interval(template["freq"] - freq_reach, template["freq"] + freq_reach)
+        return cell
+
     def bulk_count(self) -> float:
-        """The paper's template count: no padding, and the true metric at each frequency and asini."""
-        region, space = self.region, self.region.space
+        """The paper's count of templates: no padding, and the true metric at each frequency and asini."""
+        region = self.region
         volume = np.prod(region.widths(np.ptp(self.freq), np.ptp(self.asini))[self.axes])
-        if space.is_ellipse and {PERIOD, TASC} <= {*self.axes}:
+        if region.space.is_ellipse and PERIOD in self.axes and TASC in self.axes:
             volume *= np.pi / 4
+        # The product of the scales is a polynomial in frequency and asini, which Gauss's quadrature averages.
         nodes, weights = np.polynomial.legendre.leggauss(3)
-        freq, asini = (np.interp(nodes, [-1, 1], limits) for limits in (self.freq, self.asini))
-        stretch = weights @ np.prod(region.scales(freq[:, None], asini)[..., self.axes], axis=-1) @ weights / 4
-        density = np.sqrt(np.linalg.det(region.metric[np.ix_(self.axes, self.axes)]))
-        n = len(self.axes)
-        lattice = thickness(region.settings.lattice, n) * region.budget ** (-n / 2)
-        bins = max(1, np.ptp(self.freq) / region.paths.dfreq) if region.paths else 1
-        return float(lattice * density * stretch * volume * bins)
+        freq = np.interp(nodes, [-1, 1], self.freq)
+        asini = np.interp(nodes, [-1, 1], self.asini)
+        jacobians = np.prod(region.scales(freq[:, None], asini)[..., self.axes], axis=-1)
+        mean_jacobian = weights @ jacobians @ weights / 4
+        root_determinant = np.sqrt(np.linalg.det(region.metric[np.ix_(self.axes, self.axes)]))
+        n_axes = len(self.axes)
+        lattice_density = thickness(region.settings.lattice, n_axes) * region.budget ** (-n_axes / 2)
+        tracked_bins = max(1, np.ptp(self.freq) / region.paths.dfreq) if region.paths else 1
+        return float(lattice_density * root_determinant * mean_jacobian * volume * tracked_bins)
 
     def count(self) -> float:
         """The number of templates, padding included: exact for a small cell, and from the padded volume otherwise."""
-        steps = np.where(np.diag(self.basis) > 0, (self.high - self.low) / (np.diag(self.basis) + 1e-300), 1)
+        spacings = np.diag(self.basis)
+        n_steps = np.where(spacings > 0, (self.high - self.low) / (spacings + 1e-300), 1)
+        sampled_periods = np.zeros(1)
         if PERIOD in self.axes:
             first, stop = self._steps(PERIOD, self.origin[PERIOD])
-            layers = (
-                self.origin[PERIOD] + np.linspace(first, stop - 1, min(200, stop - first)) * self.basis[PERIOD, PERIOD]
-            )
-            steps[PERIOD] = stop - first
-        else:
-            layers = np.zeros(1)
+            n_steps[PERIOD] = stop - first
+            sampled_steps = np.linspace(first, stop - 1, min(_SAMPLED_LAYERS, stop - first))
+            sampled_periods = self.origin[PERIOD] + sampled_steps * spacings[PERIOD]
         if TASC in self.axes:
-            heights = [max(0, high - low) for low, high in map(self._tasc_range, layers)]
-            steps[TASC] = np.mean(heights) / self.basis[TASC, TASC]
+            heights = [max(0, high - low) for low, high in map(self._tasc_range, sampled_periods)]
+            n_steps[TASC] = np.mean(heights) / spacings[TASC]
         if self.region.paths:
-            steps[FREQ] = self._grid(self.region.paths, self.region.space.centre("period"))[2]
-        if self.n_sheets <= _COUNTED_SHEETS and steps[:FREQ].prod() <= _COUNTED_ROWS:
+            n_steps[FREQ] = self._tracked_grid(self.region.paths, self.region.space.centre("period")).n_bins
+        n_rows = n_steps[:FREQ].prod()
+        if self.n_sheets <= _COUNTED_SHEETS and n_rows <= _COUNTED_ROWS:
             return sum(sheet.n_templates for sheet in self.sheets())
-        return float(steps.prod())
+        return float(n_steps.prod())
 
-    def sheets(self, numbers: range | None = None) -> Iterator[Sheet]:
-        """The templates of the sheets with these numbers, or of all."""
-        for number in range(self.n_sheets) if numbers is None else numbers:
-            *layer, strip = np.unravel_index(number, self.shape)
-            point = self.origin
-            for axis, step in enumerate(layer):
-                first, stop = self._steps(axis, point[axis])
-                if first + step >= stop:
-                    break
-                point = point + (first + step) * self.basis[:, axis]
-            else:
-                yield from _with_positive_asini(self._sheet(point, int(strip)))
+    # Laying out the lattice.
 
-    def _sheet(self, point: NDArray, strip: int) -> Sheet:
-        planes = point + np.outer(range(*map(int, self._steps(ASINI, point[ASINI]))), self.basis[:, ASINI])
-        low, high = self._tasc_range(point[PERIOD])
-        edges = np.linspace(low, max(low, high), self.shape[-1] + 1)
-        first, stop = self._steps(TASC, planes[:, TASC], (edges[strip], edges[strip + 1]))
-        counts = stop - first
-        steps = np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)
-        asini, phase, freq = (
-            (np.repeat(planes[:, axis], counts) + steps * self.basis[axis, TASC]) / self.scales[axis]
-            for axis in (ASINI, TASC, FREQ)
-        )
-        first_bin, stop_bin = self._steps(FREQ, freq)
-        space, offset = self.region.space, point / self.scales
-        period = space.centre("period") / (1 + offset[PERIOD] / self.region.omega)
-        dfreq = self.basis[FREQ, FREQ] or 1 / (4 * self.region.span)
-        lowest, n_bins = sum(self.freq) / 2 + freq + first_bin * dfreq, stop_bin - first_bin
+    def _largest_metric(self) -> NDArray:
+        """The metric at the cell's highest frequency and asini, raised where cross terms make it larger at a corner."""
+        region = self.region
+        on_axes = np.ix_(region.axes, region.axes)
+        metrics = [region.metric[on_axes]]
+        for freq, asini in product(self.freq, self.asini):
+            ratios = region.scales(freq, asini) / self.scales
+            metrics.append((region.metric * np.outer(ratios, ratios))[on_axes])
+        largest = np.zeros((N_AXES, N_AXES))
+        largest[on_axes] = envelope(metrics)
+        return largest
+
+    def _corners(self) -> NDArray:
+        """The cell's corners, shape (corners, 7): the region's outline in period and tasc, times a box."""
+        widths = self.region.widths(np.ptp(self.freq), np.ptp(self.asini))
+        # In a set, an axis with no width has one end.
+        ends = [{-widths[axis] / 2, widths[axis] / 2} for axis in (FDOT, KAPPA, ETA, ASINI, FREQ)]
+        corners = [
+            (fdot, omega, kappa, eta, asini, phase, freq)
+            for (omega, phase), fdot, kappa, eta, asini, freq in product(self.region.outline, *ends)
+        ]
+        return np.array(corners) * self.scales
+
+    def _origin(self) -> NDArray:
+        """The cell's centre, or half a step from it along the outermost axis if that takes fewer steps."""
+        if not self.axes:
+            return np.zeros(N_AXES)
+        outermost = self.axes[0]
+
+        def n_steps(origin: NDArray) -> int:
+            first, stop = self._steps(outermost, origin[outermost])
+            return int(stop - first)
+
+        return min(np.zeros(N_AXES), self.basis[:, outermost] / 2, key=n_steps)
+
+    def _shape(self) -> tuple[int, ...]:
+        n_layers = [self._most_steps(axis, self.high[axis] - self.low[axis]) for axis in LAYER_AXES]
+        if TASC not in self.axes:
+            return (*n_layers, 1)
+        low, high = self._tasc_range((self.low[PERIOD] + self.high[PERIOD]) / 2)
+        n_rows = self._most_steps(ASINI, self.high[ASINI] - self.low[ASINI]) * self._most_steps(TASC, high - low)
+        n_strips = max(1, ceil((high - low) / SHEET_HEIGHT), ceil(n_rows / _SHEET_ROWS))
+        return (*n_layers, n_strips)
+
+    def _coordinates(self, template: NDArray) -> NDArray:
+        """A template's parameters as a point of this cell."""
+        centre = self.region.space.centre
+        omega = 2 * np.pi / template["period"]
+        offsets = np.empty(N_AXES)
+        offsets[FDOT] = template["fdot"] - centre("fdot")
+        offsets[PERIOD] = omega - self.region.omega
+        offsets[KAPPA] = template["kappa"] - centre("kappa")
+        offsets[ETA] = template["eta"] - centre("eta")
+        offsets[ASINI] = template["asini"] - sum(self.asini) / 2
+        offsets[TASC] = omega * (centre("tasc") - template["tasc"])
+        offsets[FREQ] = template["freq"] - sum(self.freq) / 2
+        return offsets * self.scales
+
+    # Walking the lattice.
+
+    def _most_steps(self, axis: int, width: float) -> int:
+        """The greatest number of lattice steps along an axis that can fall within this width."""
+        return int(max(0, width) / self.basis[axis, axis]) + 1 if axis in self.axes else 1
+
+    def _steps(self, axis: int, starts: NDArray, limits: tuple | None = None) -> tuple[NDArray, NDArray]:
+        """From the coordinates `starts` along an axis: the first step within the limits, and the first beyond them."""
+        if axis not in self.axes:
+            return np.zeros(np.shape(starts), int), np.ones(np.shape(starts), int)
+        low, high = limits or (self.low[axis], self.high[axis])
+        first = np.ceil((low - starts) / self.basis[axis, axis]).astype(int)
+        stop = np.ceil((high - starts) / self.basis[axis, axis]).astype(int)
+        return first, np.maximum(first, stop)
+
+    def _tasc_range(self, period_coordinate: float) -> tuple[float, float]:
+        """The limits of the tasc coordinate in a layer."""
+        tilts = self.region.slopes * period_coordinate
+        return float(np.max(self._side_limits.low + tilts)), float(np.min(self._side_limits.high + tilts))
+
+    def _layer(self, indices: list) -> NDArray | None:
+        """A lattice point in the layer with these indices along `LAYER_AXES`, or None if it is beyond the limits."""
+        point = self.origin
+        for axis, index in zip(LAYER_AXES, indices, strict=True):
+            first, stop = self._steps(axis, point[axis])
+            if first + index >= stop:
+                return None
+            point = point + (first + index) * self.basis[:, axis]
+        return point
+
+    def _rows(self, layer: NDArray, strip: int) -> list[NDArray]:
+        """A lattice point in each row of a strip, as its offsets in asini (ls), orbital phase (rad) and frequency."""
+        first, stop = self._steps(ASINI, layer[ASINI])
+        asini_points = layer + np.outer(range(int(first), int(stop)), self.basis[:, ASINI])
+        low, high = self._tasc_range(layer[PERIOD])
+        strip_edges = np.linspace(low, max(low, high), self.shape[-1] + 1)
+        first, stop = self._steps(TASC, asini_points[:, TASC], (strip_edges[strip], strip_edges[strip + 1]))
+        n_rows = stop - first
+        # From each asini point, the steps in tasc count from its `first` up to its `stop`.
+        tasc_steps = np.arange(n_rows.sum()) + np.repeat(stop - np.cumsum(n_rows), n_rows)
+        offsets = []
+        for axis in (ASINI, TASC, FREQ):
+            coordinates = np.repeat(asini_points[:, axis], n_rows) + tasc_steps * self.basis[axis, TASC]
+            offsets.append(coordinates / self.scales[axis])
+        return offsets
+
+    def _sheet(self, layer: NDArray, strip: int) -> Sheet:
+        space = self.region.space
+        layer_offsets = layer / self.scales
+        period = space.centre("period") / (1 + layer_offsets[PERIOD] / self.region.omega)
+        asini_offsets, phase_offsets, freq_offsets = self._rows(layer, strip)
         if self.region.paths:
-            dfreq, start, count = self._grid(self.region.paths, period)
-            lowest, n_bins = np.full(freq.size, start), np.full(freq.size, count)
+            grid = self._tracked_grid(self.region.paths, period)
+            dfreq = grid.step
+            lowest_freq = np.full(freq_offsets.size, grid.start)
+            n_bins = np.full(freq_offsets.size, grid.n_bins)
+        else:
+            first_bin, stop_bin = self._steps(FREQ, freq_offsets)
+            # Where frequency has a single value, the engines still need some step.
+            dfreq = self.basis[FREQ, FREQ] or 1 / (4 * self.region.span)
+            lowest_freq = sum(self.freq) / 2 + freq_offsets + first_bin * dfreq
+            n_bins = stop_bin - first_bin
         return Sheet(
             period=float(period),
-            kappa=float(space.centre("kappa") + offset[KAPPA]),
-            eta=float(space.centre("eta") + offset[ETA]),
+            kappa=float(space.centre("kappa") + layer_offsets[KAPPA]),
+            eta=float(space.centre("eta") + layer_offsets[ETA]),
             dfreq=float(dfreq),
-            asini=sum(self.asini) / 2 + asini,
-            tasc=space.centre("tasc") - phase * period / (2 * np.pi),
-            freq=lowest,
+            asini=sum(self.asini) / 2 + asini_offsets,
+            tasc=space.centre("tasc") - phase_offsets * period / (2 * np.pi),
+            freq=lowest_freq,
             n_bins=n_bins,
-            fdot=float(space.centre("fdot") + offset[FDOT]),
+            fdot=float(space.centre("fdot") + layer_offsets[FDOT]),
         )
 
-    def _grid(self, paths: Paths, period: float) -> tuple[float, float, int]:
-        """The step, start and length of a tracked layer's frequencies. The outer bands reach as far as a path can."""
-        whole, step = self.region.space.interval("freq"), paths.grid_step(period)
-        low = self.freq.low - paths.slack * (self.freq.low <= whole.low)
-        high = self.freq.high + paths.slack * (self.freq.high >= whole.high)
-        count = max(1, ceil((high - low) / step))
-        start = (low + high - (count - 1) * step) / 2
-        first, stop = np.clip(np.ceil((np.array(self._window) - start) / step), 0, count).astype(int).tolist()
-        return step, start + first * step, stop - first
+    def _tracked_grid(self, paths: Paths, period: float) -> _FrequencyGrid:
+        """The frequencies of a tracked layer. The search's outer bands also cover what a signal may wander beyond."""
+        searched = self.region.space.interval("freq")
+        low = self.freq.low - paths.slack if self.freq.low <= searched.low else self.freq.low
+        high = self.freq.high + paths.slack if self.freq.high >= searched.high else self.freq.high
+        step = paths.grid_step(period)
+        n_bins = max(1, ceil((high - low) / step))
+        start = (low + high - (n_bins - 1) * step) / 2
+        wanted_bins = np.ceil((np.array(self._tracked_range) - start) / step)
+        first, stop = np.clip(wanted_bins, 0, n_bins).astype(int).tolist()
+        return _FrequencyGrid(start + first * step, step, stop - first)
+
+
+def _padded_limits(corners: NDArray, lattice: Lattice, directions: NDArray) -> _Limits:
+    """Limits along each row of `directions` that hold the nearest template of every point among the `corners`."""
+    along = corners @ directions.T
+    padding = lattice.reach(directions)
+    return _Limits(along.min(axis=0) - padding, along.max(axis=0) + padding)
 
 
 def _with_positive_asini(sheet: Sheet) -> Iterator[Sheet]:
-    """Padding can reach below asini = 0. Such an orbit is the same as its mirror image, half a period later."""
-    if np.any(below := (sheet.asini < 0) & (sheet.n_bins > 0)):
-        mirror = sheet[below][::-1]
+    """The sheet without its empty rows, and with any rows of negative asini as a sheet of their own.
+
+    Padding can reach below asini = 0. Such an orbit is the same as its mirror image, half a period later.
+    """
+    has_templates = sheet.n_bins > 0
+    is_negative = has_templates & (sheet.asini < 0)
+    is_positive = has_templates & (sheet.asini >= 0)
+    if is_negative.any():
+        mirror = sheet[is_negative][::-1]
         tasc = mirror.tasc + sheet.period / 2
+        # Subtracting from 0 avoids a negative zero.
         yield replace(mirror, asini=-mirror.asini, tasc=tasc, kappa=0 - sheet.kappa, eta=0 - sheet.eta)
-    if np.any(above := (sheet.asini >= 0) & (sheet.n_bins > 0)):
-        yield sheet if above.all() else sheet[above]
+    if is_positive.any():
+        yield sheet if is_positive.all() else sheet[is_positive]

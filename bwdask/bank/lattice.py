@@ -1,4 +1,4 @@
-"""The A_n* and Z_n covering lattices in a given metric."""
+"""The covering lattices A_n* and Z_n, in a given metric. A lattice's `kind` is "Ans" or "Zn"."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ def _gram(kind: str, n: int) -> NDArray:
 
 
 def thickness(kind: str, n: int) -> float:
-    """Templates per unit volume at unit mismatch: the paper's theta_n."""
+    """The templates in a unit volume of `n` dimensions at a mismatch of 1: theta_n of arXiv:2207.09326."""
     return float(np.linalg.det(_gram(kind, n)) ** -0.5) if n else 1.0
 
 
@@ -27,7 +27,7 @@ def _lower_root(matrix: NDArray) -> NDArray:
 def generator(kind: str, metric: NDArray, mismatch: float) -> NDArray:
     """Basis vectors, as columns, that leave no point further than `mismatch` from the lattice.
 
-    Lower-triangular, so that a step along a later axis leaves the earlier coordinates as they are.
+    The matrix is lower-triangular, so that a step along a later axis leaves the earlier coordinates as they are.
     """
     if metric.size == 0:
         return metric
@@ -37,13 +37,13 @@ def generator(kind: str, metric: NDArray, mismatch: float) -> NDArray:
 
 @dataclass(frozen=True)
 class Lattice:
-    """A lattice that spans some axes of a larger space. `basis` has one column for each of those."""
+    """A lattice that spans some axes of a larger space. `basis` has a column for each of those axes."""
 
     kind: str
     basis: NDArray
 
     def reach(self, directions: NDArray) -> NDArray:
-        """How far the points nearest to a template extend along each row of `directions`: the padding needed."""
+        """How far a template's Voronoi cell extends along each row of `directions`. That is the padding needed."""
         steps = directions @ self.basis
         if self.kind == "Zn":
             return np.abs(steps).sum(axis=-1) / 2
@@ -54,7 +54,7 @@ class Lattice:
 
 
 def mismatch_samples(kind: str, n: int, count: int = 4000) -> NDArray:
-    """The metric mismatch, over its maximum, of random points: the lattice's theoretical distribution."""
+    """Samples of the lattice's distribution of mismatch, for random points, as shares of the greatest mismatch."""
     if n == 0:
         return np.zeros(1)
     random = np.random.default_rng(0)

@@ -1,10 +1,11 @@
 """The semi-coherent phase metric, computed over the times that hold data (arXiv:2207.09326, sections II and III).
 
-Its coordinates are the paper's flat ones, times K = 2 pi f so that the metric is the same at every frequency:
+Its coordinates are the paper's flat coordinates, times K = 2 pi f, so that the metric is the same at every frequency:
 
-    period: K a dOmega    kappa: K a dkappa    eta: K a deta    asini: K da    tasc: K a dphase    freq: df
+    fdot: dfdot    period: K a dOmega    kappa: K a dkappa    eta: K a deta
+    asini: K da    tasc: K a dphase      freq: df
 
-where `dphase` = -Omega dtasc is an offset in orbital phase, and `a` is a fixed scale. `fdot` is in Hz/s.
+Here `dphase` = -Omega dtasc is an offset in orbital phase, and `a` is a fixed value of asini, which each cell chooses.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,15 +23,26 @@ from bwdask.search.sections import Space
 AXES = ("fdot", "period", "kappa", "eta", "asini", "tasc", "freq")
 N_AXES = len(AXES)
 FDOT, PERIOD, KAPPA, ETA, ASINI, TASC, FREQ = range(N_AXES)
+LAYER_AXES = (FDOT, PERIOD, KAPPA, ETA)
 # The axes whose metric grows with asini.
 ORBITAL_AXES = frozenset({PERIOD, KAPPA, ETA, TASC})
+# The diagonal is raised by this share, which keeps the metric invertible where the data cannot tell two axes apart.
 _RIDGE = 1e-6
+# About the greatest number of sample orbits times quadrature points. It bounds the time that a metric takes.
 _SAMPLE_BUDGET = 4e6
+# The step in kappa and eta for their derivatives by finite differences.
+_ECCENTRICITY_STEP = 1e-6
+# The quadrature has a pair of points for each such part of an orbit or, if that is shorter, of a segment.
+_PARTS_OF_ORBIT = 12
+_PARTS_OF_SEGMENT = 6
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """A quadrature over the data: GPS `times`, their `weights` in seconds, and each segment's first index."""
+    """A quadrature over the data: points at GPS `times`, with `weights` in seconds.
+
+    `starts` has the index of each segment's first point.
+    """
 
     times: NDArray
     weights: NDArray
@@ -41,63 +53,81 @@ class Coverage:
         """The mean time of the data, about which period and orbital phase are least correlated."""
         return float(np.average(self.times, weights=self.weights))
 
+    @property
+    def live_times(self) -> NDArray:
+        """The seconds of data in each segment, summed over the detectors."""
+        return self.segment_sums(self.weights)
+
+    def segment_sums(self, values: NDArray) -> NDArray:
+        """The sum over each segment, of values that have an entry for each point along their last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def at_points(self, values: NDArray) -> NDArray:
+        """Values that have an entry for each segment along their last axis, repeated for each of its points."""
+        return np.repeat(values, np.diff(self.starts, append=self.times.size), axis=-1)
+
     def moments(self) -> tuple[NDArray, NDArray]:
-        """Each segment's mean GPS time, and the length (s) of the unbroken data that has the same variance."""
-        sizes, amounts = np.diff(self.starts, append=self.times.size), np.add.reduceat(self.weights, self.starts)
-        means = np.add.reduceat(self.times * self.weights, self.starts) / amounts
-        squares = np.add.reduceat((self.times - np.repeat(means, sizes)) ** 2 * self.weights, self.starts)
-        return means, np.sqrt(12 * squares / amounts)
+        """Each segment's mean GPS time, and the length (s) of unbroken data that would have the same variance."""
+        means = self.segment_sums(self.times * self.weights) / self.live_times
+        squares = self.segment_sums((self.times - self.at_points(means)) ** 2 * self.weights)
+        return means, np.sqrt(12 * squares / self.live_times)
 
 
 def cover(segments: Iterable[NDArray], tsft: float, period: float) -> Coverage:
-    """Condense each segment's SFT mid-times to two points for every twelfth of an orbit.
+    """The quadrature for segments that are each given as the GPS times of their SFTs' middles.
 
-    The two points keep the mean and variance of the data that they stand for.
+    The SFTs are grouped by time. Two points stand for each group, and keep its mean and variance.
     """
-    times, weights = [], []
+    times = []
+    weights = []
     for middles in segments:
         offsets = middles - middles.min()
-        groups = np.unique(offsets // min(period / 12, (offsets.max() + tsft) / 6), return_inverse=True)[1]
-        count = np.bincount(groups)
-        mean = np.bincount(groups, offsets) / count
-        spread = np.sqrt(np.bincount(groups, (offsets - mean[groups]) ** 2) / count + tsft**2 / 12)
-        times.append(middles.min() + np.concatenate([mean - spread, mean + spread]))
-        weights.append(np.tile(count * tsft / 2, 2))
+        group_length = min(period / _PARTS_OF_ORBIT, (offsets.max() + tsft) / _PARTS_OF_SEGMENT)
+        _, group_of_sft = np.unique(offsets // group_length, return_inverse=True)
+        counts = np.bincount(group_of_sft)
+        means = np.bincount(group_of_sft, offsets) / counts
+        variances = np.bincount(group_of_sft, (offsets - means[group_of_sft]) ** 2) / counts
+        # Each SFT adds the variance of its own length.
+        spreads = np.sqrt(variances + tsft**2 / 12)
+        times.append(middles.min() + np.concatenate([means - spreads, means + spreads]))
+        weights.append(np.tile(counts * tsft / 2, 2))
     starts = np.cumsum([0, *map(len, times[:-1])])
     return Coverage(np.concatenate(times), np.concatenate(weights), starts)
 
 
 def segment_metrics(coverage: Coverage, orbit: Orbit, ref_time: float | None = None) -> NDArray:
-    """Each segment's coherent metric at an orbit, shape (segments, 7, 7), with `tasc` the phase at the pivot.
+    """Each segment's coherent metric at an orbit, shape (segments, 7, 7): the covariance of the phase's derivatives.
 
-    The frequency holds at GPS `ref_time`, by default the pivot.
+    The tasc axis is the orbital phase at the pivot. The frequency holds at GPS `ref_time`, by default the pivot.
     """
-    phase, step = orbit.omega * (coverage.times - orbit.tasc), 1e-6
-    shape, slope = unit_delay(phase, orbit.kappa, orbit.eta, 0.0)
-    elapsed = coverage.times - coverage.pivot
-    derivatives = np.array(
-        [
-            np.pi * (coverage.times - (ref_time or coverage.pivot)) ** 2,
-            -slope * elapsed,
-            (shape - unit_delay(phase, orbit.kappa + step, orbit.eta, 0.0)[0]) / step,
-            (shape - unit_delay(phase, orbit.kappa, orbit.eta + step, 0.0)[0]) / step,
-            -shape,
-            -slope,
-            2 * np.pi * elapsed,
-        ]
-    )
-    sizes = np.diff(coverage.starts, append=coverage.times.size)
-    shares = coverage.weights / np.repeat(np.add.reduceat(coverage.weights, coverage.starts), sizes)
-    derivatives -= np.repeat(np.add.reduceat(derivatives * shares, coverage.starts, axis=1), sizes, axis=1)
-    products = [np.add.reduceat(derivatives * (row * shares), coverage.starts, axis=1) for row in derivatives]
-    return np.transpose(products, (2, 0, 1))
+    phase = orbit.omega * (coverage.times - orbit.tasc)
+    delay, slope = unit_delay(phase, orbit.kappa, orbit.eta, 0.0)
+    delay_at_more_kappa, _ = unit_delay(phase, orbit.kappa + _ECCENTRICITY_STEP, orbit.eta, 0.0)
+    delay_at_more_eta, _ = unit_delay(phase, orbit.kappa, orbit.eta + _ECCENTRICITY_STEP, 0.0)
+    since_pivot = coverage.times - coverage.pivot
+    derivatives = np.empty((N_AXES, coverage.times.size))
+    derivatives[FDOT] = np.pi * (coverage.times - (ref_time or coverage.pivot)) ** 2
+    derivatives[PERIOD] = -slope * since_pivot
+    derivatives[KAPPA] = (delay - delay_at_more_kappa) / _ECCENTRICITY_STEP
+    derivatives[ETA] = (delay - delay_at_more_eta) / _ECCENTRICITY_STEP
+    derivatives[ASINI] = -delay
+    derivatives[TASC] = -slope
+    derivatives[FREQ] = 2 * np.pi * since_pivot
+
+    shares = coverage.weights / coverage.at_points(coverage.live_times)
+    derivatives -= coverage.at_points(coverage.segment_sums(derivatives * shares))
+    covariances = [coverage.segment_sums(derivatives * (row * shares)) for row in derivatives]
+    return np.transpose(covariances, (2, 0, 1))
 
 
 def envelope(metrics: Sequence[NDArray]) -> NDArray:
-    """A metric that gives no smaller a mismatch than any of these, and is little larger than it must be."""
+    """A metric that never gives a smaller mismatch than any of these do, and is little larger than it must be."""
     scale = np.sqrt(np.outer(np.diag(metrics[0]), np.diag(metrics[0])))
     bound = metrics[0] / scale
-    for metric in metrics[1:] if scale.size else ():
+    if not scale.size:
+        return bound
+    for metric in metrics[1:]:
+        # Raise the bound along just those directions in which this metric exceeds it.
         ratios, vectors = scipy.linalg.eigh(metric / scale, bound)
         directions = bound @ vectors
         bound = bound + (directions * np.maximum(ratios - 1, 0)) @ directions.T
@@ -105,21 +135,27 @@ def envelope(metrics: Sequence[NDArray]) -> NDArray:
 
 
 def _sample_orbits(space: Space, coverage: Coverage) -> list[Orbit]:
-    """Orbits that span the region, the central one first. The metric turns with the orbit's phase at the data."""
-    period, tasc = space.centre("period"), space.centre("tasc")
-    turns = (coverage.pivot - tasc) / period
-    relative = space.width("period") / period
-    phase_turns = min(1.0, space.width("tasc") / period + abs(turns) * relative)
-    drift_turns = np.ptp(coverage.times) / period * relative
-    corners = list(product(*(sorted(set(space.interval(name))) for name in ("kappa", "eta"))))
-    most = max(2, int(np.sqrt(_SAMPLE_BUDGET / coverage.times.size / len(corners))))
-    phases = np.linspace(-0.5, 0.5, min(most, 2 + int(32 * phase_turns))) * phase_turns
-    periods = np.unique(np.linspace(*space.interval("period"), min(most, 9, 2 + int(8 * drift_turns))))
-    centre = Orbit(1.0, period, tasc, space.centre("kappa"), space.centre("eta"))
-    return [centre] + [
-        Orbit(1.0, sample, coverage.pivot - (turns + offset) % 1 * sample, *corner)
-        for sample, offset, corner in product(periods, np.unique(phases), corners)
-    ]
+    """Orbits that span the region, the central orbit first. The metric turns with the orbit's phase during the data."""
+    period = space.centre("period")
+    tasc = space.centre("tasc")
+    # All phases here are in whole orbits.
+    central_phase = (coverage.pivot - tasc) / period
+    relative_width = space.width("period") / period
+    phase_range = min(1.0, space.width("tasc") / period + abs(central_phase) * relative_width)
+    drift_over_data = np.ptp(coverage.times) / period * relative_width
+    kappas = sorted(set(space.interval("kappa")))
+    etas = sorted(set(space.interval("eta")))
+    most_samples = max(2, int(np.sqrt(_SAMPLE_BUDGET / coverage.times.size / (len(kappas) * len(etas)))))
+    # Both ends of each range, and between them 32 phases an orbit, and 8 periods for each orbit of drift.
+    n_phases = min(most_samples, 2 + int(32 * phase_range))
+    n_periods = min(most_samples, 9, 2 + int(8 * drift_over_data))
+    phase_offsets = np.unique(np.linspace(-0.5, 0.5, n_phases) * phase_range)
+    periods = np.unique(np.linspace(*space.interval("period"), n_periods))
+    orbits = [Orbit(1.0, period, tasc, space.centre("kappa"), space.centre("eta"))]
+    for sample_period, offset, kappa, eta in product(periods, phase_offsets, kappas, etas):
+        sample_tasc = coverage.pivot - (central_phase + offset) % 1 * sample_period
+        orbits.append(Orbit(1.0, sample_period, sample_tasc, kappa, eta))
+    return orbits
 
 
 def shear(lever: float) -> NDArray:
@@ -135,11 +171,11 @@ def region_metric(space: Space, coverage: Coverage, axes: Sequence[int]) -> NDAr
     It bounds the paper's plain mean over segments, and also the mean weighted by each segment's amount
     of data, which is closer to the true loss when there are gaps.
     """
-    amounts = np.add.reduceat(coverage.weights, coverage.starts)
-    change = shear(coverage.pivot - space.centre("tasc"))[:, axes]
+    live_times = coverage.live_times
+    to_pivot = shear(coverage.pivot - space.centre("tasc"))[:, axes]
     samples = []
     for orbit in _sample_orbits(space, coverage):
         metrics = segment_metrics(coverage, orbit, space.ref_time)
-        for mean in (metrics.mean(axis=0), np.average(metrics, axis=0, weights=amounts)):
-            samples.append(change.T @ (mean + _RIDGE * np.diag(np.diag(mean))) @ change)
+        for mean in (metrics.mean(axis=0), np.average(metrics, axis=0, weights=live_times)):
+            samples.append(to_pivot.T @ (mean + _RIDGE * np.diag(np.diag(mean))) @ to_pivot)
     return envelope(samples)

@@ -1,6 +1,7 @@
 """The paths that a tracked frequency may take: its grid, its blocks of segments, and its steps between them.
 
-These rules decide every number of a tracked search, so a change to them needs a new store format.
+A path has one frequency bin for each block of segments. These rules decide every number of a tracked search, so a
+change to them needs a new store format. The constants are choices, with no study of their own.
 """
 
 from dataclasses import dataclass
@@ -14,32 +15,49 @@ from scipy.special import chdtri
 
 # The share of `max_mismatch` that goes to the frequency grid. The lattice of orbits gets the rest.
 FREQUENCY_SHARE = 1 / 3
-# By default the frequency drifts at most this many of a segment's resolutions in a block.
+# By default the frequency drifts by at most this much in a block, in units of 1 / (a segment's length).
 BLOCK_DRIFT = 0.25
 # Steps are allowed a little beyond the stated drift, so that a signal at the limit is not on the edge.
 _STEP_ALLOWANCE = 1.2
-# The sum is tuned to signals that StackSlide would find at this false-alarm probability, were their path known.
+# The statistic is tuned to signals that StackSlide would find at this false-alarm probability, were their path known.
 _TUNED_FALSE_ALARM = 1e-15
 # A grid that falls on the orbit's sidebands is used unless it is this many times finer than needed.
 _MOST_OVERSAMPLING = 4
+# A block may be longer than asked by this factor, as gaps make the segments' lengths and middles a little uneven.
+_BLOCK_TOLERANCE = 1.02
 
 
-def _blocks(times: NDArray, spans: NDArray, length: float) -> tuple[int, ...]:
-    """The first segment of each block: as many segments as fit in `length` s, and at least one."""
+def _first_segments(times: NDArray, spans: NDArray, length: float) -> tuple[int, ...]:
+    """The first segment of each block. A block has as many segments as fit in `length` s, and at least one."""
     firsts = [0]
     for number in range(1, times.size):
         first = firsts[-1]
-        if times[number] - times[first] + (spans[number] + spans[first]) / 2 > 1.02 * length:
+        length_with_this = times[number] - times[first] + (spans[number] + spans[first]) / 2
+        if length_with_this > _BLOCK_TOLERANCE * length:
             firsts.append(number)
     return tuple(firsts)
 
 
+def _triangular_cdf(x: NDArray) -> NDArray:
+    """The probability that the difference of two rounding errors, each uniform over one bin, is below `x` bins."""
+    x = np.clip(x, -1, 1)
+    return 0.5 + x - x * np.abs(x) / 2
+
+
 @dataclass(frozen=True)
 class Paths:
-    """`times` has each segment's middle, in s after the reference time, and `spans` its effective length in s.
+    """The hidden Markov model of a frequency that changes by up to `max_fdot` Hz/s.
 
-    `firsts` has each block's first segment. The grid's step is about `dfreq` Hz, and exactly 1 / (`spacing` period)
-    where `spacing`, the steps from one sideband of the orbit to the next, is not 0.
+    Attributes
+    ----------
+    times, spans
+        Each segment's middle, in s after the reference time, and its effective length in s.
+    firsts
+        The first segment of each block.
+    dfreq
+        The step (Hz) of the frequency grid, at the longest period. `grid_step` gives it for any period.
+    spacing
+        The number of steps from one sideband of the orbit to the next, or 0 if the grid is not tied to the sidebands.
     """
 
     max_fdot: float
@@ -59,13 +77,23 @@ class Paths:
         widest_step: float,
         periods: tuple[float, float],
     ) -> Self:
-        """Paths on a grid no coarser than `widest_step` Hz, for orbits of these shortest and longest periods."""
-        firsts = _blocks(times, spans, block or BLOCK_DRIFT / (spans.max() * max_fdot))
-        spacing = ceil(1 / (periods[0] * widest_step)) if periods[1] * widest_step < _MOST_OVERSAMPLING else 0
-        dfreq = 1 / (spacing * periods[1]) if spacing else widest_step
+        """Paths on a grid no coarser than `widest_step` Hz, for orbits from the first to the second of the `periods`.
+
+        `block` is the user's length of a block in s, if there is one.
+        """
+        block_length = block or BLOCK_DRIFT / (spans.max() * max_fdot)
+        firsts = _first_segments(times, spans, block_length)
+        shortest_period, longest_period = periods
+        if longest_period * widest_step < _MOST_OVERSAMPLING:
+            spacing = ceil(1 / (shortest_period * widest_step))
+            dfreq = 1 / (spacing * longest_period)
+        else:
+            spacing = 0
+            dfreq = widest_step
         return cls(max_fdot, tuple(times.tolist()), tuple(spans.tolist()), firsts, dfreq, spacing)
 
     def grid_step(self, period: float) -> float:
+        """The step (Hz) of the frequency grid for orbits of this period."""
         return 1 / (self.spacing * period) if self.spacing else self.dfreq
 
     @property
@@ -84,6 +112,7 @@ class Paths:
 
     @cached_property
     def block_times(self) -> NDArray:
+        """Each block's mean time, in s after the reference time."""
         return np.add.reduceat(self.times, self.firsts) / self.sizes
 
     @cached_property
@@ -92,13 +121,14 @@ class Paths:
         return int(np.argmin(np.abs(self.block_times - (self.times[0] + self.times[-1]) / 2)))
 
     @cached_property
-    def _widths(self) -> NDArray:
+    def _allowed_drifts(self) -> NDArray:
+        """The largest allowed drift, in bins, from each block to the next."""
         return _STEP_ALLOWANCE * self.max_fdot * np.diff(self.block_times) / self.dfreq
 
     @cached_property
     def reaches(self) -> NDArray:
         """The longest step, in bins, from each block to the next."""
-        return np.ceil(self._widths).astype(np.int64)
+        return np.ceil(self._allowed_drifts).astype(np.int64)
 
     @cached_property
     def steps(self) -> NDArray:
@@ -106,13 +136,9 @@ class Paths:
 
         The true step is uniform within the allowed drift, and both of its ends are rounded to the grid.
         """
-
-        def below(x: NDArray) -> NDArray:
-            x = np.clip(x, -1, 1)
-            return 0.5 + x - x * np.abs(x) / 2
-
-        bins, widths = np.arange(self.reaches.max(initial=0) + 1), self._widths[:, None]
-        return (below(widths - bins) - below(-widths - bins)) / (2 * widths)
+        step_sizes = np.arange(self.reaches.max(initial=0) + 1)
+        drifts = self._allowed_drifts[:, None]
+        return (_triangular_cdf(drifts - step_sizes) - _triangular_cdf(-drifts - step_sizes)) / (2 * drifts)
 
     @cached_property
     def cone(self) -> int:
@@ -126,6 +152,6 @@ class Paths:
 
     @cached_property
     def tempering(self) -> float:
-        """The beta of the tracking statistic: a path's weight grows as exp(beta sum2F / 2)."""
+        """The beta of track2F (see docs/wandering.md): a path's weight grows as exp(beta sum2F / 2)."""
         dof = 4 * len(self.times)
         return float(1 - dof / chdtri(dof, _TUNED_FALSE_ALARM))

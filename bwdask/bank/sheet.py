@@ -41,7 +41,7 @@ class Sheet:
 
     @property
     def band(self) -> tuple[float, float]:
-        """The lowest and highest frequency."""
+        """The lowest and highest frequency, in Hz."""
         return float(self.freq.min()), float(np.max(self.freq + (self.n_bins - 1) * self.dfreq))
 
     def orbit(self, row: int) -> Orbit:

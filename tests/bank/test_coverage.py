@@ -30,7 +30,8 @@ def bank(job):
 
 def phase_mismatch(job, signal, template):
     """The mean over segments of the variance of the phase difference, from the exact orbits: no metric involved."""
-    coverage = coverage_of(data := job.dataset, signal["period"])
+    data = job.dataset
+    coverage = coverage_of(data, signal["period"])
     times = coverage.times - data.epoch
     since_reference = data.epoch - (job.search.space.ref_time or 0)
     phases = []
@@ -47,9 +48,11 @@ def phase_mismatch(job, signal, template):
 @st.composite
 def regions(draw):
     """Each parameter is fixed, far too narrow to resolve, about one template wide, or several."""
-    freq, asini = draw(st.floats(20, 1500)), draw(st.floats(0.5, 13))
+    freq = draw(st.floats(20, 1500))
+    asini = draw(st.floats(0.5, 13))
     period = draw(st.sampled_from([PERIOD, 9.84 * DAY, 20000.0]))
-    days, mismatch = draw(st.sampled_from([5, 12])), draw(st.sampled_from([0.01, 0.1, 0.5, 2.5]))
+    days = draw(st.sampled_from([5, 12]))
+    mismatch = draw(st.sampled_from([0.01, 0.1, 0.5, 2.5]))
     tasc = draw(st.sampled_from([START + days * DAY / 2, START - 30 * DAY, 1078153676.0]))
     step = np.sqrt(mismatch) / (2 * np.pi * freq * asini)
     turn = step * period / (2 * np.pi)
@@ -85,7 +88,9 @@ def corners(space):
 @given(regions())
 def test_every_point_has_a_template_and_no_template_repeats(job):
     assume(max(job.tiling.cell(0, 0).n_sheets, estimate_cost(job, quick=True).n_templates / 100) < 3000)
-    templates, space, random = bank(job), job.search.space, np.random.default_rng(0)
+    templates = bank(job)
+    space = job.search.space
+    random = np.random.default_rng(0)
     assert len(distinct(templates)) == len(templates)
     inside = [template_of(draw_signal(job.search, random, 0)) for _ in range(12)]
     for point in [*random.permutation(corners(space))[:12], *inside]:
@@ -119,7 +124,8 @@ def test_splitting_into_tiles_changes_no_template():
 
 def test_nearby_templates_are_the_banks_own():
     job = prepare(small_search(space={"freq": [100, 100.0002], "period": [PERIOD - 20, PERIOD + 20]}))
-    templates, point = bank(job), template_of(draw_signal(job.search, np.random.default_rng(1), 0))
+    templates = bank(job)
+    point = template_of(draw_signal(job.search, np.random.default_rng(1), 0))
     near = {tuple(row) for row in as_matrix(all_templates(nearby_sheets(job, point, 0.5))).round(9)}
     close = templates[job.tiling.region.mismatch(point, templates) < 0.49]
     assert (

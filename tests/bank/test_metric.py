@@ -18,7 +18,8 @@ def relative_difference(metric, reference):
 
 
 def test_long_segments_give_the_papers_closed_form():
-    n_segments, length = 12, 10 * DAY
+    n_segments = 12
+    length = 10 * DAY
     coverage = cover((START + k * length + np.arange(120, length, 240) for k in range(n_segments)), 240, PERIOD)
     ours = segment_metrics(coverage, Orbit(1, PERIOD, START)).mean(axis=0)[1:, 1:]
     # The paper's elements over (2 pi f)^2, for v_p, kappa_p, eta_p, a_p and d_asc; then g_ff.
@@ -28,16 +29,19 @@ def test_long_segments_give_the_papers_closed_form():
 
 @pytest.mark.parametrize("period", [PERIOD, 9.84 * DAY], ids=["Sco X-1", "Cyg X-2"])
 def test_agrees_with_lalpulsar(period):
-    freq, data = 100.0, load_dataset(small_search(data={"simulate": simulated(4, detectors=["H1"])}))
+    freq = 100.0
+    data = load_dataset(small_search(data={"simulate": simulated(4, detectors=["H1"])}))
     coverage = coverage_of(data, period)
     orbit = Orbit(2.0, period, coverage.pivot)
     settings = lalpulsar.DopplerMetricParams()
     names = ("F1DOT", "VP", "KAPPAP", "ETAP", "ASINI", "DASC", "FREQ")
     settings.coordSys.dim = 7
     settings.coordSys.coordIDs[:7] = [getattr(lalpulsar, f"DOPPLERCOORD_{name}") for name in names]
-    settings.detMotionType, settings.projectCoord = lalpulsar.DETMOTION_SPIN | lalpulsar.DETMOTION_ORBIT, -1
+    settings.detMotionType = lalpulsar.DETMOTION_SPIN | lalpulsar.DETMOTION_ORBIT
+    settings.projectCoord = -1
     lalpulsar.ParseMultiLALDetector(settings.multiIFO, lal.CreateStringVector("H1"))
-    settings.multiNoiseFloor.length, settings.multiNoiseFloor.sqrtSn[0] = 1, 1.0
+    settings.multiNoiseFloor.length = 1
+    settings.multiNoiseFloor.sqrtSn[0] = 1.0
     lal.SegListInitSimpleSegments(settings.segmentList, lal.LIGOTimeGPS(START), 4, DAY)
     # LAL's metric takes the orbit's phase at the detector's time, where ours takes it at the barycentre's.
     on_earth = Orbit(2.0, period, START + 2 * DAY)

@@ -52,7 +52,8 @@ def test_bands_equal_those_of_lalpulsar(files, arrays):
 
 
 def test_small_files_with_awkward_names_in_a_list(tmp_path, arrays, expected):
-    folder, listed = tmp_path / "my data [O3]", ["SFT files", "# comment", ""]
+    folder = tmp_path / "my data [O3]"
+    listed = ["SFT files", "# comment", ""]
     for name, (times, data) in arrays.items():
         for first in range(0, times.size, 100):
             path = folder / f"{name[0]}-1_{name}_240SFT_O3RUN+R1+CGDSCALIBSTRAIN+WRECT-{first}-240.sft"
@@ -112,7 +113,8 @@ def test_a_strong_window_that_the_files_do_not_record_must_be_given(tmp_path, op
     unrecorded = file_search(*as_version_2(recorded, tmp_path))
     with pytest.raises(bwdask.InputError, match=r"H1.sft: .* Set data.window"):
         tally_of(prepare(unrecorded))
-    given, known = unrecorded.replace(data={"window": window}), file_search(*recorded)
+    given = unrecorded.replace(data={"window": window})
+    known = file_search(*recorded)
     np.testing.assert_array_equal(tally_of(prepare(given)).toplist, tally_of(prepare(known)).toplist)
     assert given.plan().depth90 == known.plan().depth90 < 0.95 * unrecorded.plan().depth90
     with pytest.raises(bwdask.InputError, match="records a window"):
@@ -159,7 +161,8 @@ def test_corrupt_files_are_refused_by_name(tmp_path, client, files, change, mess
 
 @pytest.mark.parametrize(("value", "message"), [(np.nan, "NaN"), (0, "zeros.*assume_sqrt_sn")])
 def test_a_nan_or_nothing_but_zeros_is_refused_by_name(tmp_path, arrays, value, message):
-    times, data = arrays["H1"][0], arrays["H1"][1].copy()
+    times = arrays["H1"][0]
+    data = arrays["H1"][1].copy()
     path = tmp_path / "odd.sft"
     data[5:] = value
     data[:5] *= np.isnan(value)
@@ -213,7 +216,8 @@ def test_every_public_sample():
                 validate([path])
         else:
             validate([path])
-            source, header = index_sfts([path]), next(read_headers(path))
+            source = index_sfts([path])
+            header = next(read_headers(path))
             bins = range(header.first_bin, header.first_bin + header.n_bins)
             theirs = lalpulsar.LoadSFTs(lalpulsar.SFTdataFind(path, None), -1, -1)
             ours = source.read(header.detector, source.times[header.detector], bins)

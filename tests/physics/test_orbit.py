@@ -11,7 +11,8 @@ def test_the_delay_is_keplers_and_emission_time_undoes_it(eccentricity, argp):
     emitted = np.linspace(0, 9000, 101)
     mean = orbit.omega * (emitted - 123) - argp
     anomaly = newton(lambda angle: angle - eccentricity * np.sin(angle) - mean, mean, tol=1e-13)
-    x, y = np.cos(anomaly) - eccentricity, np.sqrt(1 - eccentricity**2) * np.sin(anomaly)
+    x = np.cos(anomaly) - eccentricity
+    y = np.sqrt(1 - eccentricity**2) * np.sin(anomaly)
     delay = orbit.asini * (x * np.sin(argp) + y * np.cos(argp))
     assert orbit.delay_at_emission(emitted, 1e9) == pytest.approx(delay, abs=1e-10)
     assert orbit.emission_time(emitted + delay, 1e9)[0] == pytest.approx(emitted, abs=1e-10)

@@ -46,7 +46,8 @@ def forest(tmp_path_factory):
 
 @pytest.mark.parametrize("taper", [0, 0.01, 0.3, 1])
 def test_the_windows_response_is_scipys(taper):
-    window, offsets = scipy.signal.windows.tukey(40_001, taper)[1::2], np.array([0, 0.3, 1, 2.5, 1 / 0.3, 99.7, 100])
+    window = scipy.signal.windows.tukey(40_001, taper)[1::2]
+    offsets = np.array([0, 0.3, 1, 2.5, 1 / 0.3, 99.7, 100])
     theirs = np.cos(2 * np.pi * offsets[:, None] * (np.arange(20_000) - 9999.5) / 20_000) @ window / window.sum()
     np.testing.assert_allclose(window_response(offsets, taper), theirs, atol=1e-6)
 
@@ -159,12 +160,12 @@ def test_a_loud_signal_is_not_taken_for_a_line(freq, asini, period):
 def test_where_a_signal_could_stand_still_a_line_must_show_itself_or_be_listed(tmp_path):
     lines = [Line(99.9803, 100, swing=1e-3), Line(100.0103, 1.5), Line(100.0413, 1, swing=5e-4, period=3 * DAY)]
     search = cleaned(in_h1(tmp_path / "sfts", lines, days=3), space=SMALL_ORBIT)
-    places = [round(line.freq * 240) - 23960 for line in lines]
-    assert (power(bins_seen(search), axis=0)[places] < 1.3).tolist() == [True, True, False]
+    columns = [round(line.freq * 240) - 23960 for line in lines]
+    assert (power(bins_seen(search), axis=0)[columns] < 1.3).tolist() == [True, True, False]
     for name, is_gone in (("L1_lines.txt", False), ("H1_lines.txt", True), ("all.txt", True)):
         (tmp_path / name).write_text("100.040 100.043 drifting\n100.2 100.3 violin\n")
         listed = search.replace(data={"lines": [tmp_path / name]})
-        assert (power(bins_seen(listed), axis=0)[places[2]] < 1.3) == is_gone
+        assert (power(bins_seen(listed), axis=0)[columns[2]] < 1.3) == is_gone
         assert ("wider than" if is_gone else "not used") in " ".join(listed.plan().notes)
     with pytest.raises(bwdask.InputError, match="not clean = true"):
         listed.replace(data={"clean": False})
@@ -186,9 +187,11 @@ def test_the_catalogue_has_each_line_once(forest):
     st.booleans(),
 )
 def test_any_data_comes_out_no_louder_than_it_went_in(tmp_path_factory, seed, tsft, taper, lock, is_assumed):
-    random, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("any")
+    random = np.random.default_rng(seed)
+    folder = tmp_path_factory.mktemp("any")
     locks = START + np.cumsum(random.exponential(lock, 2000) + 2 * tsft).reshape(-1, 2)
-    times, reach = locked_times(START, 9 * DAY, tsft, random, locks)[:400], 20 if is_assumed else 90
+    times = locked_times(START, 9 * DAY, tsft, random, locks)[:400]
+    reach = 20 if is_assumed else 90
     bins = range(100 * tsft - reach, 100 * tsft + reach + 20)
     lines = [Line(100 + random.uniform(-40, 40) / tsft, 10 ** random.uniform(0, 3), 1e-3) for _ in range(4)]
     data = sft_bins(times - START, bins, tsft, seed, lines, 0.05, taper) * 1e-23 * np.sqrt(tsft / 2)
