@@ -1,5 +1,7 @@
 """The workflows that start from open data, and the simulation that stands in for it."""
 
+import importlib
+import pkgutil
 import subprocess
 import sys
 
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import bwdask
+import workflows
 from bwdask.strain.transform import Recipe, transform
 from tests.helpers import ROOT, SHARED, START, lal_orbit, make_fake_data, needs_shared
 from workflows.hardware_injections import PSI, PULSARS
@@ -19,6 +22,16 @@ def workflow(name, folder, *options):
     done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def test_every_study_imports():
+    """Some studies are too long for any test to run, and they use internal names, which may change."""
+    names = [module.name for module in pkgutil.walk_packages(workflows.__path__, "workflows.")]
+    assert "workflows.validation.wandering.budgets" in names
+    # The demo is a plain script, which would run.
+    names.remove("workflows.demo")
+    for name in names:
+        importlib.import_module(name)
 
 
 @pytest.mark.slow

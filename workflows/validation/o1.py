@@ -11,61 +11,86 @@ from pathlib import Path
 
 import numpy as np
 import scipy.fft
+from distributed import Client
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 import bwdask
-from bwdask.cluster.launch import Client
 from bwdask.data.geometry import barycentre
 from bwdask.physics.orbit import Orbit
 from workflows.simulation.artefacts import write_sfts
 
-TSFT, EPOCH = 240, 1125969918
+TSFT = 240
+# GPS seconds, near the start of O1.
+EPOCH = 1125969918
 ORBIT = Orbit(asini=1.8123, period=68023.91, tasc=1132000000.0)
-_SAMPLES_A_MINUTE, _BINS = 120, 320
+_MINUTES_AN_SFT = TSFT // 60
+# The made-up series has this many samples for each real sample, so it is 2 Hz wide. The SFTs keep _N_BINS of it.
+_SAMPLES_A_MINUTE = 120
+_N_BINS = 320
+# The noise level is a running mean over this many minutes.
 _LEVEL_MINUTES = 61
 
 
 @dataclass(frozen=True)
 class Pulsar:
-    """`files` takes the detector's name. `freq` is the carrier's, in Hz, and `days` the length of a segment."""
+    """A pulsar's heterodyned data, and how it is searched."""
 
-    files: str
+    files: str  # the files' name, with {} for the detector
     ra: str
     dec: str
-    freq: float
-    days: int
+    freq: float  # the carrier's frequency, in Hz
+    days: int  # the length of a segment
 
 
 INJECTION = Pulsar("fine-{}-PULSAR08.txt.gz", "23:25:33.4997", "-33:25:06.6608", 190.6343, 1)
 CRAB = Pulsar("O1_Crab_{}.txt.gz", "05:34:31.973", "22:00:52.06", 59.3207, 1)
 
 
-def _whole_sfts(middles: NDArray) -> NDArray:
-    """The indices, shape (SFTs, 4), of samples that follow each other without a gap."""
-    runs = np.split(np.arange(middles.size), np.flatnonzero(np.diff(middles) != 60) + 1)
-    return np.concatenate([run[: run.size // 4 * 4] for run in runs]).reshape(-1, 4)
+def _minutes_of_sfts(middles: NDArray) -> NDArray:
+    """Group the minutes, given by their middles' GPS times, into SFTs with no gap. Returns indices, shape (SFTs, 4)."""
+    after_gaps = np.flatnonzero(np.diff(middles) != 60) + 1
+    stretches = np.split(np.arange(middles.size), after_gaps)
+    whole = [stretch[: stretch.size - stretch.size % _MINUTES_AN_SFT] for stretch in stretches]
+    return np.concatenate(whole).reshape(-1, _MINUTES_AN_SFT)
+
+
+def _widened(samples: NDArray, minutes: NDArray, random: np.random.Generator) -> NDArray:
+    """A series for each SFT, of shape (SFTs, samples), whose mean over each minute is that minute's real sample.
+
+    The faster variations are Gaussian noise at the level of the real noise.
+    """
+    # Neighbours' differences measure the noise without the signal, or any slow drift.
+    differences = np.diff(samples, append=samples[-2])
+    level = np.sqrt(uniform_filter1d(np.abs(differences) ** 2, _LEVEL_MINUTES) / 2)
+    filling = random.standard_normal((*minutes.shape, 2 * _SAMPLES_A_MINUTE)).view(complex)
+    filling = (filling - filling.mean(axis=-1, keepdims=True)) * np.sqrt(_SAMPLES_A_MINUTE / 2)
+    return (samples[minutes, None] + level[minutes, None] * filling).reshape(len(minutes), -1)
 
 
 def make_sfts(table: NDArray, detector: str, search: bwdask.Search, freq: float, path: Path) -> None:
-    """`table` has a row for each minute: the GPS time of its middle, and the real and imaginary part."""
-    samples, chosen = table[:, 1] + 1j * table[:, 2], _whole_sfts(table[:, 0])
-    # Neighbours' differences measure the noise without the signal, or any slow drift.
-    level = np.sqrt(uniform_filter1d(np.abs(np.diff(samples, append=samples[-2])) ** 2, _LEVEL_MINUTES) / 2)
-    random = np.random.default_rng(ord(detector[0]))
-    filling = random.standard_normal((*chosen.shape, 2 * _SAMPLES_A_MINUTE)).view(complex)
-    filling = (filling - filling.mean(axis=-1, keepdims=True)) * np.sqrt(_SAMPLES_A_MINUTE / 2)
-    series = (samples[chosen, None] + level[chosen, None] * filling).reshape(len(chosen), -1)
+    """Put heterodyned strain on a carrier of `freq` Hz that follows ORBIT, and write its SFTs.
 
-    starts = np.round(table[chosen[:, 0], 0] - 30).astype(np.int64)
+    `table` has a row for each minute: the GPS time of its middle, and the strain's real and imaginary parts.
+    """
+    middles = table[:, 0]
+    minutes = _minutes_of_sfts(middles)
+    series = _widened(table[:, 1] + 1j * table[:, 2], minutes, np.random.default_rng(ord(detector[0])))
+    n_samples = series.shape[1]
+
+    starts = np.round(middles[minutes[:, 0]] - 30).astype(np.int64)
+    since_start = (np.arange(n_samples) + 0.5) / n_samples * TSFT
     states = barycentre(detector, starts * 10**9, TSFT, EPOCH, search.target.ra, search.target.dec)
-    within = (np.arange(series.shape[1]) + 0.5) / series.shape[1] * TSFT
-    emission = ORBIT.emission_time(states.arrival[:, None] + states.rate[:, None] * (within - TSFT / 2), EPOCH)[0]
-    bins = range(round(freq * TSFT) - _BINS // 2, round(freq * TSFT) + _BINS // 2)
-    series *= np.exp(2j * np.pi * (freq * emission % 1 - bins.start * within / TSFT))
-    data = (
-        TSFT * scipy.fft.fft(series, norm="forward")[:, :_BINS] * np.exp(-1j * np.pi * np.arange(_BINS) / within.size)
-    )
+    arrival = states.arrival[:, None] + states.rate[:, None] * (since_start - TSFT / 2)
+    emission = ORBIT.emission_time(arrival, EPOCH)[0]
+
+    # The carrier is shifted down so that the first bin to keep is the FFT's first.
+    central_bin = round(freq * TSFT)
+    bins = range(central_bin - _N_BINS // 2, central_bin + _N_BINS // 2)
+    series *= np.exp(2j * np.pi * (freq * emission % 1 - bins.start * since_start / TSFT))
+    # The samples lie half a step after the times that the FFT assumes.
+    half_step = np.exp(-1j * np.pi * np.arange(_N_BINS) / n_samples)
+    data = TSFT * scipy.fft.fft(series, norm="forward")[:, :_N_BINS] * half_step
     write_sfts(path, detector, starts, bins, TSFT, data)
 
 
@@ -83,15 +108,18 @@ def make_search(pulsar: Pulsar, data: Path, folder: Path, last: float = np.inf) 
         },
         bank={"max_mismatch": 0.1},
     )
-    for detector in (name for name in ("H1", "L1") if not (folder / f"{name}.sft").exists()):
-        table = np.loadtxt(data / pulsar.files.format(detector), comments="%")
-        make_sfts(table[table[:, 0] < last], detector, search, pulsar.freq, folder / f"{detector}.sft")
+    for detector in ("H1", "L1"):
+        path = folder / f"{detector}.sft"
+        if not path.exists():
+            table = np.loadtxt(data / pulsar.files.format(detector), comments="%")
+            make_sfts(table[table[:, 0] < last], detector, search, pulsar.freq, path)
     return search
 
 
 def recover_injection(data: Path, folder: Path, client: Client | None = None) -> Path:
-    """Search, sift and follow up the data with the hardware injection. Returns the store."""
-    bwdask.run(make_search(INJECTION, data, folder / "injection-sfts"), store := folder / "injection.zarr", client)
+    """Search, veto and follow up the data with the hardware injection. Returns the store."""
+    store = folder / "injection.zarr"
+    bwdask.run(make_search(INJECTION, data, folder / "injection-sfts"), store, client)
     bwdask.find_candidates(store, client)
     bwdask.follow_up(store, client)
     return store
@@ -101,7 +129,8 @@ def limit_crab(
     data: Path, folder: Path, client: Client | None = None, injections: int = 100, last: float = np.inf
 ) -> Path:
     """Search the noise beside the Crab, and set a 90% limit in it. Returns the store."""
-    bwdask.run(make_search(CRAB, data, folder / "crab-sfts", last), store := folder / "crab.zarr", client)
+    store = folder / "crab.zarr"
+    bwdask.run(make_search(CRAB, data, folder / "crab-sfts", last), store, client)
     bwdask.find_candidates(store, client)
     bwdask.upper_limits(store, client, confidence=0.9, injections=injections)
     return store

@@ -3,5 +3,14 @@
 from workflows.validation.paper import costs, counts, depths, detection, mismatch, tilings
 from workflows.validation.settings import run_parts
 
-parts = (tilings, mismatch, counts, depths, costs, detection)
-run_parts("paper", {part.__name__.rpartition(".")[2]: part.main for part in parts})
+PARTS = {
+    "tilings": tilings.main,
+    "mismatch": mismatch.main,
+    "counts": counts.main,
+    "depths": depths.main,
+    "costs": costs.main,
+    "detection": detection.main,
+}
+
+if __name__ == "__main__":
+    run_parts("paper", PARTS)

@@ -11,23 +11,30 @@ from workflows.validation.paper.formulas import PAPER_SECONDS_A_TEMPLATE, closed
 from workflows.validation.settings import Settings
 
 
-def box(setup: dict, freq: float, asini: float, width: float) -> bwdask.Search:
-    """A narrow band of P0's periods and times of ascension."""
-    return paper_search("P0", **setup).replace(space={"freq": [freq, freq + width], "asini": [asini, asini + 0.1]})
+def box(setup: dict, freq: float, width: float) -> bwdask.Search:
+    """A search of `width` Hz from `freq`, and of 0.1 ls in asini, over P0's periods and times of ascension."""
+    return paper_search("P0", **setup).replace(space={"freq": [freq, freq + width], "asini": [1.9, 2.0]})
 
 
 def real_count(search: bwdask.Search) -> int:
-    """Every template of every tile, counted row by row."""
+    """The number of templates in the search's bank, counted row by row."""
     tiling = prepare(search).tiling
-    return sum(sheet.n_templates for tile in range(tiling.n_tiles) for sheet in tiling.tile(tile).sheets(tiling.region))
+    count = 0
+    for number in range(tiling.n_tiles):
+        count += sum(sheet.n_templates for sheet in tiling.tile(number).sheets(tiling.region))
+    return count
 
 
 def _count_ratios(settings: Settings, setups: dict[str, dict], axes: Axes) -> None:
-    frequencies, rows = (50, 200) if settings.quick else (10, 20, 50, 100, 200, 500, 699), []
+    """Tabulate and draw the real count over the paper's closed form, against frequency."""
+    frequencies = (50, 200) if settings.quick else (10, 20, 50, 100, 200, 500, 699)
+    rows = []
     for name, setup in setups.items():
-        boxes = [box(setup, freq, 1.9, 0.05) for freq in frequencies]
-        formula = setup["n_segments"], setup["days"] * DAY, setup["max_mismatch"], 4
-        ratios = [real_count(search) / closed_form_count(search.space, *formula) for search in boxes]
+        ratios = []
+        for freq in frequencies:
+            search = box(setup, freq, 0.05)
+            bulk = closed_form_count(search.space, setup["n_segments"], setup["days"] * DAY, setup["max_mismatch"], 4)
+            ratios.append(real_count(search) / bulk)
         axes.semilogx(frequencies, ratios, "o-", label=f"setup {name}")
         rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
     axes.set(xlabel="frequency (Hz)", ylabel="real / bulk templates")
@@ -35,15 +42,20 @@ def _count_ratios(settings: Settings, setups: dict[str, dict], axes: Axes) -> No
 
 
 def _run_times(settings: Settings, setups: dict[str, dict], axes: Axes) -> None:
-    frequencies, rows = (20,) if settings.quick else (10, 20, 50, 100), []
+    """Run small searches, and tabulate and draw their tiles' time against their number of templates."""
+    frequencies = (20,) if settings.quick else (10, 20, 50, 100)
+    rows = []
     for name, setup in setups.items():
-        measured = []
+        counts = []
+        times = []
         for freq in frequencies:
             store = settings.folder / f"box-{name}-{freq}Hz.zarr"
-            found = bwdask.run(box(setup, freq, 1.9, 0.02 / setup["days"]), store, settings.client)
-            measured.append((found.attrs["n_templates"], bwdask.open_results(store, "tiles").seconds.sum().item()))
-        axes.loglog(*zip(*measured, strict=True), "o", label=f"bwdask, setup {name}")
-        rows.append([name, *(f"{count:.1e} in {seconds:.0f} s" for count, seconds in measured)])
+            toplist = bwdask.run(box(setup, freq, 0.02 / setup["days"]), store, settings.client)
+            counts.append(toplist.attrs["n_templates"])
+            times.append(bwdask.open_results(store, "tiles").seconds.sum().item())
+        axes.loglog(counts, times, "o", label=f"bwdask, setup {name}")
+        cells = [f"{count:.1e} in {seconds:.0f} s" for count, seconds in zip(counts, times, strict=True)]
+        rows.append([name, *cells])
     span = np.array(axes.get_xlim())
     axes.loglog(span, span * PAPER_SECONDS_A_TEMPLATE, "k--", label="paper: 0.145 ms a template")
     axes.set(xlabel="templates", ylabel="core-seconds")
@@ -51,9 +63,12 @@ def _run_times(settings: Settings, setups: dict[str, dict], axes: Axes) -> None:
 
 
 def main(settings: Settings) -> None:
-    setups = {"I": SETUPS["I"] | {"n_segments": 20}} if settings.quick else {name: SETUPS[name] for name in ("I", "II")}
-    figure, panels = new_figure(2)
-    for draw, axes in zip((_count_ratios, _run_times), panels, strict=True):
-        draw(settings, setups, axes)
-        axes.legend()
+    setups = {"I": SETUPS["I"], "II": SETUPS["II"]}
+    if settings.quick:
+        setups = {"I": SETUPS["I"] | {"n_segments": 20}}
+    figure, (left, right) = new_figure(2)
+    _count_ratios(settings, setups, left)
+    _run_times(settings, setups, right)
+    left.legend()
+    right.legend()
     settings.plot("counts", figure)

@@ -96,4 +96,5 @@ def main() -> None:
     sys.exit(any(found.values()))
 
 
-main()
+if __name__ == "__main__":
+    main()

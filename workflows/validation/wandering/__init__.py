@@ -4,11 +4,18 @@ from typing import Any
 
 from bwdask import Search
 
-START, DAY, PERIOD, SQRT_SN = 1368975618, 86400, 68023.91, 4e-24
+# GPS seconds: the start of O4.
+START = 1368975618
+DAY = 86400
+PERIOD = 68023.91
+SQRT_SN = 4e-24
 
 
 def sco_x1(days: float, freq: tuple[float, float], tsft: int, **tables: dict[str, Any] | None) -> Search:
-    """Sco X-1's orbits in simulated H1 and L1 data, each with a duty cycle of 0.75."""
+    """A search of Sco X-1's orbits in `days` of simulated H1 and L1 data, each with a duty cycle of 0.75.
+
+    `tables` changes its keys, as in `Search.replace`.
+    """
     simulate = {"detectors": ["H1", "L1"], "start": START, "duration": days * DAY, "duty_cycle": 0.75}
     return Search(
         target={"name": "Sco X-1", "ra": "16:19:55.067", "dec": "-15:38:25.02"},

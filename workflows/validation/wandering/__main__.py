@@ -1,3 +1,5 @@
+"""The command line of the checks of tracked searches."""
+
 from workflows.validation.settings import run_parts
 from workflows.validation.wandering.budgets import budgets
 from workflows.validation.wandering.depths import depths

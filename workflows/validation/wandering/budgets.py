@@ -1,6 +1,7 @@
 """What `optimise` finds for Sco X-1 from 25 to 500 Hz, in a year of two detectors, under 1e-12 Hz/s."""
 
 import numpy as np
+from scipy.stats import gmean
 
 from bwdask.forecast.allocation import Part
 from bwdask.forecast.optimiser import share_out
@@ -9,11 +10,15 @@ from workflows.validation.settings import Settings
 from workflows.validation.wandering import DAY, sco_x1
 
 
-def _setup(part: Part) -> str:
+def _describe(part: Part) -> str:
+    """A table's cell: the depth of a band's search, and its setup."""
     search = part.search
-    share = (search.segments.end - search.segments.start) / search.data.simulate.duration
     words = [f"{search.segments.duration / DAY:.2g} d", f"{search.bank.max_mismatch:g}"]
-    words += ["tracked"] * bool(search.wandering) + [f"{share:.0%} of the data"] * (share < 0.99)
+    if search.wandering:
+        words.append("tracked")
+    share_used = (search.segments.end - search.segments.start) / search.data.simulate.duration
+    if share_used < 0.99:
+        words.append(f"{share_used:.0%} of the data")
     return f"**{part.depth:.0f}** ({', '.join(words)})"
 
 
@@ -22,18 +27,29 @@ def _needed_depth(freq: float) -> float:
     import lal
     import lalsimulation
 
-    psd = lal.CreateREAL8FrequencySeries("", lal.LIGOTimeGPS(0), 0, 0.5, lal.DimensionlessUnit, 2000)
+    step = 0.5  # Hz
+    psd = lal.CreateREAL8FrequencySeries("", lal.LIGOTimeGPS(0), 0, step, lal.DimensionlessUnit, 2000)
     lalsimulation.SimNoisePSDaLIGODesignSensitivityT1800044(psd, 10)
-    return float(np.sqrt(psd.data.data[round(2 * freq)]) / torque_balance(np.array(freq)))
+    sqrt_sn = np.sqrt(psd.data.data[round(freq / step)])
+    return float(sqrt_sn / torque_balance(np.array(freq)))
 
 
 def budgets(settings: Settings) -> None:
-    days, top, hours = (20, 75, (1,)) if settings.quick else (365, 500, (1e3, 1e4, 1e5))
-    search = sco_x1(days, (25, top), 240, wandering={"max_fdot": 1e-11 if settings.quick else 1e-12})
-    found = [share_out(search, budget, 25, None) for budget in hours]
-    rows: list[list[object]] = []
-    for parts in zip(*found, strict=True):
+    """Share each budget among bands of 25 Hz, and tabulate the bands' depths and setups."""
+    if settings.quick:
+        search = sco_x1(20, (25, 75), 240, wandering={"max_fdot": 1e-11})
+        core_hours = [1.0]
+    else:
+        search = sco_x1(365, (25, 500), 240, wandering={"max_fdot": 1e-12})
+        core_hours = [1e3, 1e4, 1e5]
+    # A column of the table for each budget, with a part for each band.
+    columns = [share_out(search, budget, 25, None) for budget in core_hours]
+
+    rows = []
+    for parts in zip(*columns, strict=True):
         low, high = parts[0].search.space.interval("freq")
-        rows.append([f"{low:g} to {high:g}", *map(_setup, parts), f"{_needed_depth((low + high) / 2):.0f}"])
-    rows.append(["Geometric mean", *(f"{np.exp(np.log([one.depth for one in own]).mean()):.0f}" for own in found), ""])
-    settings.table("budgets", ["Hz", *(f"{budget:,.0f} core-hours" for budget in hours), "Torque balance"], rows)
+        rows.append([f"{low:g} to {high:g}", *map(_describe, parts), f"{_needed_depth((low + high) / 2):.0f}"])
+    means = [gmean([part.depth for part in column]) for column in columns]
+    rows.append(["Geometric mean", *(f"{mean:.0f}" for mean in means), ""])
+    header = ["Hz", *(f"{budget:,.0f} core-hours" for budget in core_hours), "Torque balance"]
+    settings.table("budgets", header, rows)

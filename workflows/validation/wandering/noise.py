@@ -1,8 +1,10 @@
 """Tracked searches of pure noise: their false-alarm probabilities, and their cost against the plan."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.stats import kstest
 
 import bwdask
@@ -13,54 +15,92 @@ from workflows.validation.settings import Settings
 from workflows.validation.wandering import DAY, sco_x1
 
 
-def _search(days: int, length: int, max_fdot: float, mismatch: float, freq: float, **tables: dict) -> bwdask.Search:
-    setup = {"segments": {"duration": length * DAY}, "bank": {"max_mismatch": mismatch}}
-    tsft = 900 if freq < 42 else 600 if freq < 90 else 240
-    return sco_x1(days, (freq, freq), tsft, wandering={"max_fdot": max_fdot}, **setup).replace(**tables)
+class Setup(NamedTuple):
+    """A tracked search of simulated noise, from `freq` Hz upwards."""
+
+    days: int
+    segment_days: int
+    max_fdot: float
+    max_mismatch: float
+    freq: float
+
+    def search(self, width: float, asini: list[float], toplist: dict) -> bwdask.Search:
+        """The search of `width` Hz and the range `asini`, with these keys in its table `toplist`."""
+        # The SFTs are nearly as long as Sco X-1's orbit allows at this frequency.
+        if self.freq < 42:
+            tsft = 900
+        elif self.freq < 90:
+            tsft = 600
+        else:
+            tsft = 240
+        return sco_x1(
+            self.days,
+            (self.freq, self.freq + width),
+            tsft,
+            segments={"duration": self.segment_days * DAY},
+            space={"asini": asini},
+            wandering={"max_fdot": self.max_fdot},
+            bank={"max_mismatch": self.max_mismatch},
+            toplist=toplist,
+        )
+
+
+def _many_bands(setup: Setup, n_bands: int, band_width: float, asini_width: float) -> bwdask.Search:
+    return setup.search(band_width * n_bands, [2, 2 + asini_width], {"band_width": band_width, "size": 10})
+
+
+def _uniformity(probabilities: NDArray) -> tuple[float, str]:
+    """The p-value of a Kolmogorov-Smirnov test of uniformity; and a table's cell, with the share below 0.1 too."""
+    p_value = kstest(probabilities, "uniform").pvalue
+    return p_value, f"{np.mean(probabilities < 0.1):.0%}; {p_value:.2g}"
 
 
 def false_alarms(settings: Settings) -> list[float]:
-    """Each band's loudest should have a uniformly distributed probability. Returns the tests' p-values.
+    """Test that the false-alarm probability of each band's loudest value is uniformly distributed.
 
-    The first is for the theory as it stands, and the second for the odd bands with the trials fitted to the even ones.
+    Returns two p-values for each search. The first is for the theoretical number of trials. The second is for the odd
+    bands, with the number of trials fitted to the even bands.
     """
-    setups = {
-        "12 × 2 d, mismatch 0.5": ((24, 2, 2e-11, 0.5, 80), 0.01, 40 if settings.quick else 300, 0.1),
-        "40 × 1 d in blocks of 4, mismatch 0.2": ((40, 1, 8e-12, 0.2, 60), 0.01, 200, 0.05),
-        "36 × 10 d, mismatch 0.8": ((360, 10, 1e-12, 0.8, 40), 0.002, 100, 0.1),
-    }
-    rows, values = [], []
-    for number, (name, (setup, width, count, asini)) in enumerate(list(setups.items())[: 1 if settings.quick else 3]):
-        space = {"freq": [setup[-1], setup[-1] + width * count], "asini": [2, 2 + asini]}
-        search = _search(*setup, space=space, toplist={"band_width": width, "size": 10})
-        bwdask.run(search, store := settings.folder / f"noise-{number}.zarr", settings.client)
+    n_bands = 40 if settings.quick else 300
+    searches = {"12 × 2 d, mismatch 0.5": _many_bands(Setup(24, 2, 2e-11, 0.5, 80), n_bands, 0.01, 0.1)}
+    if not settings.quick:
+        searches["40 × 1 d in blocks of 4, mismatch 0.2"] = _many_bands(Setup(40, 1, 8e-12, 0.2, 60), 200, 0.01, 0.05)
+        searches["36 × 10 d, mismatch 0.8"] = _many_bands(Setup(360, 10, 1e-12, 0.8, 40), 100, 0.002, 0.1)
+    rows = []
+    p_values = []
+    for number, (name, search) in enumerate(searches.items()):
+        store = settings.folder / f"noise-{number}.zarr"
+        bwdask.run(search, store, settings.client)
         noise = replace(measure_noise(store), trials_factor=1.0)
-        peaks = noise.expected_peaks(noise.loudest, slice(None))
-        factor = np.log(2) / np.median(peaks[::2])
-        chances = [-np.expm1(-peaks), -np.expm1(-factor * peaks[1::2])]
-        values += (tests := [kstest(one, "uniform").pvalue for one in chances])
-        figures = [f"{np.mean(one < 0.1):.0%}; {test:.2g}" for one, test in zip(chances, tests, strict=True)]
-        rows.append([name, count, int(noise.disturbed.sum()), figures[0], f"{factor:.2f}", figures[1]])
+        # For each band, the expected number of noise peaks above its loudest value. Its median should be ln 2.
+        expected = noise.expected_peaks(noise.loudest, slice(None))
+        factor = np.log(2) / np.median(expected[::2])
+        theory_p, theory_cell = _uniformity(-np.expm1(-expected))
+        fitted_p, fitted_cell = _uniformity(-np.expm1(-factor * expected[1::2]))
+        p_values += [theory_p, fitted_p]
+        rows.append([name, expected.size, int(noise.disturbed.sum()), theory_cell, f"{factor:.2f}", fitted_cell])
     header = ["Search", "Bands", "Flagged", "Theory: below 0.1; p", "Trials fitted to even bands", "Odd bands"]
     settings.table("false-alarms", header, rows)
-    return values
+    return p_values
 
 
 def costs(settings: Settings) -> None:
-    """The plan over the real count and time. Calibrate first, and keep the machine otherwise idle."""
+    """Compare the plan with the real count and time. Calibrate first, and keep the machine otherwise idle."""
     scale = 0.05 if settings.quick else 1
-    searches = {
-        "36 × 10 d, 0.8, 200 Hz": ((360 if scale == 1 else 30, 10, 1e-12, 0.8, 200), 0.02, "sum2F"),
-        "60 × 2 d in blocks, 0.25, 60 Hz": ((120, 2, 3e-12, 0.25, 60), 1.5, "sum2F"),
-        "20 × 3 d, 1.7, 400 Hz, log10BSGL": ((60, 3, 1e-11, 1.7, 400), 0.3, "log10BSGL"),
+    # Each search's setup, the width of its range of asini, and the statistic that it ranks by.
+    cases = {
+        "36 × 10 d, 0.8, 200 Hz": (Setup(30 if settings.quick else 360, 10, 1e-12, 0.8, 200), 0.02, "sum2F"),
+        "60 × 2 d in blocks, 0.25, 60 Hz": (Setup(120, 2, 3e-12, 0.25, 60), 1.5, "sum2F"),
+        "20 × 3 d, 1.7, 400 Hz, log10BSGL": (Setup(60, 3, 1e-11, 1.7, 400), 0.3, "log10BSGL"),
     }
     rows = []
-    for number, (name, (setup, asini, rank_by)) in enumerate(searches.items()):
-        space = {"freq": [setup[-1], setup[-1] + 0.05 * scale], "asini": [1.7, 1.7 + asini * scale]}
-        search = _search(*setup, space=space, toplist={"rank_by": rank_by})
-        cost, store = estimate_cost(prepare(search)), settings.folder / f"cost-{number}.zarr"
-        real = bwdask.run(search, store, settings.client).n_templates
+    for number, (name, (setup, asini_width, rank_by)) in enumerate(cases.items()):
+        search = setup.search(0.05 * scale, [1.7, 1.7 + asini_width * scale], {"rank_by": rank_by})
+        forecast = estimate_cost(prepare(search))
+        store = settings.folder / f"cost-{number}.zarr"
+        n_templates = bwdask.run(search, store, settings.client).n_templates
         seconds = bwdask.open_results(store, "tiles").seconds.sum().item()
-        ratios = f"{cost.n_templates / real:.3f}", f"{cost.band_seconds['fast'].sum() / seconds:.2f}"
-        rows.append([name, f"{real:.3g}", ratios[0], round(seconds), ratios[1]])
+        count_ratio = forecast.n_templates / n_templates
+        time_ratio = forecast.band_seconds["fast"].sum() / seconds
+        rows.append([name, f"{n_templates:.3g}", f"{count_ratio:.3f}", round(seconds), f"{time_ratio:.2f}"])
     settings.table("costs", ["Search", "Templates", "Forecast / real", "Core-seconds", "Forecast / real"], rows)
