@@ -1,153 +1,43 @@
-"""From strain to a folder of SFTs: survey, schedule, and make what is not there yet."""
+"""From strain to a folder of SFTs: survey the strain, plan what the folder lacks, and have workers make that."""
 
 from collections.abc import Sequence
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
-from igwn_segments import segment, segmentlist
-
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.cluster.pool import open_pool
-from bwdask.console import readable_time, say, warn
+from bwdask.console import say, warn
 from bwdask.errors import InputError, RunError
-from bwdask.formats import units
 from bwdask.formats.arguments import UserPath
+from bwdask.formats.hdf5 import GWOSC_CHANNEL
 from bwdask.formats.strain_paths import find_strain_files
 from bwdask.monitor.terminal import counted
-from bwdask.strain import open_data as gwosc
-from bwdask.strain import selection
+from bwdask.strain import checks, selection
 from bwdask.strain.folder import SftFolder, open_folder, require_usable
-from bwdask.strain.making import Workshop, make_block
+from bwdask.strain.making import SftMaker, make_portion
+from bwdask.strain.open_data import list_run
+from bwdask.strain.planning import plan_portions
 from bwdask.strain.reader import StrainReader
-from bwdask.strain.schedule import Block, make_blocks, share_out, union
+from bwdask.strain.schedule import Portion
 from bwdask.strain.sources import Source, survey
 from bwdask.strain.summary import summary
 from bwdask.strain.transform import Recipe
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
-# Blocks that a worker takes in a row, so that the file between two of them is read once.
-_IN_A_ROW = 8
-# Past this, the fault is not in one file, and every other block would fail too.
+
+# These three are choices, not tuned.
+# A worker takes this many portions in a row, so that the strain file between two of them is read once.
+_PORTIONS_IN_A_ROW = 8
+# With this many faults, the cause is not one bad file, and all the other work would fail too.
 _MOST_FAULTS = 10
-_NEED = (
+# Each worker must see about this many of the strain files before it gets any work.
+_FILES_TO_SEE = 16
+_NEED_SHARED_FILES = (
     "To make SFTs, workers need a shared file system, with the strain files and the --out folder on it. "
     "Use nodes that have one, or leave out --cluster"
 )
-
-
-def _raise_all(faults: Sequence[Exception], outcome: str) -> None:
-    if faults:
-        kind = InputError if any(isinstance(fault, InputError) for fault in faults) else RunError
-        raise kind("\n".join([*dict.fromkeys(map(str, faults)), outcome]).strip())
-
-
-def _survey_files(patterns: list[str], channels: list[str], detectors: list[str]) -> list[Source]:
-    paths, sources, faults = find_strain_files(patterns), list[Source](), list[InputError]()
-    with closing(StrainReader()) as reader:
-        for path in counted(paths, len(paths), "strain files surveyed"):
-            try:
-                sources += survey(reader, path, channels)
-            except InputError as fault:
-                faults.append(fault)
-            if len(faults) == _MOST_FAULTS:
-                _raise_all(faults, "There may be more.")
-    _raise_all(faults, "")
-    if channels and any(source.contents.rate for source in sources):
-        warn("--channel does not apply to HDF5 files, which have one.")
-    if others := [source for source in sources if detectors and source.contents.detector not in detectors]:
-        warn(f"Passing over {len(others):,} file(s) from other detectors, such as {others[0].address}.")
-    return [source for source in sources if not detectors or source.contents.detector in detectors]
-
-
-def _advise(recipe: Recipe, sources: list[Source], segments: list[str], detectors: list[str]) -> None:
-    (low, high), margin = recipe.band, selection.margin(recipe)
-    say(f"Making {recipe}.")
-    if high - low > 2 * margin:
-        say(f"A Sco X-1 search needs a margin, and can cover {low + margin:g} to {high - margin:g} Hz.")
-    else:
-        warn(f"A Sco X-1 search needs a margin of {margin:g} Hz on each side, which leaves nothing of this band.")
-    if recipe.tsft > (longest := selection.longest_for_sco_x1(max(low, high - margin))):
-        warn(f"A Sco X-1 search at the top of this band would refuse SFTs longer than {int(longest)} s.")
-    at_4_khz = any(one.contents.rate == 4096 or "4KHZ" in one.contents.channel for one in sources)
-    if at_4_khz and high > gwosc.TOP_OF_4_KHZ:
-        warn(f"GWOSC's 4 kHz strain is not valid above {gwosc.TOP_OF_4_KHZ} Hz. Use its 16 kHz files.")
-    named = selection.detectors_named(segments[0]) if len(segments) == 1 else []
-    if named and (others := [name for name in detectors if name not in named]):
-        warn(f"{segments[0]} is used for {' and '.join(others)} too. Give --segments once for each detector, if not.")
-
-
-def _good_time(detector: str, sources: list[Source], allowed: segmentlist | None, times: segment) -> segmentlist:
-    """A veto in any file holds for all. Says what is left out."""
-    present = union(source.contents.present for source in sources) & segmentlist([times])
-    passed = present - union(source.contents.vetoed for source in sources)
-    good = passed if allowed is None else passed & allowed
-    channels = ", ".join(sorted({source.contents.channel for source in sources}))
-    flags = ", ".join(sorted({flag for source in sources for flag in source.contents.flags[1:]}))
-    parts = [f"{detector}: {readable_time(abs(present))} of {channels} in {len(sources):,} file(s)"]
-    parts += [f"{abs(present) - abs(passed):,} s fail {flags}"] if flags else []
-    parts += [f"{abs(passed) - abs(good):,} s are outside the segment list"] if allowed is not None else []
-    say("; ".join(parts) + ".")
-    bare = [source.address for source in sources if not source.contents.flags and not source.is_remote]
-    if bare and allowed is None:
-        warn(f"{len(bare):,} file(s), such as {bare[0]}, have no quality flags, so all counts as good. See --segments.")
-    return good
-
-
-def _not_yet_done(folder: SftFolder, detector: str, sources: list[Source], allowed: segmentlist | None) -> segmentlist:
-    """The time that the folder lacks. What it has must be what this command would have made."""
-    receipts = folder.of(detector)
-    done, known = union(one.done for one in receipts), {mark for one in receipts for mark in one.marks}
-    unexplained = done - union(source.contents.present for source in sources if source.mark in known)
-    for source in sources:
-        if source.mark not in known and unexplained.intersects(source.contents.present):
-            raise InputError(
-                f"{folder.path} has SFTs for the time of {source.address}, made from another file or channel. "
-                "It was left as it is: choose another --out, or delete the SFT files of that time."
-            )
-    if allowed is not None and (excluded := done - allowed):
-        raise InputError(
-            f"{folder.path} has {detector} SFTs from GPS {excluded[0][0]}, which the segment list leaves out. "
-            "It was left as it is: choose another --out, or list the earlier segments too."
-        )
-    return ~done
-
-
-def _schedule(
-    folder: SftFolder, detector: str, sources: list[Source], allowed: segmentlist | None, times: segment, tsft: int
-) -> list[Block]:
-    good = _good_time(detector, sources, allowed, times)
-    pieces, overlaps = share_out(sources)
-    if differing := [(used.address, other.address) for used, other in overlaps if used.mark != other.mark]:
-        used, other = differing[0]
-        warn(f"{len(differing):,} file(s) overlap another. Each second is read once: from {used}, not {other}.")
-    blocks = make_blocks(detector, pieces, good & _not_yet_done(folder, detector, sources, allowed), tsft)
-    if not blocks and not folder.of(detector):
-        longest = max(map(abs, good), default=0)
-        remedy = "Give a shorter --tsft, or more strain" if good else "Check the times of the files and the segments"
-        raise InputError(
-            f"The longest stretch of good {detector} strain is {longest} s, but an SFT takes {tsft} s. {remedy}."
-        )
-    return blocks
-
-
-def _make(folder: SftFolder, recipe: Recipe, blocks: list[Block], resources: Resources) -> list[Exception]:
-    """Make the blocks that can be made, and return what stopped the others."""
-    tasks = [Task(number, make_block, (block,)) for number, block in enumerate(blocks)]
-    groups = [tasks[first : first + _IN_A_ROW] for first in range(0, len(tasks), _IN_A_ROW)]
-    faults: list[Exception] = []
-    pieces = (piece for block in blocks[:: len(blocks) // 16 + 1] for piece in block.stretches[0][:1])
-    needed = [str(folder.scratch), *(piece.source.address for piece in pieces if not piece.source.is_remote)]
-    with open_pool(resources, folder.path, Workshop(recipe, folder.scratch), dict.fromkeys(needed, _NEED)) as pool:
-        for _, outcome in counted(pool.map(groups), len(tasks), "blocks of SFTs"):
-            if not isinstance(outcome, Exception):
-                folder.add(*outcome)
-                continue
-            faults.append(outcome)
-            if len(faults) == _MOST_FAULTS:
-                break
-    return faults
 
 
 def make_sfts(
@@ -166,44 +56,200 @@ def make_sfts(
     workers: int | None = None,
     cluster: UserPath | None = None,
 ) -> str:
-    """Make SFTs of `band` (Hz) in the folder `out`, or add those that it lacks. Returns a summary for people.
+    """Make gated SFTs from strain, as ``bwdask sfts`` does. The same call resumes, or adds the SFTs of more strain.
 
-    `strain` names files, folders, globs or LAL caches; or is None, and `open_data` names a run to fetch from GWOSC.
-    `tsft` (s) suits Sco X-1 unless given. `segments` is one list for all detectors, or "H1:path" for each.
-    `start` and `end` are times, in any form that a search file takes.
+    Parameters
+    ----------
+    strain : path, list of paths, or None
+        Frame or HDF5 files, folders, globs, LAL caches or FFL files. None with `open_data`.
+    out : path
+        The folder for the SFTs. It must be new, empty, or made by this function.
+    client : distributed.Client, optional
+        A Dask cluster to work on. Its workers must see the strain files and `out`.
+    band : (float, float)
+        The lowest and highest frequency of the SFTs, in Hz, from 10 Hz up. A search needs a margin within them.
+    tsft : float or str, optional
+        The length of an SFT, in whole seconds from 2 to 7200, or with a unit, as in "4 min". The default suits
+        Sco X-1 at the top of the band.
+    segments : path or list of paths, optional
+        Use only the times in a segment list. Give one list for all detectors, or "H1:path" for each.
+    channel : str or list of str, optional
+        The strain's channel, or its dataset in an HDF5 file, where a file has several. Without its "H1:", a name
+        serves every detector.
+    open_data : str, optional
+        The name of an observing run, such as "O3a", whose strain is fetched from GWOSC.
+    detectors : str or list of str, optional
+        The detectors to use. The default is all in the files, or H1 and L1 for open data. A single detector also
+        says where strain is from if its file does not.
+    start, end : float or str, optional
+        Use only the time between these. Each is GPS seconds, an ISO date in UTC, or a form such as "58574.6 MJD UTC".
+    workers : int, optional
+        The number of workers, if there is no `client`.
+    cluster : path, optional
+        A cluster file, to run the workers as batch jobs.
+
+    Returns
+    -------
+    str
+        A summary for people: each detector's SFTs, and what was gated or left out.
+
+    Raises
+    ------
+    InputError
+        If an argument or a strain file cannot be used. The folder keeps what was made from the other files.
+    RunError
+        If a download fails, or the workers cannot write.
+
+    Examples
+    --------
+    >>> print(bwdask.make_sfts("my-strain", "sfts", band=(99, 102), tsft=240))  # doctest: +SKIP
+    >>> bwdask.make_sfts(None, "sfts-o3a", band=(20, 500), open_data="O3a", end="2019-04-09")  # doctest: +SKIP
     """
-    patterns, lists, channels = map(selection.listed, (strain, segments, channel))
+    patterns = selection.as_list(strain)
+    channels = selection.as_list(channel)
     if bool(patterns) == bool(open_data):
         raise InputError("Give either strain files, or a run's name with --open-data.")
     if open_data and channels:
         raise InputError("Open data has one channel: leave out --channel.")
-    recipe, times = selection.choose_recipe(band, tsft), selection.choose_times(start, end)
-    names = sorted({selection.parsed("detectors", units.detector, name) for name in selection.listed(detectors)})
-    resources, path = Resources(client, cluster, workers), Path(out).absolute()
+    recipe = selection.choose_recipe(band, tsft)
+    times = selection.choose_times(start, end)
+    wanted = selection.choose_detectors(detectors)
+    resources = Resources(client, cluster, workers)
+    path = Path(out).absolute()
     require_usable(path)
+
     if open_data:
-        sources = gwosc.list_run(open_data, names, times, recipe.band[1])
+        sources = list_run(open_data, wanted, times, recipe.band[1])
     else:
-        sources = _survey_files(patterns, channels, names)
-    found = sorted({source.contents.detector for source in sources})
-    if missing := [name for name in names if name not in found] or ([] if found else ["any detector"]):
-        raise InputError(
-            f"There is no strain from {missing[0]} in {open_data or ', '.join(patterns[:3])} at these times."
-        )
-    for source in (source for source in sources if source.contents.rate):
-        recipe.require_rate(source.address, source.contents.rate)
-    allowed = selection.choose_segments(lists, found)
-    _advise(recipe, sources, lists, found)
+        sources = _survey_files(patterns, channels, wanted)
+    sources_of = _by_detector(sources, wanted, origin=open_data or ", ".join(patterns[:3]))
+    warnings = _Warnings()
+    _check_known_rates(sources, recipe, warnings)
+    allowed = selection.choose_segments(selection.as_list(segments), list(sources_of))
+    selection.advise_on_recipe(recipe)
+
     with open_folder(path, recipe) as folder:
-        blocks = []
-        for name in found:
-            own = [source for source in sources if source.contents.detector == name]
-            blocks += _schedule(folder, name, own, allowed.get(name), times, recipe.tsft)
+        portions = []
+        for detector, own_sources in sources_of.items():
+            portions += plan_portions(folder, detector, own_sources, allowed.get(detector), times)
         if folder.receipts:
-            say(f"Resuming: {len(folder.receipts):,} block(s) of SFTs are done already, and {len(blocks):,} are left.")
-        if blocks:
-            _raise_all(_make(folder, recipe, blocks, resources), "The folder is incomplete, and keeps what was made.")
-        result = summary(folder, recipe.tsft)
-        if empty := [name for name in found if not any(receipt.starts for receipt in folder.of(name))]:
-            raise InputError(f"No {empty[0]} SFT could be made: the strain has no {recipe.tsft} s to use.\n{result}")
+            say(f"Resuming: {len(folder.receipts):,} file(s) of SFTs are done already, and {len(portions):,} are left.")
+        for receipt in folder.receipts:
+            warnings.give(receipt.warnings)
+        if portions:
+            _make_portions(folder, portions, resources, warnings)
+        result = summary(folder)
+        for detector in sources_of:
+            if not any(receipt.starts for receipt in folder.receipts_of(detector)):
+                raise InputError(
+                    f"No {detector} SFT could be made: the strain has no {recipe.tsft} s to use.\n{result}"
+                )
     return result
+
+
+class _Warnings:
+    """Gives only the first warning of each kind, since thousands of files may deserve it."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def give(self, message_of_kind: dict[str, str]) -> None:
+        for kind, message in message_of_kind.items():
+            if kind not in self._given:
+                self._given.add(kind)
+                warn(message)
+
+
+def _joined_error(faults: Sequence[Exception], last_line: str = "") -> Exception:
+    """Make one error of several, with each different message on a line."""
+    messages = dict.fromkeys(map(str, faults))
+    text = "\n".join([*messages, last_line]).strip()
+    return InputError(text) if any(isinstance(fault, InputError) for fault in faults) else RunError(text)
+
+
+def _survey_files(patterns: list[str], channels: list[str], detectors: list[str]) -> list[Source]:
+    """Survey the files that the patterns name. Keep the strain of the `detectors`, or all if there are none."""
+    paths = find_strain_files(patterns)
+    sources: list[Source] = []
+    faults: list[InputError] = []
+    with closing(StrainReader()) as reader:
+        for path in counted(paths, len(paths), "strain files surveyed"):
+            try:
+                sources += survey(reader, path, channels, detectors)
+            except InputError as fault:
+                faults.append(fault)
+            if len(faults) == _MOST_FAULTS:
+                raise _joined_error(faults, "There may be more.")
+    if faults:
+        raise _joined_error(faults)
+
+    if channels and any(source.contents.channel == GWOSC_CHANNEL for source in sources):
+        warn("--channel does not apply to GWOSC's HDF5 files, which have one.")
+    _say_inferred_detectors(sources)
+    others = [source for source in sources if detectors and source.contents.detector not in detectors]
+    if others:
+        warn(f"Passing over {len(others):,} file(s) from other detectors, such as {others[0].address}.")
+    return [source for source in sources if not detectors or source.contents.detector in detectors]
+
+
+def _say_inferred_detectors(sources: list[Source]) -> None:
+    examples: dict[tuple[str, str], str] = {}
+    for source in sources:
+        if source.detector_origin:
+            examples.setdefault((source.contents.detector, source.detector_origin), source.address)
+    for (detector, origin), address in examples.items():
+        say(f"Files such as {address} do not record their detector. It is taken to be {detector}, from {origin}.")
+
+
+def _by_detector(sources: list[Source], wanted: list[str], origin: str) -> dict[str, list[Source]]:
+    """Group the sources in order of detector. Each `wanted` detector must have strain in the run or files `origin`."""
+    sources_of: dict[str, list[Source]] = {}
+    for source in sources:
+        sources_of.setdefault(source.contents.detector, []).append(source)
+    missing = [detector for detector in wanted if detector not in sources_of]
+    if missing or not sources:
+        lacking = missing[0] if missing else "any detector"
+        raise InputError(f"There is no strain from {lacking} in {origin} at these times.")
+    return dict(sorted(sources_of.items()))
+
+
+def _check_known_rates(sources: list[Source], recipe: Recipe, warnings: _Warnings) -> None:
+    """Check the sample rates before any work is done. The workers check those of frames, which only reading tells."""
+    for source in sources:
+        rate = source.contents.rate
+        if not rate:
+            continue
+        checks.require_fast_enough(source.address, rate, recipe)
+        message = checks.rate_warning(source.address, rate, recipe)
+        if message:
+            warnings.give({"rate": message})
+
+
+def _paths_to_see(folder: SftFolder, portions: list[Portion]) -> dict[str, str]:
+    """Choose paths that show whether a worker shares the file system, each with what to say if it does not."""
+    paths = [str(folder.scratch)]
+    for portion in portions[:: len(portions) // _FILES_TO_SEE + 1]:
+        first_source = portion.stretches[0][0].source
+        if not first_source.is_remote:
+            paths.append(first_source.address)
+    return dict.fromkeys(paths, _NEED_SHARED_FILES)
+
+
+def _make_portions(folder: SftFolder, portions: list[Portion], resources: Resources, warnings: _Warnings) -> None:
+    """Make the portions that can be made, and then raise what stopped the others."""
+    tasks = [Task(number, make_portion, (portion,)) for number, portion in enumerate(portions)]
+    groups = [tasks[first : first + _PORTIONS_IN_A_ROW] for first in range(0, len(tasks), _PORTIONS_IN_A_ROW)]
+    maker = SftMaker(folder.recipe, folder.scratch)
+    faults: list[Exception] = []
+    with open_pool(resources, folder.path, maker, _paths_to_see(folder, portions)) as pool:
+        for _, outcome in counted(pool.map(groups), len(tasks), "files of SFTs"):
+            if isinstance(outcome, Exception):
+                faults.append(outcome)
+                if len(faults) == _MOST_FAULTS:
+                    break
+            else:
+                receipt, scratch_path = outcome
+                folder.add(receipt, scratch_path)
+                warnings.give(receipt.warnings)
+    if faults:
+        raise _joined_error(faults, "The folder is incomplete, and keeps what was made.")

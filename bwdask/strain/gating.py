@@ -1,4 +1,9 @@
-"""Where an SFT's strain has glitches or zeros, and the smooth gate that takes them out. Times are s into the SFT."""
+"""Finding glitches and zeros in an SFT's strain, and the smooth gates that take them out.
+
+Times are in seconds from the start of the SFT.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from igwn_segments import segment, segmentlist
@@ -6,79 +11,124 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.fft import rfft
 
-from bwdask.formats.strain import runs
+from bwdask.formats.strain import true_runs
 
 # Seconds over which a gate, like an SFT's window, rises or falls. Lines leak in proportion to its inverse square.
+# This is the edge of a Tukey window of 0.01 on an SFT of 240 s.
 EDGE = 1.2
-# A glitch has this many times the noise's power, over 32 Hz and 0.1 s. At half of it, the noise that a gate
-# removes is just worth the signal that it loses.
+# A glitch has this many times the noise's power, over 32 Hz and 0.1 s. At half of this threshold, the noise that a
+# gate removes is just worth the signal that it loses.
 THRESHOLD = 25
-_REACH = 32
-_LOWEST = 10
-# Half-second frames, with side lobes low enough for strain that is not yet high-passed.
-_FRAMES_A_SECOND, _KAISER = 8, 20
-_HERTZ_A_BIN = 2
+
+# The constants below are choices, not tuned.
+# Hz over which a glitch's power is averaged. Glitches are also looked for this far outside the band.
+_GLITCH_WIDTH = 32
+# Hz. Strain is not calibrated below this frequency.
+_LOWEST_FREQUENCY = 10
+# The spectrogram's frames last half a second. Their side lobes are low enough for strain that is not yet high-passed.
+_BIN_WIDTH = 2
+_FRAMES_A_SECOND = 8
+_KAISER_BETA = 20
+_FRAMES_IN_AN_FFT = 64
+_MOST_FRAMES_IN_A_MEDIAN = 400
+_NEIGHBOURING_BINS = 8
+# Floors under the noise power: a share of the total power, for single precision's rounding; a share of the loudest
+# bin's power, for the kinks of a simulated signal that has no noise; and a last guard against dividing by zero.
+_ROUNDING_SHARE = 1e-13
+_KINK_SHARE = 1e-8
+_LEAST_POWER = 1e-36
 # Whoever wrote zeros has tapered the strain beside them, over at most this many seconds.
-_BESIDE_ZEROS = 0.5
+_TAPER_BESIDE_ZEROS = 0.5
 _FEWEST_ZEROS = 4
 
 
-def _spans(edges: NDArray) -> segmentlist:
-    return segmentlist(segment(*pair) for pair in edges.tolist()).coalesce()
+class _Spectrogram(NamedTuple):
+    """The middle of each frame; the power, shape (frames, bins); and the power that rounding alone would give."""
+
+    times: NDArray
+    power: NDArray
+    rounding_power: float
+
+
+def _as_segments(edges: NDArray) -> segmentlist:
+    return segmentlist(segment(start, end) for start, end in edges.tolist()).coalesce()
 
 
 def find_zeros(strain: NDArray, rate: int) -> segmentlist:
-    """The stretches that were gated before."""
-    edges = runs(strain == 0)
-    return _spans(edges[edges[:, 1] - edges[:, 0] >= _FEWEST_ZEROS] / rate + [-_BESIDE_ZEROS, _BESIDE_ZEROS])
+    """Find the stretches of strain that were gated before."""
+    runs = true_runs(strain == 0)
+    long_runs = runs[runs[:, 1] - runs[:, 0] >= _FEWEST_ZEROS]
+    return _as_segments(long_runs / rate + [-_TAPER_BESIDE_ZEROS, _TAPER_BESIDE_ZEROS])
 
 
-def _spectrogram(strain: NDArray, rate: int, low: float, high: float) -> tuple[NDArray, NDArray, float]:
-    """Each frame's middle; its power from `low` to `high` Hz, shape (frames, bins); and the power of rounding."""
-    length, hop = rate // _HERTZ_A_BIN, rate // _FRAMES_A_SECOND
-    frames = sliding_window_view((strain / np.abs(strain).max()).astype(np.float32), length)[::hop]
-    window = np.kaiser(length, _KAISER).astype(np.float32)
-    bins = slice(int(low / _HERTZ_A_BIN), int(high / _HERTZ_A_BIN) + 1)
-    batches = (rfft(frames[first : first + 64] * window)[:, bins] for first in range(0, len(frames), 64))
-    power = np.concatenate([batch.real**2 + batch.imag**2 for batch in batches])
-    rounding = 1e-13 * length * float(np.median(np.mean(frames[:: _FRAMES_A_SECOND // 2] ** 2, axis=1)))
-    return (hop * np.arange(len(frames)) + length / 2) / rate, power, rounding
+def _spectrogram(strain: NDArray, rate: int, low: float, high: float) -> _Spectrogram:
+    """Compute the spectrogram from `low` to `high` Hz, in units of the largest sample."""
+    length = rate // _BIN_WIDTH
+    hop = rate // _FRAMES_A_SECOND
+    scaled = (strain / np.abs(strain).max()).astype(np.float32)
+    frames = sliding_window_view(scaled, length)[::hop]
+    window = np.kaiser(length, _KAISER_BETA).astype(np.float32)
+    bins = slice(int(low / _BIN_WIDTH), int(high / _BIN_WIDTH) + 1)
+    powers = []
+    for first in range(0, len(frames), _FRAMES_IN_AN_FFT):
+        spectra = rfft(frames[first : first + _FRAMES_IN_AN_FFT] * window)[:, bins]
+        powers.append(spectra.real**2 + spectra.imag**2)
+    separate_frames = frames[:: _FRAMES_A_SECOND // _BIN_WIDTH]
+    mean_square = float(np.median(np.mean(separate_frames**2, axis=1)))
+    times = (hop * np.arange(len(frames)) + length / 2) / rate
+    return _Spectrogram(times, np.concatenate(powers), _ROUNDING_SHARE * length * mean_square)
+
+
+def _noise_power(power: NDArray, low: float, rounding_power: float) -> NDArray:
+    """Estimate the mean noise power in each bin of a spectrogram that starts at `low` Hz."""
+    stride = 1 + len(power) // _MOST_FRAMES_IN_A_MEDIAN
+    # The median of an exponential distribution is ln 2 times its mean.
+    level = np.median(power[::stride], axis=0) / np.log(2)
+    # The median of a short SFT's few frames can be far too low in one bin, but not in its neighbours too.
+    padded = np.pad(level, _NEIGHBOURING_BINS, "reflect")
+    nearby_level = np.median(sliding_window_view(padded, 2 * _NEIGHBOURING_BINS + 1), axis=1)
+    # The seismic wall, below 32 Hz, is no simulated signal, so it does not raise the floor.
+    first_above_wall = max(0, int((_GLITCH_WIDTH - low) / _BIN_WIDTH))
+    loudest = float(level[first_above_wall:].max(initial=0))
+    floor = max(rounding_power, _KINK_SHARE * loudest, _LEAST_POWER)
+    return np.maximum(level, nearby_level).astype(float).clip(floor)
 
 
 def excess_power(strain: NDArray, rate: int, band: tuple[float, float], zeros: segmentlist) -> tuple[NDArray, NDArray]:
-    """Times, and the whitened power at each in the loudest 32 Hz that reach the `band` (Hz). Noise has a mean of 1.
+    """Return times outside the `zeros`, and the whitened power at each in the loudest 32 Hz near the `band` (Hz).
 
-    Each frequency is whitened by its own median over time, so nothing steady stands out, however loud.
+    Noise has a mean of 1. Each frequency is whitened by its own median over time, so nothing steady stands out,
+    however loud it is.
     """
-    low = max(_LOWEST, band[0] - _REACH)
-    times, power, rounding = _spectrogram(strain, rate, low, band[1] + _REACH)
-    live = np.ones(times.size, bool)
+    low = max(_LOWEST_FREQUENCY, band[0] - _GLITCH_WIDTH)
+    times, power, rounding_power = _spectrogram(strain, rate, low, band[1] + _GLITCH_WIDTH)
+    is_live = np.ones(times.size, bool)
     for start, end in zeros:
-        live[slice(*np.searchsorted(times, [start, end]))] = False
-    if not live.any():
-        return times[live], times[live]
-    times, power = times[live], power[live]
-    level = np.median(power[:: 1 + len(power) // 400], axis=0) / np.log(2)
-    # The median of a short SFT's few frames can be far too low in one bin, but not in its neighbours too.
-    nearby = np.median(sliding_window_view(np.pad(level, 8, "reflect"), 17), axis=1)
-    # Nor are the kinks of a simulated signal with no noise glitches. The seismic wall is no such signal.
-    loudest = float(level[max(0, int((_REACH - low) / _HERTZ_A_BIN)) :].max(initial=0))
-    whitened = power / np.maximum(level, nearby).astype(float).clip(max(rounding, 1e-8 * loudest, 1e-36))
-    width = min(_REACH // _HERTZ_A_BIN, level.size)
-    sums = np.cumsum(np.pad(whitened, ((0, 0), (1, 0))), axis=1)
-    return times, (sums[:, width:] - sums[:, :-width]).max(axis=1) / width
+        first, stop = np.searchsorted(times, [start, end])
+        is_live[first:stop] = False
+    if not is_live.any():
+        return np.empty(0), np.empty(0)
+    power = power[is_live]
+    whitened = power / _noise_power(power, low, rounding_power)
+    width = min(_GLITCH_WIDTH // _BIN_WIDTH, whitened.shape[1])
+    cumulative = np.cumsum(np.pad(whitened, ((0, 0), (1, 0))), axis=1)
+    running_sums = cumulative[:, width:] - cumulative[:, :-width]
+    return times[is_live], running_sums.max(axis=1) / width
 
 
 def find_glitches(strain: NDArray, rate: int, band: tuple[float, float], zeros: segmentlist) -> segmentlist:
+    """Find the times at which the strain near the `band` (Hz) is over the threshold."""
     times, power = excess_power(strain, rate, band, zeros)
-    # More than half a step each way, so that neighbours join.
-    return _spans(times[power > THRESHOLD, None] + np.array([-1, 1]) / _FRAMES_A_SECOND)
+    # Each loud frame reaches a whole step each way, so that neighbours join.
+    return _as_segments(times[power > THRESHOLD, None] + np.array([-1, 1]) / _FRAMES_A_SECOND)
 
 
-def close_gates(weights: NDArray, rate: int, gates: segmentlist) -> None:
+def close_gates(window: NDArray, rate: int, gates: segmentlist) -> None:
     """Take an SFT's window, in place, smoothly to zero over each gate."""
     for start, end in gates:
-        first, stop = max(0, int((start - EDGE) * rate)), min(weights.size, int((end + EDGE) * rate) + 1)
+        first = max(0, int((start - EDGE) * rate))
+        stop = min(window.size, int((end + EDGE) * rate) + 1)
         times = np.arange(first, stop) / rate
-        outside = np.clip(np.maximum(start - times, times - end) / EDGE, 0, 1)
-        weights[first:stop] *= np.sin(np.pi / 2 * outside) ** 2
+        distance_from_gate = np.maximum(start - times, times - end)
+        openness = np.clip(distance_from_gate / EDGE, 0, 1)
+        window[first:stop] *= np.sin(np.pi / 2 * openness) ** 2

@@ -11,17 +11,25 @@ from numpy.typing import NDArray
 from scipy.fft import rfft
 
 from bwdask.errors import InputError
+from bwdask.formats.sft import recordable_taper
 from bwdask.physics.lalsuite import lal
 from bwdask.strain.gating import EDGE, close_gates, find_glitches, find_zeros
 
+# The high-pass filter's frequency (Hz). Its order and its attenuation at that frequency are lalpulsar_MakeSFTs'.
 HIGH_PASS = 7
+_HIGH_PASS_ORDER = 10
+_HIGH_PASS_ATTENUATION = 0.5
 # Hz from which the high-pass costs a signal under 0.1% of its amplitude.
 LOWEST_FREQUENCY = 10
+# An SFT is dropped if gates leave less than this share of it. A choice, not tuned.
 LEAST_LIVE = 0.8
-_SHORTEST, _LONGEST = 2, 7200
+# Seconds. The search for glitches needs a few frames, and a longer SFT would take too much of a worker's memory.
+_SHORTEST_SFT = 2
+_LONGEST_SFT = 7200
+# The Tukey window's parameter for long SFTs, which costs 0.4% of a signal's power.
 _LEAST_TAPER = 0.01
-# An SFT's header holds a Tukey window's parameter in these steps.
-_TAPER_STEPS = 5000
+# A share of a bin. A band's edge that rounding has moved this little past a bin does not add another.
+_BIN_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,31 +44,29 @@ class Recipe:
 
     @classmethod
     def of(cls, low: float, high: float, tsft: float) -> Self:
-        """For the bins that cover `low` to `high` Hz."""
-        if not _SHORTEST <= tsft <= _LONGEST or tsft % 1:
-            raise InputError(f"Found tsft = {tsft:g}, but whole seconds from {_SHORTEST} to {_LONGEST} are wanted.")
-        first = math.floor(low * tsft + 1e-6)
-        # What leaks depends on the seconds tapered, so a short SFT tapers a greater share.
-        taper = round(min(1, max(_LEAST_TAPER, 2 * EDGE / tsft)) * _TAPER_STEPS) / _TAPER_STEPS
-        return cls(int(tsft), first, max(1, math.ceil(high * tsft - 1e-6) - first), taper)
+        """Make the recipe for SFTs of `tsft` seconds whose bins cover `low` to `high` Hz."""
+        if not _SHORTEST_SFT <= tsft <= _LONGEST_SFT or tsft % 1:
+            raise InputError(
+                f"Found tsft = {tsft:g}, but whole seconds from {_SHORTEST_SFT} to {_LONGEST_SFT} are wanted."
+            )
+        first_bin = math.floor(low * tsft + _BIN_TOLERANCE)
+        stop_bin = math.ceil(high * tsft - _BIN_TOLERANCE)
+        # Leakage depends on the seconds that are tapered, so a short SFT tapers a greater share.
+        taper = min(1, max(_LEAST_TAPER, 2 * EDGE / tsft))
+        return cls(int(tsft), first_bin, max(1, stop_bin - first_bin), recordable_taper(taper))
 
     @property
     def band(self) -> tuple[float, float]:
+        """The edges of the band, in Hz."""
         return self.first_bin / self.tsft, (self.first_bin + self.n_bins) / self.tsft
 
     def __str__(self) -> str:
-        return f"{self.tsft} s SFTs of {self.band[0]:g} to {self.band[1]:g} Hz, with a Tukey window of {self.taper:g}"
-
-    def require_rate(self, name: str, rate: int) -> None:
-        if self.band[1] > rate / 2:
-            raise InputError(
-                f"{name} is sampled at {rate} Hz, so it holds nothing above {rate / 2:g} Hz, but the band reaches "
-                f"{self.band[1]:g} Hz. Lower the band, or leave the file out."
-            )
+        low, high = self.band
+        return f"{self.tsft} s SFTs of {low:g} to {high:g} Hz, with a Tukey window of {self.taper:g}"
 
 
 class Transformed(NamedTuple):
-    """An SFT's bins, or None if too much of it is gated; and its gates, in s from its start."""
+    """An SFT's bins, or None if too much of it is gated; and its gates, in seconds from its start."""
 
     bins: NDArray | None
     glitches: segmentlist
@@ -68,28 +74,32 @@ class Transformed(NamedTuple):
 
 
 @lru_cache(1)
-def _window(length: int, taper: float) -> NDArray:
-    """Normalised as LAL's SFTs are, to keep the noise level."""
+def _tukey_window(length: int, taper: float) -> NDArray:
+    """The window is normalised as in LAL's SFTs, to keep the noise level."""
     window = lal.CreateTukeyREAL8Window(length, taper)
     return window.data.data * np.sqrt(length / window.sumofsquares)
 
 
 def transform(strain: NDArray, rate: int, recipe: Recipe) -> Transformed:
-    """The SFT of `tsft` seconds of finite strain."""
+    """Make the SFT of `recipe.tsft` seconds of finite strain, which is sampled at `rate` Hz."""
     zeros = find_zeros(strain, rate)
     glitches = find_glitches(strain, rate, recipe.band, zeros) if strain.any() else segmentlist()
-    weights, live = _window(strain.size, recipe.taper), 1.0
-    if gates := zeros | glitches:
-        whole, weights = weights.sum(), weights.copy()
-        close_gates(weights, rate, gates)
-        live = weights.sum() / whole
-    if live < LEAST_LIVE:
+    gates = zeros | glitches
+    window = _tukey_window(strain.size, recipe.taper)
+    live_share = 1.0
+    if gates:
+        gated_window = window.copy()
+        close_gates(gated_window, rate, gates)
+        live_share = gated_window.sum() / window.sum()
+        window = gated_window
+    if live_share < LEAST_LIVE:
         return Transformed(None, glitches, zeros)
+
     series = lal.CreateREAL8TimeSeries("", 0, 0, 1 / rate, lal.StrainUnit, strain.size)
     series.data.data = strain
-    lal.HighPassREAL8TimeSeries(series, recipe.high_pass, 0.5, 10)
+    lal.HighPassREAL8TimeSeries(series, recipe.high_pass, _HIGH_PASS_ATTENUATION, _HIGH_PASS_ORDER)
     filtered = series.data.data
-    filtered *= weights
-    # Dividing by the live share keeps a steady signal's amplitude, and the search weights by the higher noise.
-    bins = rfft(filtered)[recipe.first_bin : recipe.first_bin + recipe.n_bins] / (rate * live)
+    filtered *= window
+    # Dividing by the live share keeps a steady signal's amplitude. The search weights the SFT by its higher noise.
+    bins = rfft(filtered)[recipe.first_bin : recipe.first_bin + recipe.n_bins] / (rate * live_share)
     return Transformed(bins.astype(np.complex64), glitches, zeros)

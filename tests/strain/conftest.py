@@ -11,11 +11,11 @@ def make(tmp_path, monkeypatch):
     """`make_sfts` into a folder of the test's, with the tasks run in this process, which saves starting workers."""
 
     @contextmanager
-    def open_pool(resources, folder, workshop, paths):
+    def open_pool(resources, folder, maker, paths):
         def run(groups):
-            return ((task.key, task.function(workshop, *task.arguments)) for group in groups for task in group)
+            return ((task.key, task.function(maker, *task.arguments)) for group in groups for task in group)
 
-        with closing(workshop):
+        with closing(maker):
             yield SimpleNamespace(map=run)
 
     def make(strain, out="sfts", **options):

@@ -8,7 +8,7 @@ import numpy as np
 from tests.helpers import lal_program
 from workflows.simulation.simulated_strain import FLAGS, write_hdf5
 
-# 16 s after the start of a block of SFTs.
+# 16 s after the start of a portion of SFTs.
 T0 = 75572 * 2**14 + 16
 RATE, SQRT_SN = 256, 1e-23
 

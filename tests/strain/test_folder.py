@@ -15,15 +15,15 @@ from bwdask.strain.transform import Recipe
 from tests.helpers import command, wait_for
 from tests.strain.files import T0, contents, gwf, hdf5, load, noise, starts
 
-# Just before the end of a block of SFTs.
+# Just before the end of a portion of SFTs.
 EDGE = T0 + 2**14 - 16 - 40
 
 
-def strain_files(folder, blocks):
-    """Each has an NaN, and SFTs in two blocks."""
+def strain_files(folder, portions):
+    """Each has an NaN, and SFTs in two portions."""
     strain = noise(100)
     strain[3, 3] = float("nan")
-    return [hdf5(folder, EDGE + 2**15 * number, strain * (1 + number)) for number in range(blocks // 2)]
+    return [hdf5(folder, EDGE + 2**15 * number, strain * (1 + number)) for number in range(portions // 2)]
 
 
 def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, make):
@@ -70,7 +70,7 @@ def test_workers_make_the_same_files(tmp_path, make, client):
     assert contents(tmp_path / "by workers") == expected
 
 
-def test_sfts_follow_on_across_blocks_and_into_strain_that_comes_later(tmp_path, make):
+def test_sfts_follow_on_across_portions_and_into_strain_that_comes_later(tmp_path, make):
     strain = noise(200)
     first, second = hdf5(tmp_path, EDGE, strain[:90]), gwf(tmp_path, EDGE + 90, strain[90:])
     times, bins, _ = load(make([first, second], "at once"))
@@ -83,7 +83,7 @@ def test_sfts_follow_on_across_blocks_and_into_strain_that_comes_later(tmp_path,
     assert load(make(second))[0] == times[:5] + list(range(EDGE + 90, EDGE + 185, 16))
 
 
-def test_a_damaged_file_costs_only_its_own_block(tmp_path, make):
+def test_a_damaged_file_costs_only_its_own_portion(tmp_path, make):
     files = [gwf(tmp_path, T0 + 2**14 * number, noise(32)) for number in range(3)]
     sound, expected = files[0].read_bytes(), contents(make(files, "sound"))
     files[0].write_bytes(sound[:30000] + b"12345678" + sound[30008:])

@@ -6,9 +6,10 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from gwpy.timeseries import StateVector, TimeSeries, TimeSeriesDict
 
 from bwdask import InputError
-from bwdask.formats.frames import bit_names
+from bwdask.formats.quality import bit_names_in_unit
 from tests.strain.files import T0, contents, gwf, hdf5, load, noise, starts, tone, write_cache
 from workflows.simulation.simulated_strain import FLAGS
 
@@ -44,7 +45,101 @@ def test_flags_are_taken_by_name(tmp_path, make, kind):
 
 
 def test_a_frames_flags_are_named_by_its_unit():
-    assert bit_names("0:DATA 2:CW_CAT1 ", np.array([5])) == ["DATA", "", "CW_CAT1"]
+    assert bit_names_in_unit("0:DATA 2:CW_CAT1 ") == ["DATA", "", "CW_CAT1"]
+
+
+@pytest.mark.parametrize("kind", ["frame", "hdf5"])
+def test_a_mask_with_no_names_has_gwoscs_bits_for_its_run(tmp_path, make, capsys, kind):
+    def write(start, mask):
+        if kind == "frame":
+            return gwf(tmp_path, start, noise(32), OPEN, [(OPEN.replace("STRAIN", "DQMASK"), np.int32(mask)[:, None])])
+        with h5py.File(path := hdf5(tmp_path, start, noise(32), mask=mask), "a") as file:
+            del file["quality/simple/DQShortnames"]
+        return path
+
+    assert starts(make(write(T0, np.repeat([125, 127], 16)))) == [16]
+    assert "no names for its bits" in capsys.readouterr().err
+    # In O4, a mask whose ninth bit is never set fails CW_CAT1 throughout.
+    for value in (127, 255):
+        with pytest.raises(InputError, match="good H1 strain is 0 s"):
+            make(write(1370000000, np.full(32, value)), "O4")
+        assert "32 s fail CW_CAT1" in capsys.readouterr().err
+    with pytest.raises(InputError, match="more bits than GWOSC's"):
+        make(write(T0, np.full(32, 2**17 - 1)), "S6")
+
+
+def save_as_pycbc(path, strain, dataset="data", start=T0):
+    """As pycbc.types.TimeSeries.save does."""
+    with h5py.File(path, "a") as file:
+        saved = file.create_dataset(dataset, data=strain.ravel(), compression="gzip", shuffle=True)
+        saved.attrs.update(start_time=float(start), delta_t=1 / strain.shape[1])
+    return path
+
+
+def test_strain_saved_by_gwpy_or_pycbc(tmp_path, make, capsys):
+    strain = noise(33)
+    expected = contents(make(hdf5(tmp_path, T0, strain)))
+
+    def by_gwpy(file_name, name, **options):
+        TimeSeries(strain.ravel(), t0=T0, sample_rate=256, name=name).write(str(tmp_path / file_name), **options)
+        return tmp_path / file_name
+
+    early = np.concatenate([noise(1, seed=1), strain]).ravel()[192:-64].reshape(-1, 256)
+    pair = TimeSeriesDict({name: TimeSeries(strain.ravel(), t0=T0, sample_rate=256) for name in ("H1", "L1")})
+    pair.write(str(tmp_path / "pair.h5"))
+    save_as_pycbc(tmp_path / "two.hdf", noise(33, seed=1), "whitened")
+    forms = [
+        (by_gwpy("a.hdf5", "H1:Strain"), {}),
+        (by_gwpy("b.hdf5", "H1:Strain", path="my/data"), {}),
+        (by_gwpy("h1_strain_v1.hdf5", "Strain"), {}),
+        (by_gwpy(f"H-H1_LOSC_4_V1-{T0}-33.gwf", "Strain"), {}),
+        (by_gwpy("c.gwf", "Strain"), {"channel": "H1:Strain"}),
+        (by_gwpy("d.gwf", None), {"detectors": "H1"}),
+        (tmp_path / "pair.h5", {"detectors": "H1"}),
+        (save_as_pycbc(tmp_path / "H1.hdf", early, start=T0 - 0.25), {}),
+        (save_as_pycbc(tmp_path / "e.hdf", strain, "data/H1/strain"), {}),
+        (save_as_pycbc(tmp_path / "two.hdf", strain), {"channel": "H1:data"}),
+    ]
+    for number, (path, options) in enumerate(forms):
+        assert contents(make(path, f"out{number}", **options)) == expected
+    assert "taken to be H1, from the file's name" in capsys.readouterr().err
+
+    TimeSeries(strain.ravel(), t0=T0, sample_rate=256, name="H1:X").asd(1).write(str(tmp_path / "asd.h5"))
+    for path, message in [
+        (tmp_path / "c.gwf", "does not say which detector"),
+        (tmp_path / "two.hdf", "--channel. It has data, whitened"),
+        (tmp_path / "asd.h5", "holds no time series"),
+        (save_as_pycbc(tmp_path / "L1.hdf", strain, start=0), "GPS time is wanted"),
+        (save_as_pycbc(tmp_path / "V1.hdf", strain * 1j), "does not hold real numbers"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            make(path, "refused")
+
+
+def test_a_mask_that_gwpy_saved_beside_the_strain(tmp_path, make):
+    path = str(tmp_path / "a.hdf5")
+    TimeSeries(noise(40).ravel(), t0=T0, sample_rate=256, name="H1:Strain").write(path)
+    bits = ["data present", "passes burst CAT1 test", "passes the cbc CAT1 test"]
+    StateVector(np.repeat([3, 5], 20), t0=T0, dt=1, bits=bits, name="H1:DQmask").write(path, append=True)
+    assert starts(make(path)) == [20]
+
+
+@pytest.mark.parametrize("kind", [gwf, hdf5])
+def test_a_band_in_the_roll_off_of_the_strain_is_warned_of(tmp_path, make, capsys, kind):
+    for rate, high, is_warned in [(4096, 1630, False), (4096, 1650, True), (2048, 830, True), (8192, 1699, False)]:
+        make(kind(tmp_path, T0, noise(4, rate)), f"{rate}-{high}", band=(high - 10, high), tsft=2)
+        assert capsys.readouterr().err.count("anti-aliasing") == is_warned
+
+
+@pytest.mark.parametrize(("scale", "word"), [(1, ""), (5.9e20, "above"), (4000, "above"), (1e-6, "below")])
+def test_strain_at_a_level_that_no_detector_has(tmp_path, make, capsys, scale, word):
+    files = [hdf5(tmp_path, T0, noise(16)), hdf5(tmp_path, T0 + 16, noise(32) * scale)]
+    # The second time, the command only resumes.
+    for _ in range(2):
+        make(files)
+        levels = [line for line in capsys.readouterr().err.splitlines() if "noise level" in line]
+        assert len(levels) == bool(word)
+        assert all(files[1].name in line and f"far {word}" in line for line in levels)
 
 
 def test_nans_gaps_and_sample_rates(tmp_path, make):

@@ -1,9 +1,13 @@
 """The numbers in an SFT: against lalpulsar_MakeSFTs, and what the window and the gates do to them."""
 
 import h5py
+import lalpulsar
 import numpy as np
 import pytest
+from scipy.signal import decimate
 
+from bwdask.formats.sft import append_sft, read_headers
+from bwdask.strain.checks import highest_sound_frequency
 from bwdask.strain.selection import choose_recipe, longest_for_sco_x1
 from bwdask.strain.transform import Recipe, transform
 from tests.helpers import SHARED, needs_shared
@@ -59,6 +63,27 @@ def test_real_strain_agrees_with_makesfts(tmp_path, make, path):
     frame = gwf(tmp_path, start, strain, channel)
     theirs = make_sfts_with_lal(tmp_path / "lal", [frame], (start, start + 32), (10, 1700), 16, 0.15, channel)
     assert largest_difference(make(path, band=(10, 1700)), theirs, channel[:2]) < 1e-3
+
+
+def test_lalpulsar_writes_and_reads_the_window_of_every_length(tmp_path):
+    # Longer SFTs all have the window of 240 s.
+    for tsft in range(2, 242):
+        recipe = Recipe.of(100, 101, tsft)
+        path = str(tmp_path / f"{tsft}.sft")
+        for start in (T0, T0 + tsft):
+            append_sft(path, "H1", start, tsft, recipe.first_bin, np.ones(2, np.complex64), recipe.taper)
+        header = next(read_headers(path))
+        assert (header.tsft, header.first_bin, header.taper) == (tsft, 100 * tsft, recipe.taper)
+        assert recipe.taper == pytest.approx(np.clip(2.4 / tsft, 0.01, 1), abs=3.1e-4)
+        assert lalpulsar.SFTdataFind(path, None).length == 2
+
+
+def test_gwoscs_downsampling_keeps_a_signal_only_up_to_the_highest_sound_frequency():
+    def kept(freq):
+        return np.sqrt(2) * decimate(tone(3, freq, 1, 16384).ravel(), 4)[4096:-4096].std()
+
+    assert kept(highest_sound_frequency(4096)) > 0.99
+    assert [kept(1650), kept(1699)] == pytest.approx([0.974, 0.79], abs=0.002)
 
 
 @pytest.mark.parametrize("tsft", [8, 60, 240])

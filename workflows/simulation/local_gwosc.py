@@ -2,28 +2,42 @@
 
 import io
 import json
+import math
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from unittest.mock import patch
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from workflows.simulation.simulated_strain import SimulatedRun
 
-_PAGE = 20
+# Pages are short, so that even a small run needs several.
+_RESULTS_A_PAGE = 20
+
+
+@dataclass(frozen=True)
+class Answer:
+    """An HTTP response. Its Content-Length is that of the `body`, unless the `headers` give another."""
+
+    status: int
+    body: bytes = b""
+    headers: dict[str, str] = field(default_factory=dict)
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: "LocalGwosc"
 
     def do_GET(self) -> None:
-        status, body, length = self.server.answer(self.path)
-        self.send_response(status)
-        self.send_header("Content-Length", str(length))
+        answer = self.server.answer(self.path)
+        headers = {"Content-Length": str(len(answer.body))} | answer.headers
+        self.send_response(answer.status)
+        for name, value in headers.items():
+            self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        self.wfile.write(answer.body)
 
     def log_message(self, *arguments: object) -> None:
         pass
@@ -34,50 +48,69 @@ class LocalGwosc(ThreadingHTTPServer):
 
     def __init__(self, name: str, run: SimulatedRun, seconds: int = 4096) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.name, self.run, self.seconds = name, run, seconds
+        self.name = name
+        self.run = run
+        self.seconds = seconds
         self.address = f"http://127.0.0.1:{self.server_port}"
-        self.first = int(min(times.min() for times in run.observing.values()))
-        self.last = int(max(times.max() for times in run.observing.values()))
-        self._making = threading.Lock()
+        # LAL is not safe in threads.
+        self._lal_lock = threading.Lock()
 
-    def _files(self, query: dict[str, str]) -> list[dict]:
-        detector, size = query["detector"], self.seconds
+    def answer(self, request: str) -> Answer:
+        """Answer a request for a path, with its query."""
+        url = urlsplit(request)
+        query = dict(parse_qsl(url.query))
+        if url.path == "/api/v2/runs":
+            return self._page(url.path, query, [self._describe_run()])
+        if url.path == f"/api/v2/runs/{self.name}/strain-files":
+            return self._page(url.path, query, self._list_files(query))
+        if url.path.startswith("/data/"):
+            return self._strain_file(url.path)
+        return Answer(404)
+
+    def _describe_run(self) -> dict:
+        observing = self.run.observing
+        return {
+            "name": self.name,
+            "gps_start": int(min(times.min() for times in observing.values())),
+            "gps_end": int(max(times.max() for times in observing.values())),
+            "detectors": list(observing),
+        }
+
+    def _list_files(self, query: dict[str, str]) -> list[dict]:
+        """List the files in which the detector observes at all. They start at multiples of their length."""
+        detector = query["detector"]
         prefix = f"{detector[0]}-{detector}_GWOSC_{self.name}_{query['sample-rate']}KHZ_R1"
-        return [
-            {"gps_start": start, "detector": detector, "hdf5_url": f"{self.address}/data/{prefix}-{start}-{size}.hdf5"}
-            for start in range(int(query["start"]) // size * size, int(query["stop"]), size)
-            if self.run.live(detector, start, size).any()
-        ]
+        first_start = int(query["start"]) // self.seconds * self.seconds
+        files = []
+        for start in range(first_start, int(query["stop"]), self.seconds):
+            if self.run.live(detector, start, self.seconds).any():
+                url = f"{self.address}/data/{prefix}-{start}-{self.seconds}.hdf5"
+                files.append({"gps_start": start, "detector": detector, "hdf5_url": url})
+        return files
 
-    def _page(self, path: str, query: dict[str, str], results: list[dict]) -> bytes:
-        number, count = int(query.get("page", 1)), max(1, -(-len(results) // _PAGE))
-        following = f"{self.address}{path}?{urlencode(query | {'page': number + 1})}" if number < count else None
-        return json.dumps(
-            {"num_pages": count, "next": following, "results": results[(number - 1) * _PAGE :][:_PAGE]}
-        ).encode()
+    def _page(self, path: str, query: dict[str, str], results: list[dict]) -> Answer:
+        number = int(query.get("page", 1))
+        n_pages = max(1, math.ceil(len(results) / _RESULTS_A_PAGE))
+        next_url = f"{self.address}{path}?{urlencode(query | {'page': number + 1})}"
+        page = {
+            "num_pages": n_pages,
+            "next": next_url if number < n_pages else None,
+            "results": results[(number - 1) * _RESULTS_A_PAGE : number * _RESULTS_A_PAGE],
+        }
+        return Answer(200, json.dumps(page).encode())
 
-    def answer(self, request: str) -> tuple[int, bytes, int]:
-        """The status, the body, and the length that is announced for it."""
-        path, query = urlsplit(request).path, dict(parse_qsl(urlsplit(request).query))
-        if path == "/api/v2/runs":
-            run = {"name": self.name, "gps_start": self.first, "gps_end": self.last, "detectors": [*self.run.observing]}
-            body = self._page(path, query, [run])
-        elif path == f"/api/v2/runs/{self.name}/strain-files":
-            body = self._page(path, query, self._files(query))
-        elif path.startswith("/data/"):
-            _, description, start, _ = path.split("-")
-            # LAL is not safe in threads.
-            with self._making:
-                self.run.write(file := io.BytesIO(), description[:2], int(start), self.seconds)
-            body = file.getvalue()
-        else:
-            return 404, b"", 0
-        return 200, body, len(body)
+    def _strain_file(self, path: str) -> Answer:
+        _, description, start, _ = path.split("-")
+        detector = description[:2]
+        file = io.BytesIO()
+        with self._lal_lock:
+            self.run.write(file, detector, int(start), self.seconds)
+        return Answer(200, file.getvalue())
 
     @contextmanager
     def standing_in(self) -> Iterator[None]:
-        """Serve, and point this process and those that it starts here."""
-        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+        """Serve in a thread, and point this process, and those that it starts, at this server."""
+        threading.Thread(target=self.serve_forever, kwargs={"poll_interval": 0.05}, daemon=True).start()
         try:
             with patch.dict(os.environ, GWOSC_SERVER_URL=self.address, no_proxy="127.0.0.1"):
                 yield
