@@ -1,4 +1,7 @@
-"""The workers' part of `sft_checks.py`."""
+"""The workers' tasks for `sft_checks.py`. Each answers only for the files that its worker can see.
+
+A task's first argument is the pool's shared object, which these tasks do not need.
+"""
 
 import os
 from typing import Any
@@ -7,10 +10,12 @@ from bwdask.data.sft_index import is_in_sight
 from bwdask.data.sft_memory import Scan, Stamp, scan
 from bwdask.formats import sft
 
+# Each file's path, with its size and times as the driver sees them.
 Files = dict[str, Stamp]
 
 
-def _in_sight(files: Files) -> list[str]:
+def _visible_paths(files: Files) -> list[str]:
+    """Return the paths at which this worker can read the same file as the driver."""
     return [
         path
         for path, stamp in files.items()
@@ -19,9 +24,12 @@ def _in_sight(files: Files) -> list[str]:
 
 
 def scan_files(_: Any, files: Files, low: float, high: float) -> dict[str, Scan]:
-    return {path: scan(path, low, high) for path in _in_sight(files)}
+    """Read the headers of each file, or only its first header if it holds none of `low` to `high` Hz."""
+    return {path: scan(path, low, high) for path in _visible_paths(files)}
 
 
 def verify_files(_: Any, files: Files) -> dict[str, None]:
-    sft.validate(paths := _in_sight(files))
+    """Verify each file's checksums, and raise an error for a corrupt file. The result's keys are the sound files."""
+    paths = _visible_paths(files)
+    sft.validate(paths)
     return dict.fromkeys(paths)

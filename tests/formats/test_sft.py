@@ -9,14 +9,17 @@ from workflows.simulation.artefacts import write_sfts
 
 @pytest.fixture(params=[20, 1200], ids=["narrow", "wide"])
 def written(tmp_path, request):
-    random, bins = np.random.default_rng(0), range(24000, 24000 + request.param)
+    random = np.random.default_rng(0)
+    bins = range(24000, 24000 + request.param)
     data = random.standard_normal((200, 2 * len(bins)), np.float32).view(np.complex64)
-    write_sfts(path := tmp_path / "H1.sft", "H1", 10**9 + np.cumsum(random.integers(240, 999, 200)), bins, 240, data)
+    path = tmp_path / "H1.sft"
+    write_sfts(path, "H1", 10**9 + np.cumsum(random.integers(240, 999, 200)), bins, 240, data)
     return path, data, list(read_headers(str(path)))
 
 
 def test_any_choice_of_sfts_is_read(written):
-    (path, data, headers), random = written, np.random.default_rng(1)
+    path, data, headers = written
+    random = np.random.default_rng(1)
     offsets = np.array([header.offset for header in headers])
     choices = [np.flatnonzero(random.random(200) < share) for share in (0, 0.01, 0.5, 0.9, 1)]
     for rows in (*choices, np.arange(0, 200, 2), np.arange(200)[::-1], np.array([3, 3, 3, 4])):
@@ -26,8 +29,9 @@ def test_any_choice_of_sfts_is_read(written):
 def test_headers_at_once_are_those_read_in_turn_unless_one_differs(written):
     path, _, headers = written
     assert regular_entries(str(path), headers[0]).tolist() == [list(header[6:]) for header in headers]
-    content, start = path.read_bytes(), 150 * (headers[1].offset - headers[0].offset)
+    content = path.read_bytes()
+    start = 150 * (headers[1].offset - headers[0].offset)
     # The top bytes of the start time's two parts, and each byte of the fields that must not change.
-    for place in (11, 15, *range(8), *range(16, 32), *range(40, 48)):
-        path.write_bytes(content[: start + place] + bytes([content[start + place] ^ 64]) + content[start + place + 1 :])
+    for byte in (11, 15, *range(8), *range(16, 32), *range(40, 48)):
+        path.write_bytes(content[: start + byte] + bytes([content[start + byte] ^ 64]) + content[start + byte + 1 :])
         assert regular_entries(str(path), headers[0]) is None

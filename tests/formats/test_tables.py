@@ -275,7 +275,8 @@ def test_ligo_line_list_matches_lalpulsar(file, run, epoch):
         '60.0,2,0,2,4,0.1,0.2,"mains, and harmonics"\n500,3,0,1,1,9,9,a band\n'
         "1.0,1,0.5,10,12,0.001,0.001,comb\n33.3,0,0,1,1,0.01,0.02,60 Hz beat\n"
     )
-    parser, lines = LineFileParser(), read_line_list(path, epoch)
+    parser = LineFileParser()
+    lines = read_line_list(path, epoch)
     if "epoch" in inspect.signature(parser.parse_identified_lines_csv).parameters:
         parser.parse_identified_lines_csv(path, run)
     elif run == "O3":

@@ -10,7 +10,8 @@ from workflows.simulation.simulated_strain import FLAGS, write_hdf5
 
 # 16 s after the start of a portion of SFTs.
 T0 = 75572 * 2**14 + 16
-RATE, SQRT_SN = 256, 1e-23
+RATE = 256
+SQRT_SN = 1e-23
 
 
 def noise(seconds, rate=RATE, seed=0):
@@ -86,7 +87,8 @@ def make_sfts_with_lal(folder, frames, span, band, tsft, taper, channel="H1:TEST
 
 def largest_difference(ours, theirs, detector="H1"):
     """Between two folders, in any bin, over the noise there: the median of 64 bins of every SFT."""
-    (times, bins, _), (their_times, their_bins, _) = load(ours, detector), load(theirs, detector)
+    times, bins, _ = load(ours, detector)
+    their_times, their_bins, _ = load(theirs, detector)
     assert times == their_times and bins.shape == their_bins.shape
     parts = (np.array_split(np.abs(each), bins.shape[1] // 64, axis=1) for each in (bins - their_bins, their_bins))
     return max(difference.max() / np.median(level) for difference, level in zip(*parts, strict=True))

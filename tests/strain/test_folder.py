@@ -28,7 +28,8 @@ def strain_files(folder, portions):
 
 def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, make):
     files = strain_files(tmp_path, 2)
-    expected, replace = contents(make(files)), os.replace
+    expected = contents(make(files))
+    replace = os.replace
     for fatal in count():
         calls = count()
 
@@ -50,7 +51,8 @@ def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, make):
 
 @pytest.mark.slow
 def test_the_command_killed_and_resumed_on_other_workers(tmp_path, make):
-    expected, out = contents(make(strain_files(tmp_path / "my strain", 60))), tmp_path / "my sfts"
+    expected = contents(make(strain_files(tmp_path / "my strain", 60)))
+    out = tmp_path / "my sfts"
     arguments = ["sfts", str(tmp_path / "my strain"), "--out", str(out), "--band", "90", "110", "--tsft", "16"]
     with subprocess.Popen([sys.executable, "-m", "bwdask", *arguments, "--workers", "1"]) as process:
         wait_for(lambda: any(out.glob("*.sft")))
@@ -72,7 +74,8 @@ def test_workers_make_the_same_files(tmp_path, make, client):
 
 def test_sfts_follow_on_across_portions_and_into_strain_that_comes_later(tmp_path, make):
     strain = noise(200)
-    first, second = hdf5(tmp_path, EDGE, strain[:90]), gwf(tmp_path, EDGE + 90, strain[90:])
+    first = hdf5(tmp_path, EDGE, strain[:90])
+    second = gwf(tmp_path, EDGE + 90, strain[90:])
     times, bins, _ = load(make([first, second], "at once"))
     assert times == list(range(EDGE, EDGE + 185, 16))
     before = {name: content for name, content in contents(make(first)).items() if name.endswith(".sft")}
@@ -85,7 +88,8 @@ def test_sfts_follow_on_across_portions_and_into_strain_that_comes_later(tmp_pat
 
 def test_a_damaged_file_costs_only_its_own_portion(tmp_path, make):
     files = [gwf(tmp_path, T0 + 2**14 * number, noise(32)) for number in range(3)]
-    sound, expected = files[0].read_bytes(), contents(make(files, "sound"))
+    sound = files[0].read_bytes()
+    expected = contents(make(files, "sound"))
     files[0].write_bytes(sound[:30000] + b"12345678" + sound[30008:])
     with pytest.raises(InputError, match=f"{files[0].name} is damaged"):
         make(files)
@@ -97,7 +101,8 @@ def test_a_damaged_file_costs_only_its_own_portion(tmp_path, make):
 def test_a_folder_that_holds_something_else_is_left_as_it_is(tmp_path, make):
     path = hdf5(tmp_path / "strain", T0, noise(64))
     (tmp_path / "less.txt").write_text(f"{T0} {T0 + 40}")
-    before = contents(out := make(path))
+    out = make(path)
+    before = contents(out)
     for strain, options, message in [
         (path, {"tsft": 32}, "holds 16 s SFTs of 90 to 110 Hz.*but 32 s SFTs"),
         (path, {"band": (90, 111)}, "but 16 s SFTs of 90 to 111 Hz"),

@@ -17,7 +17,8 @@ OPEN = "H1:GWOSC-4KHZ_R1_STRAIN"
 
 
 def test_the_same_strain_gives_the_same_sfts_however_it_is_filed(tmp_path, make):
-    strain, place = noise(100).astype(np.float32).astype(float), tmp_path / "my strain [1]"
+    strain = noise(100).astype(np.float32).astype(float)
+    place = tmp_path / "my strain [1]"
     whole = contents(make(hdf5(tmp_path, T0, strain)))
     frames = [gwf(place, T0 + first, strain[first:last]) for first, last in ((0, 10), (10, 11), (11, 100))]
     mixed = [hdf5(tmp_path / "mixed", T0, strain[:70]), gwf(tmp_path / "mixed", T0 + 30, strain[30:].astype("f4"))]
@@ -53,7 +54,8 @@ def test_a_mask_with_no_names_has_gwoscs_bits_for_its_run(tmp_path, make, capsys
     def write(start, mask):
         if kind == "frame":
             return gwf(tmp_path, start, noise(32), OPEN, [(OPEN.replace("STRAIN", "DQMASK"), np.int32(mask)[:, None])])
-        with h5py.File(path := hdf5(tmp_path, start, noise(32), mask=mask), "a") as file:
+        path = hdf5(tmp_path, start, noise(32), mask=mask)
+        with h5py.File(path, "a") as file:
             del file["quality/simple/DQShortnames"]
         return path
 
@@ -145,7 +147,8 @@ def test_strain_at_a_level_that_no_detector_has(tmp_path, make, capsys, scale, w
 def test_nans_gaps_and_sample_rates(tmp_path, make):
     signal = tone(200, 100, 1e-20, 512)
     first = (signal[:, ::2] + noise(200))[:60]
-    first[20, 7], first[21, 0] = np.nan, np.inf
+    first[20, 7] = np.nan
+    first[21, 0] = np.inf
     files = [gwf(tmp_path, T0, first), hdf5(tmp_path, T0 + 60, signal[60:100]), hdf5(tmp_path, T0 + 150, signal[:20])]
     out = make(files)
     assert starts(out) == [0, 22, 38, 60, 76, 150]
@@ -158,7 +161,8 @@ def test_detectors_channels_and_segment_lists(tmp_path, make, capsys):
         gwf(tmp_path / "frames", T0, noise(100), f"{name}:CALIB_STRAIN", [(f"{name}:OTHER", noise(100, seed=1))])
     (tmp_path / "H1.txt").write_text(f"{T0 + 0.5} {T0 + 20}\n{T0 + 20} {T0 + 33}")
     (tmp_path / "other.txt").write_text(f"{T0 + 50} {T0 + 70}")
-    frames, lists = tmp_path / "frames", [tmp_path / "H1.txt", f"L1:{tmp_path}/other.txt"]
+    frames = tmp_path / "frames"
+    lists = [tmp_path / "H1.txt", f"L1:{tmp_path}/other.txt"]
     each = make(frames, "each", channel="CALIB_STRAIN", segments=lists)
     assert (starts(each), starts(each, "L1")) == ([1, 17], [50])
     both = make(frames, "both", channel=["H1:CALIB_STRAIN", "L1:CALIB_STRAIN"], segments=lists[0], start=T0 + 9)
@@ -203,7 +207,9 @@ def test_a_damaged_file_is_named_or_its_damage_is_harmless(tmp_path, make, kind,
         with h5py.File(path, "a") as file:
             old = file.pop("strain/Strain")
             file.create_dataset("strain/Strain", data=old, compression="gzip", fletcher32=True).attrs.update(old.attrs)
-    sound, expected, refused = path.read_bytes(), contents(make(path)), 0
+    sound = path.read_bytes()
+    expected = contents(make(path))
+    refused = 0
     places = np.linspace(0, len(sound) - 40, 16).astype(int)
     damaged = [sound[:place] for place in places[::3]] + [sound[:at] + b"\xf7" * 32 + sound[at + 32 :] for at in places]
     for number, content in enumerate(damaged):

@@ -49,7 +49,8 @@ class Unreliable(LocalGwosc):
 def server(monkeypatch):
     monkeypatch.setattr("tenacity.wait_exponential", lambda: lambda state: 0)
     monkeypatch.setattr("gwosc.api.v2.JSON_CACHE", {})
-    with (server := Unreliable()).standing_in():
+    server = Unreliable()
+    with server.standing_in():
         yield server
 
 

@@ -15,7 +15,8 @@ from tests.strain.files import SQRT_SN, T0, gwf, largest_difference, load, make_
 from workflows.hardware_injections import PULSARS
 from workflows.simulation.simulated_strain import signal_from_par
 
-RATE, TSFT = 2048, 240
+RATE = 2048
+TSFT = 240
 BIN_NOISE = SQRT_SN * np.sqrt(TSFT / 2)
 
 
@@ -58,7 +59,8 @@ def test_frames_agree_with_makesfts(tmp_path, make):
 @pytest.mark.parametrize("path", sorted(SHARED.glob("strain/*.hdf5")), ids=lambda path: path.stem)
 def test_real_strain_agrees_with_makesfts(tmp_path, make, path):
     with h5py.File(path) as file:
-        strain, start = file["strain/Strain"][()].reshape(32, -1), int(file["meta/GPSstart"][()])
+        strain = file["strain/Strain"][()].reshape(32, -1)
+        start = int(file["meta/GPSstart"][()])
     channel = f"{path.name[2:4]}:TEST-STRAIN"
     frame = gwf(tmp_path, start, strain, channel)
     theirs = make_sfts_with_lal(tmp_path / "lal", [frame], (start, start + 32), (10, 1700), 16, 0.15, channel)
