@@ -1,111 +1,194 @@
-"""The frequencies that a folder of SFTs lets a first search cover."""
+"""The frequencies that a folder of SFTs lets a first search cover. All are in Hz."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from bwdask.data.dataset import EARTH_SPEED, MIN_WING, fastest_orbit, longest_sft
+from bwdask.data.bin_ranges import describe_ranges
+from bwdask.data.dataset import EARTH_SPEED, MIN_WING, DataSet, fastest_orbit, longest_sft
 from bwdask.data.loading import barycentre_source, cut_dataset
-from bwdask.data.sft_index import SftFiles
+from bwdask.data.sft_files import SftFiles
 from bwdask.errors import InputError
 from bwdask.physics.windows import median_window, median_wing
 from bwdask.search.fields import Interval
 from bwdask.search.model import Search
 
-# Where the orbit is not known yet.
+# The numbers here are choices, not tuned: `plan` checks the band that they lead to.
+# The width of the first band, where the spin is unknown.
+_FIRST_BAND = 0.1
+# The orbital speed, as a fraction of c, where the orbit is not known yet. It is about twice that of Sco X-1.
 _TYPICAL_SPEED = 3e-4
+# Margins for rounding: at each edge of the SFTs, and below the highest frequency that their length allows.
+_SPARE_BINS = 4
+_SPARE_WIDTH = 1e-3
+_SPARE_BELOW_CEILING = 1e-4
+# The edges of a band in narrow SFTs are found to this precision.
+_EDGE_PRECISION = 1e-5
+# In narrow SFTs, this many frequencies about the middle are tried as a start.
+_STARTS = 21
 
 
 @dataclass(frozen=True)
 class Room:
-    """`band` (Hz) may be searched. Without `median`, only if the noise level is assumed."""
+    """The `band` that may be searched. Without `fits_median`, the SFTs are too narrow for a running median."""
 
     band: Interval
-    median: bool = True
+    fits_median: bool = True
 
 
-def held_band(source: SftFiles) -> Interval:
-    """The Hz that every detector's SFTs span."""
-    strips = [[strip for strip in source.strips if strip.detector == name] for name in source.times]
-    bottom = max(min(strip.bins.start for strip in own) for own in strips)
-    top = min(max(strip.bins.stop for strip in own) for own in strips)
-    return Interval(bottom / source.tsft, top / source.tsft)
+def held_bands(source: SftFiles) -> list[Interval]:
+    """Return the unbroken bands that every detector's SFTs hold, in rising order."""
+    ranges = source.covered_ranges()
+    if not ranges:
+        held = (f"{name} holds {describe_ranges(source.held_ranges(name), source.tsft)}" for name in source.times)
+        raise InputError(f"The detectors' SFTs share no frequency: {'; '.join(held)}. Give SFTs of a common band.")
+    return [Interval(bins.start / source.tsft, bins.stop / source.tsft) for bins in ranges]
 
 
-def _safe_band(source: SftFiles, speed: float) -> Interval:
-    """Quick, and a little narrower than it need be. Reversed if there is none."""
-    (bottom, top), shift = held_band(source), EARTH_SPEED + speed
-    wing = (MIN_WING + 4 + median_wing(median_window(source.taper))) / source.tsft
-    return Interval((bottom + wing) / (1 - shift) + 1e-3, (top - wing) / (1 + shift) - 1e-3)
+def describe_held(source: SftFiles, near: float) -> str:
+    """Return the `held_bands` in words. Of many, only those nearest to the frequency `near` are given."""
+    return describe_ranges(source.covered_ranges(), source.tsft, near)
+
+
+def _width(band: Interval) -> float:
+    return band.high - band.low
+
+
+def _middle(band: Interval) -> float:
+    return (band.low + band.high) / 2
+
+
+def band_within(wanted: Interval, room: Interval) -> list[float]:
+    """Return the part of `wanted` that is in `room`, rounded inwards to as few decimals as keep its middle."""
+    low = max(wanted.low, room.low)
+    high = min(wanted.high, room.high)
+    for decimals in (3, 4, 5):
+        scale = 10**decimals
+        rounded = Interval(math.ceil(low * scale) / scale, math.floor(high * scale) / scale)
+        keeps_middle = rounded.low <= _middle(wanted) <= rounded.high or _middle(wanted) > high
+        # A band of ten steps or more has lost little to the rounding.
+        if _width(rounded) > 9 / scale and keeps_middle:
+            return list(rounded)
+    return [low, high]
+
+
+def first_band(room: Room) -> list[float]:
+    """Return a narrow band at the bottom of the room, for a search that does not know the spin."""
+    low = room.band.low
+    if _width(room.band) > _FIRST_BAND:
+        low = math.ceil(low * 1e3) / 1e3
+    # The extra nanohertz keeps a round edge from being rounded inwards.
+    return band_within(Interval(low - 1e-9, low + _FIRST_BAND + 1e-9), room.band)
+
+
+def _safe_band(source: SftFiles, held: Interval, orbital_speed: float) -> Interval:
+    """Return a band that surely fits in `held`, and is a little narrower than it need be. Reversed if there is none."""
+    doppler_shift = EARTH_SPEED + orbital_speed
+    wing = (MIN_WING + _SPARE_BINS + median_wing(median_window(source.taper))) / source.tsft
+    low = (held.low + wing) / (1 - doppler_shift) + _SPARE_WIDTH
+    high = (held.high - wing) / (1 + doppler_shift) - _SPARE_WIDTH
+    return Interval(low, high)
+
+
+def _with_band(search: Search, low: float, high: float) -> Search:
+    return search.replace(space={"freq": [low, high]})
+
+
+def _edge_of_room(search: Search, dataset: DataSet, inside: float, outside: float) -> float:
+    """Bisect between a frequency that the data allows and one that it does not."""
+    while abs(outside - inside) > _EDGE_PRECISION:
+        middle = (inside + outside) / 2
+        needed = dataset.needed_bins(_with_band(search, middle, middle).space)
+        if needed[0] in dataset.available and needed[-1] in dataset.available:
+            inside = middle
+        else:
+            outside = middle
+    return inside
 
 
 def _exact_band(search: Search, starts: list[float], limits: Interval) -> Interval:
-    """The widest band that a run accepts about the first of `starts` that it does, or else the run's own error."""
-
-    def at(low: float, high: float) -> Search:
-        return search.replace(space={"freq": [low, high]})
-
-    barycentred, refusals = barycentre_source(at(*limits)), []
+    """Return the widest band that a run accepts, about the first of `starts` that it accepts. Else raise its error."""
+    barycentred = barycentre_source(_with_band(search, *limits))
+    refusals = []
     for start in starts:
         try:
-            dataset = cut_dataset(at(start, start), barycentred)
+            dataset = cut_dataset(_with_band(search, start, start), barycentred)
         except InputError as error:
             refusals.append(error)
             continue
-        edges = []
-        for outside in limits:
-            inside = start
-            while abs(outside - inside) > 1e-5:
-                middle = (inside + outside) / 2
-                needed = dataset.needed_bins(at(middle, middle).space)
-                fits = needed[0] in dataset.available and needed[-1] in dataset.available
-                inside, outside = (middle, outside) if fits else (inside, middle)
-            edges.append(inside)
-        return Interval(*edges)
+        low = _edge_of_room(search, dataset, start, limits.low)
+        high = _edge_of_room(search, dataset, start, limits.high)
+        return Interval(low, high)
     raise refusals[0]
 
 
 def room_for_any_orbit(source: SftFiles) -> Room:
-    """A guess, which `plan` checks once the orbit is filled in."""
-    (bottom, top), safe = held_band(source), _safe_band(source, _TYPICAL_SPEED)
-    if safe.low < safe.high:
-        return Room(safe)
-    if (bins := (top - bottom) * source.tsft) < 2 * MIN_WING + 2:
+    """Return a guess at the room, which `plan` checks once the orbit is filled in."""
+    bands = held_bands(source)
+    for held in bands:
+        safe = _safe_band(source, held, _TYPICAL_SPEED)
+        if _width(safe) > 0:
+            return Room(safe)
+
+    widest = max(bands, key=_width)
+    middle = _middle(widest)
+    n_bins = _width(widest) * source.tsft
+    least_bins = 2 * MIN_WING + 2
+    if n_bins < least_bins:
         raise InputError(
-            f"The SFTs share only {bottom:.3f} to {top:.3f} Hz, but a search needs {2 * MIN_WING + 2} bins and the "
+            f"The SFTs share only {describe_held(source, middle)}, but a search needs {least_bins} bins and the "
             "Doppler shifts. Use wider SFTs."
         )
-    middle = (bottom + top) / 2
-    return Room(Interval(middle - 5e-4, middle + 5e-4), bins > 2 * MIN_WING + 2 + median_window(source.taper))
+    band = Interval(middle - _SPARE_WIDTH / 2, middle + _SPARE_WIDTH / 2)
+    return Room(band, fits_median=n_bins > least_bins + median_window(source.taper))
+
+
+def _band_holding(source: SftFiles, freq: float) -> Interval:
+    for held in held_bands(source):
+        if held.low < freq < held.high:
+            return held
+    raise InputError(
+        f"The SFTs hold {describe_held(source, freq)}, but the wave is at twice the spin, {freq:.3f} Hz. Make SFTs "
+        "there or, to search another frequency, remove the spin from the par file."
+    )
+
+
+def _room_in_narrow_sfts(search: Search, held: Interval, ceiling: float, wanted: Interval | None) -> Room:
+    """Find the room by trying the data itself, with a running median if one fits."""
+    if wanted:
+        starts = [_middle(wanted)]
+    else:
+        # The Earth's Doppler shift may be all to one side.
+        shifts = sorted(np.linspace(-EARTH_SPEED, EARTH_SPEED, _STARTS) / 2, key=abs)
+        starts = [min(ceiling, _middle(held) * (1 + shift)) for shift in shifts]
+    limits = Interval(max(held.low, _SPARE_WIDTH), min(held.high, ceiling))
+    try:
+        return Room(_exact_band(search, starts, limits))
+    except InputError:
+        # Any assumed level frees the bins that the running median needs.
+        without_median = search.replace(data={"assume_sqrt_sn": 1.0})
+        return Room(_exact_band(without_median, starts, limits), fits_median=False)
 
 
 def room_for(search: Search, source: SftFiles, wanted: Interval | None = None) -> Room:
-    """For the target and orbit of a search. If a band is `wanted`, the room holds its middle at least."""
-    orbit, (bottom, top) = fastest_orbit(search.space), held_band(source)
-    # LAL's limit on the length falls as the root of the frequency.
-    ceiling = (longest_sft(1.0, orbit) / source.tsft) ** 2 - 1e-4
-    aim = sum(wanted) / 2 if wanted else None
-    if aim and not bottom < aim < top:
-        raise InputError(
-            f"The SFTs hold {bottom:.3f} to {top:.3f} Hz, but the wave is at twice the spin, {aim:.3f} Hz. Make SFTs "
-            "there or, to search another frequency, remove the spin from the par file."
-        )
-    if (lowest := aim or bottom) >= ceiling:
+    """Return the room for a search's target and orbit. If a band is `wanted`, the room holds at least its middle."""
+    bands = [_band_holding(source, _middle(wanted))] if wanted else held_bands(source)
+    orbit = fastest_orbit(search.space)
+    # The highest frequency that SFTs of this length allow. LAL's limit on the length falls as the frequency's root.
+    ceiling = (longest_sft(1.0, orbit) / source.tsft) ** 2 - _SPARE_BELOW_CEILING
+    lowest = _middle(wanted) if wanted else bands[0].low
+    if lowest >= ceiling:
         raise InputError(
             f"The SFTs are too long for this orbit: found {source.tsft:g} s, but at most "
             f"{int(longest_sft(lowest, orbit))} s is wanted at {lowest:.1f} Hz. Make shorter SFTs (see docs/strain.md)."
         )
-    low, high = _safe_band(source, orbit.max_speed)
-    high = min(high, ceiling)
-    if low < high and (not wanted or (low <= wanted.low and wanted.high <= high)):
-        return Room(Interval(low, high))
-    # The Earth's Doppler shift may be all to one side.
-    offsets = sorted(np.linspace(-EARTH_SPEED, EARTH_SPEED, 21) / 2, key=abs)
-    starts = [aim] if aim else [min(ceiling, (bottom + top) / 2 * (1 + offset)) for offset in offsets]
-    limits = Interval(max(bottom, 1e-3), min(top, ceiling))
-    try:
-        return Room(_exact_band(search, starts, limits))
-    except InputError:
-        assumed: dict[str, Any] = {"assume_sqrt_sn": 1.0}
-        return Room(_exact_band(search.replace(data=assumed), starts, limits), median=False)
+
+    bands = [held for held in bands if held.low < ceiling]
+    for held in bands:
+        low, high = _safe_band(source, held, orbit.max_speed)
+        high = min(high, ceiling)
+        holds_wanted = not wanted or (low <= wanted.low and wanted.high <= high)
+        if low < high and holds_wanted:
+            return Room(Interval(low, high))
+    return _room_in_narrow_sfts(search, max(bands, key=_width), ceiling, wanted)

@@ -22,10 +22,12 @@ def init(
 
     if like and par:
         raise InputError("Found both --like and --par, but each gives the target and orbit. Choose one.")
-    starter = make_starter(folder, output, bwdask.Search.from_file(like) if like else None, par)
+    other_search = bwdask.Search.from_file(like) if like else None
+    starter = make_starter(folder, output, other_search, par)
     write_new_file(output, starter.text)
     for note in starter.notes:
         say(f"Note: {note}")
     for warning in starter.warnings:
         warn(warning)
-    print(f"Wrote {output}. {'Check it' if like or par else 'Replace each FILL IN'}, then run: bwdask plan {output}")
+    next_step = "Check it" if like or par else "Replace each FILL IN"
+    print(f"Wrote {output}. {next_step}, then run: bwdask plan {output}")

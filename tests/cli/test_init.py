@@ -1,3 +1,5 @@
+import re
+
 import lalpulsar
 import numpy as np
 import pytest
@@ -90,3 +92,28 @@ def test_init_assumes_a_level_for_sfts_with_no_noise(tmp_path, call):
     make_fake_data(tmp_path / "sfts", SIGNAL, duration=DAY // 4, noise=0)
     assert "no noise" in call("init", "sfts")[2]
     assert "\nassume_sqrt_sn = 1e-23" in (tmp_path / "search.toml").read_text()
+
+
+def test_init_keeps_clear_of_gaps_in_frequency(tmp_path, call):
+    for fmin, band in ((90, 0.1), (99.4, 1.2), (103, 1.2)):
+        for file in make_fake_data(tmp_path / "made", duration=DAY // 4, fmin=fmin, Band=band):
+            file.rename(tmp_path / f"{fmin}-{file.name}")
+    small_search().to_file("like.toml")
+    for spin in (51, 51.8):
+        (tmp_path / f"{spin}.par").write_text(PAR.replace("F0 50.00615", f"F0 {spin}"))
+    for number, (options, low, high) in enumerate(
+        [([], 99.4, 100.6), (["--like", "like.toml"], 99.4, 100.6), (["--par", "51.8.par"], 103, 104.2)]
+    ):
+        status, _, said = call("init", "*.sft", "-o", f"{number}.toml", *options)
+        assert status == 0 and "gaps in frequency" in said and "99.4000 to 100.5958 Hz and 103.0000" in said
+        allowed = re.search(r"allow about (\S+) to (\S+)", (tmp_path / f"{number}.toml").read_text())
+        assert low < float(allowed[1]) < float(allowed[2]) < high
+        if options:
+            prepare(bwdask.Search.from_file(f"{number}.toml"))
+    status, _, said = call("init", "*.sft", "--par", "51.par")
+    assert status == 2 and "100.5958 Hz and 103.0000" in said and "twice the spin, 102.000 Hz" in said
+
+
+def test_init_warns_of_a_level_that_no_detector_has(tmp_path, call):
+    make_fake_data(tmp_path / "sfts", duration=DAY // 4, noise=1e-3)
+    assert "Warning: The H1 SFTs: " in call("init", "sfts")[2]

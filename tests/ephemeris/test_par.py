@@ -10,19 +10,9 @@ from astropy.time import Time
 from bwdask import InputError
 from bwdask.ephemeris.omissions import Setting, omissions
 from bwdask.ephemeris.propagation import N_SIGMA, orbit_at, position_at, spin_at
-from bwdask.formats.par import read_par
 from bwdask.physics.orbit import Orbit
 from tests.ephemeris.pars import ELL1, ORBITS, PAR, SKY, SPIN
 from tests.helpers import DAY, START
-
-
-@pytest.fixture
-def par(tmp_path):
-    def read(content):
-        (tmp_path / "star.par").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_par(tmp_path / "star.par")
-
-    return read
 
 
 def middle(space):

@@ -66,8 +66,9 @@ def test_whole_seconds_stay_whole():
         (58574.6 * u.d, "Time with its scale"),
         (Time(58574.6, format="mjd", scale="ut1"), "in UT1"),
         ("2019-04-01T15:00:00+02:00 TDB", "time zone"),
+        ("9999-12-31", "up to 2047"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_time_that_could_mean_two_things_is_refused(value, message):
     with pytest.raises(ValueError, match=message):
