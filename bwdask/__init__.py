@@ -40,8 +40,9 @@ __all__ = [
     "write_report",
 ]
 
-# Imported on first use, so that `bwdask --help` and the Dask workers never wait for LAL or numba.
-_HOMES = {
+# The module that defines each name. It is imported on first use, so that `bwdask --help` and the Dask workers
+# never wait for LAL or numba.
+_MODULES = {
     "InputError": "errors",
     "RunError": "errors",
     "Search": "api",
@@ -64,12 +65,16 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("bwdask.versions").VERSION
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'bwdask' has no attribute {name!r}")
     from bwdask.formats.arguments import with_converted_arguments
 
-    found = getattr(import_module(f"bwdask.{_HOMES[name]}"), name)
-    return globals().setdefault(name, found if isinstance(found, type) else with_converted_arguments(found))
+    module = import_module(f"bwdask.{_MODULES[name]}")
+    public = getattr(module, name)
+    if not isinstance(public, type):
+        public = with_converted_arguments(public)
+    # Keep the first one made, so that a name always means the same object, even across threads.
+    return globals().setdefault(name, public)
 
 
 def __dir__() -> list[str]:

@@ -11,27 +11,19 @@ if not console.width:
     console.width = 80
 
 
-def say(message: str) -> None:
-    console.print(message)
-
-
-def warn(message: str) -> None:
-    console.print(f"Warning: {message}", style="yellow")
-
-
-def readable_time(seconds: float) -> str:
-    """A duration in the largest unit of which it holds two."""
-    for unit, size in (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.0f} s"
-
-
+# The unit of each result that has one, by its name.
 UNITS = {
-    **dict.fromkeys(("freq", "freq_mid", "freq_low", "freq_high", "notch"), "Hz"),
-    **dict.fromkeys(("period", "duration", "line_time"), "s"),
-    **dict.fromkeys(("fdot", "max_fdot"), "Hz/s"),
+    "freq": "Hz",
+    "freq_mid": "Hz",
+    "freq_low": "Hz",
+    "freq_high": "Hz",
+    "notch": "Hz",
+    "fdot": "Hz/s",
+    "max_fdot": "Hz/s",
     "asini": "ls",
+    "period": "s",
+    "duration": "s",
+    "line_time": "s",
     "tasc": "GPS s",
 }
 _FORMATS = {
@@ -46,13 +38,33 @@ _FORMATS = {
     "line_time": ".0f",
     "loudest": ".1f",
 }
+_SECONDS_IN = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60}
+
+
+def say(message: str) -> None:
+    console.print(message)
+
+
+def warn(message: str) -> None:
+    console.print(f"Warning: {message}", style="yellow")
+
+
+def readable_time(seconds: float) -> str:
+    """Return a duration in the largest unit that gives a number of at least 2."""
+    for unit, size in _SECONDS_IN.items():
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.0f} s"
 
 
 def readable(name: str, value: Any) -> str:
-    """A value with as many digits as a person needs."""
+    """Return a result with as many digits as a person needs, which depends on its name. NaN becomes blank."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)
-    usual = ".2f" if "2F" in name or "log10" in name else ".3g"
-    return "" if math.isnan(value) else format(value, _FORMATS.get(name, usual))
+    if math.isnan(value):
+        return ""
+    is_statistic = "2F" in name or "log10" in name
+    default_format = ".2f" if is_statistic else ".3g"
+    return format(value, _FORMATS.get(name, default_format))

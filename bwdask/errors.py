@@ -1,4 +1,4 @@
-"""The two ways in which bwdask stops on purpose."""
+"""The two ways in which bwdask stops on purpose, and help in wording their messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,15 +6,36 @@ from numbers import Integral
 
 
 class InputError(ValueError):
-    """Something that the user supplied cannot be used. Commands exit with status 2."""
+    """Something that the user supplied cannot be used.
+
+    The message names the cause and the remedy. Commands print it and exit with status 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     bwdask.Search.from_file("no-such-file.toml")
+    ... except bwdask.InputError as error:
+    ...     print(error)
+    Cannot read no-such-file.toml: No such file or directory.
+    """
 
 
 class RunError(RuntimeError):
-    """The input was good, but the work did not finish or failed its own check. Commands exit with status 1."""
+    """The input was good, but the work was cancelled, ended incomplete, or failed its check against LAL.
+
+    Whatever was stored is kept, and the same call resumes it. Commands print the message and exit with status 1.
+
+    Examples
+    --------
+    >>> try:
+    ...     toplist = bwdask.run(search, "out.zarr", workers=1)
+    ... except bwdask.RunError as error:
+    ...     print(f"The search is not finished: {error}")
+    """
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices` to a misspelt word, or lists them all."""
+    """Return a sentence that offers the nearest of `choices` to a misspelt word, or that lists them all."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(word.lower(), by_lower_case, n=1)
     if nearest:
@@ -23,5 +44,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"Found {name} = {value!r}, but a whole number from {least} up is wanted.")

@@ -47,10 +47,9 @@ def test_the_only_imports_by_name_are_the_public_ones_and_the_linter_sees_those(
     package = ROOT / "bwdask"
     by_name = sorted(path.name for path in package.rglob("*.py") if "import_module" in path.read_text())
     assert by_name == ["__init__.py", "surroundings.py"]
-    calls = (
-        re.findall(r"(?<!def )import_despite_settings\((.*?)\)", path.read_text()) for path in package.rglob("*.py")
-    )
-    assert {name for names in calls for name in names} == {'"astropy.units"', '"matplotlib"', '"numba"'}
+    calls = (re.findall(r"(?<!def )import_with_settings\((.*?)\)", path.read_text()) for path in package.rglob("*.py"))
+    libraries = ("astropy.coordinates", "astropy.units", "distributed", "matplotlib", "numba", "zarr")
+    assert {name for names in calls for name in names} == {f'"{library}"' for library in libraries}
     nodes = ast.walk(ast.parse((package / "__init__.py").read_text()))
     seen = {alias.name: node.module for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
     assert all(seen[name] == f"bwdask.{bwdask._HOMES[name]}" for name in bwdask.__all__)

@@ -17,14 +17,7 @@ from bwdask.kernels.cache import cache_folder
 from bwdask.surroundings import computing_environment, mend_lal_debug_level
 from tests.helpers import SIGNAL, assert_same_results, small_search
 
-FILES = {
-    ".config/matplotlib/matplotlibrc": b"# caf\xe9\n",
-    ".cache/matplotlib/fontlist-v390.json": b"",
-    ".config/astropy/astropy.cfg": b"[logger\n",
-    ".astropy/config/astropy.cfg": b"[logger\n",
-    ".bokeh/bokeh.yaml": b"",
-    ".config/bwdask/calibration.json": b"",
-}
+FILES = {".cache/matplotlib/fontlist-v390.json": b"", ".bokeh/bokeh.yaml": b"", ".config/bwdask/calibration.json": b""}
 VARIABLES = {
     "MPLBACKEND": "inline-ish",
     "NUMBA_DISABLE_JIT": "1",
@@ -68,16 +61,33 @@ def test_a_run_in_a_home_where_everything_is_wrong(tmp_path, client):
         [sys.executable, "-c", COMMANDS], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
-    for cause in ("astropy.cfg", "matplotlibrc", "Bokeh", "LAL_DEBUG_LEVEL", "calibration"):
+    for cause in ("Bokeh", "LAL_DEBUG_LEVEL", "calibration"):
         assert cause in done.stderr
     assert_same_results(tmp_path / "out.zarr", tmp_path / "usual.zarr")
     assert "Scø X-1" in (tmp_path / "out.html").read_text()
 
 
-def test_a_damaged_file_in_the_working_folder_is_named(tmp_path):
-    (tmp_path / ".numba_config.yaml").write_text("opt: [")
-    done = subprocess.run([sys.executable, "-c", "import bwdask.kernels"], cwd=tmp_path, capture_output=True, text=True)
-    assert f"Check .numba_config.yaml, in {tmp_path}" in done.stderr.splitlines()[-1]
+@pytest.mark.parametrize(
+    ("statement", "name", "content"),
+    [
+        ("import bwdask.kernels", ".numba_config.yaml", b"opt: ["),
+        ("import bwdask.cluster", ".config/dask/torn.yaml", b"array: ["),
+        ("import bwdask.surroundings as s; s.import_with_settings('zarr')", ".config/zarr/torn.yaml", b"async: {"),
+        ("import bwdask.surroundings as s; s.import_with_settings('matplotlib')", "matplotlibrc", b"# caf\xe9"),
+        ("import bwdask.formats.units as u; u.duration('1 d')", ".astropy/config/astropy.cfg", b"[logger"),
+    ],
+    ids=["numba", "dask", "zarr", "matplotlib", "astropy"],
+)
+def test_a_settings_file_that_stops_a_library_is_named(tmp_path, statement, name, content):
+    file = tmp_path / name
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(content)
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
+    environment["HOME"] = str(tmp_path)
+    command = [sys.executable, "-c", statement]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    last_line = done.stderr.splitlines()[-1]
+    assert "InputError" in last_line and f"Mend or remove {file}" in last_line
 
 
 def test_a_notebooks_own_settings_change_nothing(undisturbed, tmp_path):

@@ -79,8 +79,8 @@ def indexed_band(search: Search) -> tuple[float, float]:
 
 def _open_source(search: Search) -> SftFiles | SimulatedNoise:
     if search.data.simulate:
-        return simulate_noise(search.data.simulate)
-    source = index_sfts(search.data.sfts, *indexed_band(search), search.data.window)
+        return simulate_noise(search.data.simulate, search.data.detectors)
+    source = index_sfts(search.data.sfts, *indexed_band(search), search.data.window, search.data.detectors)
     problem = sft_length_problem(search, source.tsft)
     if problem:
         raise InputError(problem)

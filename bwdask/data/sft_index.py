@@ -33,23 +33,34 @@ class _Layout(NamedTuple):
     byte_order: str
 
 
-def index_sfts(patterns: Iterable[str], low: float = 0, high: float = np.inf, taper: float | None = None) -> SftFiles:
+def index_sfts(
+    patterns: Iterable[str],
+    low: float = 0,
+    high: float = np.inf,
+    taper: float | None = None,
+    detectors: tuple[str, ...] | None = None,
+) -> SftFiles:
     """Index the files that hold any of `low` to `high` Hz. Of the other files, only the first header is read.
 
-    `taper` is the user's window, for files that record none.
+    `taper` is the user's window, for files that record none. If `detectors` is given, the others' files are left out.
     """
     with closing(SftMemory()) as memory:
         stamps = {}
         headers = {}
         outside_band = []
+        present = set()
         for path in find_sft_files(patterns):
             stamp = Stamp.of(path)
             header = _first_header(memory, path, stamp)
+            present.add(header.detector)
+            if detectors and header.detector not in detectors:
+                continue
             if overlaps(header, low, high):
                 stamps[path] = stamp
                 headers[path] = _with_window(path, header, taper)
             else:
                 outside_band.append(header)
+        _require_chosen_detectors(detectors or (), present)
         _require_one_kind(headers)
         _require_every_detector(headers.values(), outside_band, low, high)
         strips = _make_strips(memory, headers, stamps)
@@ -103,6 +114,15 @@ def _with_window(path: str, header: Header, taper: float | None) -> Header:
             "Remove data.window."
         )
     return header
+
+
+def _require_chosen_detectors(chosen: tuple[str, ...], present: set[str]) -> None:
+    missing = [detector for detector in chosen if detector not in present]
+    if missing:
+        raise InputError(
+            f"data.detectors asks for {', '.join(missing)}, but the SFTs are only of {', '.join(sorted(present))}. "
+            "Change data.detectors or data.sfts."
+        )
 
 
 def _require_one_kind(headers: dict[str, Header]) -> None:

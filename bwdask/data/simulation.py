@@ -87,14 +87,14 @@ def _start_times(settings: Simulate, detector: str) -> NDArray:
     return np.concatenate(times_by_lock)
 
 
-def simulate_noise(settings: Simulate) -> SimulatedNoise:
-    """Lay out the SFTs of a simulation. No noise is made until it is read."""
+def simulate_noise(settings: Simulate, detectors: tuple[str, ...] | None = None) -> SimulatedNoise:
+    """Lay out the SFTs of a simulation, or only those of `detectors`. No noise is made until it is read."""
     if settings.duration / settings.tsft > MAX_SFTS:
         raise InputError(
             f"data.simulate asks for {settings.duration / settings.tsft:.3g} SFTs a detector, "
             f"but at most {MAX_SFTS:,} are allowed. Shorten duration or lengthen tsft."
         )
-    times = {detector: _start_times(settings, detector) for detector in sorted(settings.detectors)}
+    times = {detector: _start_times(settings, detector) for detector in sorted(detectors or settings.detectors)}
     without_data = [detector for detector in times if not times[detector].size]
     if without_data:
         raise InputError(

@@ -12,7 +12,7 @@ from itertools import dropwhile, islice
 from pathlib import Path
 from typing import Any
 
-from bwdask.surroundings import import_despite_settings
+from bwdask.surroundings import import_with_settings
 
 # The GPS times that the tables cover, rounded inwards.
 SPAN = (630_800_000, 1_893_000_000)
@@ -30,7 +30,7 @@ def table_path(body: str) -> Path:
         path = Path(package.origin or "").parent / f"ephemerides/{body}/{body}00-40-DE405.dat.gz"
         if path.exists():
             return path
-    import_despite_settings("astropy.units")
+    import_with_settings("astropy.units")
     from solar_system_ephemerides.paths import body_ephemeris_path
 
     return Path(body_ephemeris_path(body, "DE405"))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from urllib.parse import unquote
 
 from bwdask.errors import InputError
-from bwdask.formats.paths import matching, patterns_in
+from bwdask.formats.paths import LOCAL_URL, matching, patterns_in
 from bwdask.formats.text import read_lines
 
 # Twice Linux's longest path, which leaves room for a cache's other columns.
@@ -15,7 +15,6 @@ _LONGEST_LINE = 8192
 _CACHE_ENTRY = re.compile(r"(?:[^\s,;/]++[\s,;]++){2}(?:[-\d.eE+]++[\s,;]++){2}(?P<path>.+)")
 # Path, GPS start and duration, and the times of the first and the last event, which some lists leave out.
 _FFL_ENTRY = re.compile(r"(?P<path>.*?[^\s,;])(?:(?:[\s,;]++[\d.][-\d.eE+]*+){4}|[\s,;]++\d{9}[\d.]*+[\s,;]++[\d.]++)")
-_LOCAL_URL = re.compile(r"^file:(//(localhost)?)?(?=/)")
 
 
 def read_file_list(path: str) -> Iterator[tuple[str, str]]:
@@ -28,7 +27,7 @@ def read_file_list(path: str) -> Iterator[tuple[str, str]]:
         # An FFL's entry with a bare name would pass for a cache's too, so it is tried first.
         match = _FFL_ENTRY.fullmatch(line) or _CACHE_ENTRY.fullmatch(line)
         address = match["path"] if match else line
-        entry = _LOCAL_URL.sub("", address)
+        entry = LOCAL_URL.sub("", address)
         if "://" in entry:
             raise InputError(f"{location}: found {address}, but a file on this machine is wanted. Copy it.")
         yield location, entry

@@ -1,69 +1,98 @@
-"""Paths as the shell and LAL read them, and the files below a folder or in a list."""
+"""Paths as the shell and LAL read them, and the files below a folder."""
 
 import glob
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 from os import PathLike
-from urllib.parse import unquote
 
 from bwdask.errors import InputError
 
-_BRACES = re.compile(r"(?<!\$)\{([^{}]*,[^{}]*|\d+\.\.\d+)\}")
+_BRACES = re.compile(r"(?<!\$)\{([^{},]*,[^{}]*|\d{1,18}\.\.\d{1,18})\}")
 _VARIABLE = re.compile(r"(?:^|/)\$\{?([A-Za-z_]\w*)\}?(?=/|$)")
-# Observatory, description, start, duration and URL; or FrameL's path, start, duration and two event times.
-_CACHE_ENTRY = re.compile(r"(?:[^\s,;/]+[\s,;]+){2}(?:[-\d.eE+]+[\s,;]+){2}(.+)")
-_FFL_ENTRY = re.compile(r"(.+?)(?:\s+[\d.]+){4}")
-_LOCAL_URL = re.compile(r"^file:(//(localhost)?)?(?=/)")
+LOCAL_URL = re.compile(r"^file:(//(localhost)?)?(?=/)")
+# Braces may give at most this many paths: enough for a file for each detector and each 0.1 Hz of a 2 kHz band.
+_MAX_ALTERNATIVES = 100_000
 
 
 def expanded(path: str | PathLike[str], folder: str = "") -> str:
-    """A path from `folder`, with ~ and $NAME filled in. One that exists as it is written is left alone."""
-    text = os.fspath(path)
-    if not os.path.lexists(os.path.join(folder, text)):
-        text = os.path.expandvars(os.path.expanduser(_LOCAL_URL.sub("", text)))
-        if (unset := _VARIABLE.search(text)) and not os.path.lexists(os.path.join(folder, text[: unset.end()])):
-            raise InputError(f"Found the path {text}, but the variable {unset[1]} is not set. Set and export it.")
-    return os.path.join(folder, text)
+    """Return a path from `folder`, with ~ and $NAME filled in. A path that exists as it is written is left alone."""
+    written = os.fspath(path)
+    if os.path.lexists(os.path.join(folder, written)):
+        return os.path.join(folder, written)
+    filled_in = os.path.expandvars(os.path.expanduser(LOCAL_URL.sub("", written)))
+    unset = _VARIABLE.search(filled_in)
+    if unset and not os.path.lexists(os.path.join(folder, filled_in[: unset.end()])):
+        raise InputError(f"Found the path {filled_in}, but the variable {unset[1]} is not set. Set and export it.")
+    return os.path.join(folder, filled_in)
 
 
-def _alternatives(pattern: str) -> Iterator[str]:
-    """The shell's {H1,L1} and {08..12}."""
-    if not (braces := _BRACES.search(pattern)):
-        yield pattern
+def _choices(inside_braces: str) -> Iterator[str]:
+    """Yield the choices in "H1,L1" or "08..12"."""
+    if "," in inside_braces:
+        yield from inside_braces.split(",")
         return
-    choices = braces[1].split(",")
-    if len(choices) == 1:
-        first, last = braces[1].split("..")
-        digits = len(first) if first.startswith("0") else 0
-        choices = [str(number).zfill(digits) for number in range(int(first), int(last) + 1)] or [braces[1]]
-    for choice in choices:
-        yield from _alternatives(pattern[: braces.start()] + choice + pattern[braces.end() :])
+    first, last = inside_braces.split("..")
+    if int(first) > int(last):
+        yield inside_braces
+    width = len(first) if first.startswith("0") else 0
+    for number in range(int(first), int(last) + 1):
+        yield str(number).zfill(width)
+
+
+def _alternatives(pattern: str) -> list[str]:
+    """Expand the shell's {H1,L1} and {08..12}, in the shell's order."""
+    finished: list[str] = []
+    # The next pattern to look at is the last one.
+    waiting = [pattern]
+    while waiting:
+        text = waiting.pop()
+        braces = _BRACES.search(text)
+        if not braces:
+            finished.append(text)
+            continue
+        choices = list(islice(_choices(braces[1]), _MAX_ALTERNATIVES + 1))
+        if len(finished) + len(waiting) + len(choices) > _MAX_ALTERNATIVES:
+            raise InputError(f"The braces in {pattern:.100} give over {_MAX_ALTERNATIVES:,} paths. Use * instead.")
+        waiting += [text[: braces.start()] + choice + text[braces.end() :] for choice in reversed(choices)]
+    return finished
+
+
+def _as_pattern(text: str, folder: str) -> str:
+    """Return a path that exists, or else a glob in which the name of `folder` has no special meaning."""
+    path = expanded(text, folder)
+    if os.path.lexists(path):
+        return path
+    below_folder = path.removeprefix(os.path.join(folder, "")) if folder else path
+    return os.path.join(glob.escape(folder), below_folder)
 
 
 def patterns_in(text: str | PathLike[str], folder: str = "") -> list[str]:
-    """The paths or globs, from `folder`, in one that may use LAL's "a;b" and "list:", or the shell's notation."""
+    """Return the paths or globs, from `folder`, in a text with LAL's "a;b" and "list:", or the shell's braces."""
     text = os.fspath(text)
-    if os.path.lexists(literal := os.path.join(folder, text)):
-        return [literal]
-    if re.search("[;{$]", text) and glob.glob(whole := os.path.join(glob.escape(folder), text)):
-        return [whole]
-    parts = (part.strip().removeprefix("list:") for part in text.split(";") if part.strip())
-    found = []
-    for pattern in (choice for part in parts for choice in _alternatives(part)):
-        path = expanded(pattern, folder)
-        own = path.removeprefix(os.path.join(folder, "")) if folder else path
-        found.append(path if os.path.lexists(path) else os.path.join(glob.escape(folder), own))
-    return found
+    # A real name may hold any of the special characters, so the text is first tried as it is.
+    whole_path = os.path.join(folder, text)
+    if os.path.lexists(whole_path):
+        return [whole_path]
+    whole_glob = os.path.join(glob.escape(folder), text)
+    if re.search("[;{$]", text) and glob.glob(whole_glob):
+        return [whole_glob]
+    parts = [part.strip().removeprefix("list:") for part in text.split(";") if part.strip()]
+    return [_as_pattern(alternative, folder) for part in parts for alternative in _alternatives(part)]
 
 
 def matching(pattern: str) -> list[str]:
+    """Return the paths that a glob matches, sorted. A path that exists as it is written matches only itself."""
     return [pattern] if os.path.lexists(pattern) else sorted(glob.glob(pattern, recursive=True))
 
 
 def files_matching(text: str | PathLike[str], folder: str = "") -> list[str]:
-    """A pattern that matches nothing stays, for its reader to refuse by name."""
-    return [path for pattern in patterns_in(text, folder) for path in matching(pattern) or [pattern]]
+    """Return the paths that `patterns_in` match. A pattern that matches nothing stays, for its reader to refuse."""
+    paths = []
+    for pattern in patterns_in(text, folder):
+        paths += matching(pattern) or [pattern]
+    return paths
 
 
 def first_bytes(path: str, count: int) -> bytes:
@@ -74,47 +103,49 @@ def first_bytes(path: str, count: int) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
+def _refuse_unreadable_folder(error: OSError) -> None:
+    if os.path.basename(error.filename) != "lost+found":
+        raise InputError(f"Cannot read the folder {error.filename}: {error.strerror}.")
+
+
+def _refuse_broken_link(path: str) -> None:
+    """Refuse a link that leads nowhere, if it has no suffix and so may stand for a folder of data."""
+    has_suffix = re.search(r"\.[A-Za-z]\w*$", path)
+    if not has_suffix and os.path.islink(path) and not os.path.exists(path):
+        raise InputError(
+            f"{path} is a link to {os.readlink(path)}, which does not exist, and data may be missing. "
+            "Mount its disk, or mend or remove the link."
+        )
+
+
+def _real_folder(path: str) -> str:
+    """Return a folder's real path with a final slash, so that it is a prefix only of what lies below it."""
+    return os.path.join(os.path.realpath(path), "")
+
+
 def files_below(folder: str, suffixes: tuple[str, ...]) -> list[str]:
-    """Through symbolic links, and without hidden names. What could hold data but cannot be read is refused."""
+    """Return the files below a folder that have one of these suffixes, through symbolic links, without hidden names.
 
-    def refuse(error: OSError) -> None:
-        if os.path.basename(error.filename) != "lost+found":
-            raise InputError(f"Cannot read the folder {error.filename}: {error.strerror}.")
-
-    found, seen, top = [], set(), os.path.join(os.path.realpath(folder), "")
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        real = os.path.join(os.path.realpath(parent), "")
-        if real in seen or (real != top and top.startswith(real)):
-            folders.clear()
+    Whatever could hold data but cannot be read is refused.
+    """
+    top = _real_folder(folder)
+    visited = set()
+    files = []
+    for parent, subfolders, names in os.walk(folder, onerror=_refuse_unreadable_folder, followlinks=True):
+        real_parent = _real_folder(parent)
+        is_above_top = real_parent != top and top.startswith(real_parent)
+        # os.walk enters only the subfolders that are left in its list.
+        if real_parent in visited or is_above_top:
+            subfolders.clear()
             continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        for name in (name for name in names if not name.startswith(".")):
+        visited.add(real_parent)
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        for name in names:
+            if name.startswith("."):
+                continue
             path = os.path.join(parent, name)
             if name.lower().endswith(suffixes):
-                found.append(path)
-            elif not re.search(r"\.[A-Za-z]\w*$", name) and os.path.islink(path) and not os.path.exists(path):
-                raise InputError(
-                    f"{path} is a link to {os.readlink(path)}, which does not exist, and data may be missing. "
-                    "Mount its disk, or mend or remove the link."
-                )
-    return sorted(found)
-
-
-def listed_entry(line: str, place: str) -> str:
-    """The path in a line of a LAL cache, a frame list or a plain list of paths."""
-    line = line.replace('"', "").strip(",; \t")
-    entry = match[1] if (match := _CACHE_ENTRY.fullmatch(line) or _FFL_ENTRY.fullmatch(line)) else line
-    if "://" in (name := _LOCAL_URL.sub("", entry)):
-        raise InputError(f"{place}: found {entry}, but a file on this machine is wanted. Copy it.")
-    return name
-
-
-def files_of_entry(entry: str, list_path: str, wanted: Callable[[str], bool] = os.path.lexists) -> list[str]:
-    """What a list's entry matches from the list's folder or else, as in LAL, from the working one."""
-    for folder in (os.path.dirname(list_path), ""):
-        # lal_path2cache leaves spaces as they are, and other programs quote them.
-        for form in (entry, unquote(entry)):
-            if found := [path for one in patterns_in(form, folder) for path in matching(one) if wanted(path)]:
-                return found
-    return []
+                files.append(path)
+            else:
+                _refuse_broken_link(path)
+    return sorted(files)

@@ -1,5 +1,5 @@
 """How numba kernels are compiled, and the vectors that they use. Only this package knows numba."""
 
-from bwdask.surroundings import import_despite_settings
+from bwdask.surroundings import import_with_settings
 
-import_despite_settings("numba")
+import_with_settings("numba")

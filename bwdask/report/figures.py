@@ -9,9 +9,9 @@ from os import PathLike
 
 from bwdask.errors import InputError
 from bwdask.formats.paths import expanded
-from bwdask.surroundings import import_despite_settings
+from bwdask.surroundings import import_with_settings
 
-matplotlib = import_despite_settings("matplotlib")
+matplotlib = import_with_settings("matplotlib")
 
 from matplotlib.axes import Axes as Axes  # noqa: E402
 from matplotlib.figure import Figure as Figure  # noqa: E402

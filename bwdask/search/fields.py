@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationInfo
@@ -11,6 +10,17 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Pla
 from bwdask.console import warn
 from bwdask.formats import times, units
 from bwdask.formats.paths import expanded, files_matching, patterns_in
+from bwdask.formats.values import number
+
+# Papers give a period or a tasc in days, with its error in days too, and no orbit's error is then as large as these.
+# They are choices, not tuned.
+_LARGEST_PERIOD_ERROR_IN_DAYS = 1e-3
+_LARGEST_TASC_ERROR_IN_DAYS = 0.1
+# Detectors have amplitude spectral densities near 1e-23, and so power spectral densities near 1e-46. This lies between.
+_LOWEST_AMPLITUDE_DENSITY = 1e-32
+_TUKEY_PARAMETERS = {"rectangular": 0.0, "hann": 1.0, "hanning": 1.0}
+
+Parser = Callable[[Any], float]
 
 
 class Section(BaseModel):
@@ -36,7 +46,7 @@ def _positive(value: float) -> float:
 
 
 def within(low: float, high: float) -> AfterValidator:
-    """A check that a number lies in a closed range."""
+    """Return a check that a number lies in a closed range."""
 
     def check(value: float) -> float:
         if not low <= value <= high:
@@ -47,32 +57,45 @@ def within(low: float, high: float) -> AfterValidator:
 
 
 def _whole(value: Any) -> int:
+    # A large integer would lose digits as a float. `number` still refuses one that no float can hold.
+    parsed = number(value)
     if type(value) is int:
         return value
-    if not units.number(value).is_integer():
+    if not parsed.is_integer():
         raise ValueError(f"found {value!r}, but a whole number is wanted")
-    return int(units.number(value))
+    return int(parsed)
 
 
-def _gaussian(parse: Callable[[Any], float], mean: Any, sigma: Any) -> Gaussian:
-    found = Gaussian(mean=parse(mean), sigma=_positive(units.duration(sigma)))
-    in_days = re.search(r"(?i)JD|\d\s*d(ays?)?$", str(mean)) or getattr(mean, "format", "") in ("mjd", "jd")
-    # Papers give both in days, and no orbit's error is then as large as this.
-    if in_days and isinstance(sigma, float) and sigma < (1e-3 if parse is units.duration else 0.1):
+def _is_in_days(value: Any) -> bool:
+    return bool(re.search(r"(?i)JD|\d\s*d(ays?)?$", str(value))) or getattr(value, "format", "") in ("mjd", "jd")
+
+
+def _gaussian(parse: Parser, table: dict[str, Any]) -> Gaussian:
+    """Read { mean, sigma }, and warn if a bare sigma was probably meant in days."""
+    if set(table) != {"mean", "sigma"}:
+        raise ValueError(f"found the keys {', '.join(table)}, but mean and sigma are wanted")
+    mean = table["mean"]
+    sigma = table["sigma"]
+    gaussian = Gaussian(mean=parse(mean), sigma=_positive(units.duration(sigma)))
+    largest_in_days = _LARGEST_PERIOD_ERROR_IN_DAYS if parse is units.duration else _LARGEST_TASC_ERROR_IN_DAYS
+    if _is_in_days(mean) and isinstance(sigma, float) and sigma < largest_in_days:
         warn(f'The mean "{mean}" is in days, but its sigma is read as {sigma:g} s. For days, write "{sigma:g} d".')
-    return found
+    return gaussian
 
 
-def _range_of(parse: Callable[[Any], float], gaussian: bool = False) -> PlainValidator:
-    """Read a fixed value, [low, high] or, where allowed, { mean, sigma }."""
+def _is_single_value(value: Any) -> bool:
+    return isinstance(value, str | dict) or getattr(value, "isscalar", False) or not hasattr(value, "__len__")
 
-    def read(value: Any) -> Any:
-        value = value.model_dump() if isinstance(value, Gaussian) else value
-        if gaussian and isinstance(value, dict):
-            if set(value) != {"mean", "sigma"}:
-                raise ValueError(f"found the keys {', '.join(value)}, but mean and sigma are wanted")
-            return _gaussian(parse, value["mean"], value["sigma"])
-        if isinstance(value, str | dict) or getattr(value, "isscalar", False) or not hasattr(value, "__len__"):
+
+def _range_of(parse: Parser, may_be_gaussian: bool = False) -> PlainValidator:
+    """Return a reader of a fixed value, of [low, high] and, where allowed, of { mean, sigma }."""
+
+    def read(value: Any) -> float | Interval | Gaussian:
+        if isinstance(value, Gaussian):
+            value = value.model_dump()
+        if may_be_gaussian and isinstance(value, dict):
+            return _gaussian(parse, value)
+        if _is_single_value(value):
             return parse(value)
         if len(value) != 2:
             raise ValueError(f"found {len(value)} values, but [low, high] or a single number is wanted")
@@ -84,76 +107,111 @@ def _range_of(parse: Callable[[Any], float], gaussian: bool = False) -> PlainVal
     return PlainValidator(read)
 
 
+def _amplitude_density(value: Any) -> float:
+    level = units.quantity(value, "Hz(-1/2)", "a finite number, in 1/sqrt(Hz),")
+    if level < 0:
+        raise ValueError(f"found {level:g}, but a noise level of at least 0 is wanted")
+    if 0 < level < _LOWEST_AMPLITUDE_DENSITY:
+        raise ValueError(f"found {level:g}, which looks like a PSD, but its square root, the ASD, is wanted")
+    return level
+
+
 def _noise_level(value: Any) -> float | dict[str, float]:
     if isinstance(value, dict):
         return {units.detector(name): _amplitude_density(level) for name, level in value.items()}
     return _amplitude_density(value)
 
 
-def _amplitude_density(value: Any) -> float:
-    level = units.quantity(value, "Hz(-1/2)", "a finite number, in 1/sqrt(Hz),")
-    if level < 0:
-        raise ValueError(f"found {level:g}, but a noise level of at least 0 is wanted")
-    if 0 < level < 1e-32:
-        raise ValueError(f"found {level:g}, which looks like a PSD, but its square root, the ASD, is wanted")
-    return level
+def _tukey_parameter(value: Any) -> float:
+    problem = f'found {value!r}, but "rectangular", "hann" or a Tukey parameter from 0 to 1 is wanted'
+    try:
+        parameter = number(_TUKEY_PARAMETERS.get(str(value).strip().lower(), value))
+    except ValueError:
+        raise ValueError(problem) from None
+    if not 0 <= parameter <= 1:
+        raise ValueError(problem)
+    return parameter
 
 
-def _taper(value: Any) -> float:
-    named = {"rectangular": 0.0, "hann": 1.0, "hanning": 1.0}
-    with suppress(ValueError):
-        if 0 <= (taper := units.number(named.get(str(value).strip().lower(), value))) <= 1:
-            return taper
-    raise ValueError(f'found {value!r}, but "rectangular", "hann" or a Tukey parameter from 0 to 1 is wanted')
+def _time_at_detector(value: Any) -> float:
+    # pydantic would pass its own second argument to `gps_time`.
+    return times.gps_time(value)
 
 
-def _folder(value: Any, info: ValidationInfo) -> str:
-    """Where a relative path starts."""
+def _split_names(value: Any) -> Any:
+    """Read LAL's "H1,L1" as a list."""
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _each_once(detectors: tuple[str, ...]) -> tuple[str, ...]:
+    if not detectors or len(set(detectors)) < len(detectors):
+        raise ValueError(f"found the detectors {list(detectors)}, but one or more, each once, are wanted")
+    return detectors
+
+
+def _base_folder(info: ValidationInfo) -> str:
+    """Return where a relative path starts: the search file's folder, or else the working folder."""
+    context = info.context or {}
+    return str(context.get("folder") or os.getcwd())
+
+
+def _checked_path(value: Any) -> str | os.PathLike[str]:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"found {value!r}, but a path is wanted")
-    return str((info.context or {}).get("folder") or os.getcwd())
+    return value
 
 
-def _located(value: Any, info: ValidationInfo) -> str:
-    return expanded(value, _folder(value, info))
+def _checked_paths(value: Any) -> list[str | os.PathLike[str]]:
+    """Return a list of paths, from such a list or from one path."""
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | dict)
+    return [_checked_path(path) for path in (value if is_list else [value])]
 
 
-def _listed(value: Any) -> Iterable[Any]:
-    return value if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
+def _absolute_path(value: Any, info: ValidationInfo) -> str:
+    return expanded(_checked_path(value), _base_folder(info))
 
 
-def _patterns(value: Any, info: ValidationInfo) -> tuple[str, ...]:
-    return tuple(pattern for one in _listed(value) for pattern in patterns_in(one, _folder(one, info)))
+def _absolute_patterns(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    return tuple(pattern for text in _checked_paths(value) for pattern in patterns_in(text, _base_folder(info)))
 
 
-def _files(value: Any, info: ValidationInfo) -> tuple[str, ...]:
-    return tuple(path for one in _listed(value) for path in files_matching(one, _folder(one, info)))
+def _matching_files(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    return tuple(path for text in _checked_paths(value) for path in files_matching(text, _base_folder(info)))
 
 
-Number = Annotated[float, BeforeValidator(units.number)]
 ABOVE_ZERO = AfterValidator(_positive)
+
+Number = Annotated[float, BeforeValidator(number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
 Frequency = Annotated[float, BeforeValidator(units.frequency)]
 FrequencyRate = Annotated[float, BeforeValidator(units.frequency_rate)]
 LightSeconds = Annotated[float, BeforeValidator(units.light_seconds)]
 Angle = Annotated[float, BeforeValidator(units.radians)]
-Whole = Annotated[int, BeforeValidator(_whole)]
+RightAscension = Annotated[float, BeforeValidator(units.right_ascension)]
+Declination = Annotated[float, BeforeValidator(units.declination)]
 Duration = Annotated[float, BeforeValidator(units.duration), ABOVE_ZERO]
-Time = Annotated[float, BeforeValidator(lambda value: times.gps_time(value))]
+Time = Annotated[float, BeforeValidator(_time_at_detector)]
 BarycentricTime = Annotated[float, BeforeValidator(times.barycentric_time)]
+Window = Annotated[float, BeforeValidator(_tukey_parameter)]
 Detector = Annotated[str, BeforeValidator(units.detector)]
+Detectors = Annotated[tuple[Detector, ...], BeforeValidator(_split_names), AfterValidator(_each_once)]
+# One number, or a dictionary by detector.
 NoiseLevel = Annotated[Any, PlainValidator(_noise_level)]
-Window = Annotated[float, BeforeValidator(_taper)]
-FilePath = Annotated[str, BeforeValidator(_located)]
-FilePaths = Annotated[tuple[str, ...], BeforeValidator(_files)]
-Patterns = Annotated[tuple[str, ...], BeforeValidator(_patterns)]
-Range = Annotated[Any, _range_of(units.number)]
+
+FilePath = Annotated[str, BeforeValidator(_absolute_path)]
+# Globs are matched at once in `FilePaths`, and kept as they are in `Patterns`.
+FilePaths = Annotated[tuple[str, ...], BeforeValidator(_matching_files)]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(_absolute_patterns)]
+
+# Each range is a float or an `Interval`. The last two may also be a `Gaussian`.
+Range = Annotated[Any, _range_of(number)]
 FrequencyRange = Annotated[Any, _range_of(units.frequency)]
 RateRange = Annotated[Any, _range_of(units.frequency_rate)]
 LengthRange = Annotated[Any, _range_of(units.light_seconds)]
-PeriodRange = Annotated[Any, _range_of(units.duration, gaussian=True)]
-TimeRange = Annotated[Any, _range_of(times.barycentric_time, gaussian=True)]
+PeriodRange = Annotated[Any, _range_of(units.duration, may_be_gaussian=True)]
+TimeRange = Annotated[Any, _range_of(times.barycentric_time, may_be_gaussian=True)]
 
 
 def level_of(noise: float | dict[str, float], detector: str) -> float:
-    """One detector's value of a `NoiseLevel`."""
+    """Return one detector's value of a `NoiseLevel`."""
     return noise[detector] if isinstance(noise, dict) else noise

@@ -3,6 +3,7 @@ import os
 import pytest
 
 import bwdask
+from bwdask.formats.paths import patterns_in
 from bwdask.formats.sft_paths import find_sft_files
 from bwdask.formats.strain_paths import find_strain_files
 from tests.helpers import file_search
@@ -81,3 +82,9 @@ def test_an_ffl_with_bare_names_and_an_ffl_of_ffls(tmp_path, name, columns):
     (tmp_path / "run.ffl").write_text(f"day.ffl{columns}\nrun.ffl{columns}\n")
     for listing in ("day.ffl", "run.ffl"):
         assert find_strain_files([str(tmp_path / listing)]) == [str(tmp_path / name)]
+
+
+@pytest.mark.parametrize("pattern", ["{1..99999999}", "{a,b}" * 30], ids=["numbers", "choices"])
+def test_braces_that_give_too_many_paths_are_refused(pattern):
+    with pytest.raises(bwdask.InputError, match="over 100,000 paths"):
+        patterns_in(pattern)

@@ -73,6 +73,22 @@ def test_angles():
     assert units.declination("-00:30:00") == units.declination("−0.5 deg") == -math.radians(0.5)
 
 
+@pytest.mark.parametrize("text", ["16:19:55.067", "16h19m55.067s", "16 19 55.067", "16h 19m 55.067", "+16:19m55.067"])
+def test_sexagesimal_text_to_the_bit(text):
+    assert units.right_ascension(text) == math.radians((16 + 19 / 60 + 55.067 / 3600) * 15)
+    assert units.declination("-15°38'25.02\"") == -math.radians(15 + 38 / 60 + 25.02 / 3600)
+    for minutes in ("60", "61"):
+        with pytest.raises(ValueError, match="below 60"):
+            units.right_ascension(text.replace("19", minutes))
+
+
+def test_units_to_the_bit():
+    sizes = {"Secs": 1, "mins": 60, "HRS": 3600, "Days": 86400, "weeks": 604800, "yr": 31557600, "ms": 1e-3}
+    assert {unit: units.duration(f"0.7 {unit}") for unit in sizes} == {unit: 0.7 * sizes[unit] for unit in sizes}
+    assert [units.light_seconds(f"1.44 {unit}") for unit in ("ls", "lt s", "Light-Seconds")] == [1.44] * 3
+    assert units.frequency("0.7 khz") == 0.7 * 1e3 and units.radians("12.3°") == math.radians(12.3)
+
+
 def test_a_search_survives_writing_and_never_overwrites(tmp_path):
     gaussians = {"period": {"mean": 68023.91, "sigma": 0.017}, "tasc": {"mean": START, "sigma": 33}, "n_sigma": 3}
     search = small_search(space=gaussians, target={"name": 'a "quoted"\nname'})
