@@ -4,6 +4,7 @@ tests/cluster/test_insides.py fails when one of them changes.
 """
 
 import asyncio
+import re
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,9 @@ from unittest.mock import patch
 
 from distributed import Client, Scheduler, Worker, versions
 from distributed.core import Status
+from tornado.web import Application
+
+from bwdask.cluster.page_handler import LivePage, PageHandler
 
 
 def jobqueue_cluster(kind: str) -> Any:
@@ -122,8 +126,8 @@ class Served(NamedTuple):
     route: str
 
 
-def add_page(name: str, draw: Callable[..., Any], dask_scheduler: Scheduler) -> tuple | None:
-    """Serve `draw(snapshots, document)` at the first free one of /name, /name-2, ... Returns the fields of `Served`.
+def add_page(name: str, dask_scheduler: Scheduler) -> tuple | None:
+    """Serve a `LivePage` at the first free one of /name, /name-2, ... Returns the fields of `Served`.
 
     None if the scheduler has no dashboard. Dask has no call to add a page to one, or to say where it listens.
     """
@@ -131,31 +135,27 @@ def add_page(name: str, draw: Callable[..., Any], dask_scheduler: Scheduler) -> 
     dashboard = next((application for application in applications if hasattr(application, "app_paths")), None)
     if dashboard is None:
         return None
-    from distributed.dashboard.core import BokehApplication
-    from tornado.ioloop import IOLoop
 
     pages = dask_scheduler.extensions.setdefault("bwdask", {})
     routes = (f"/{name}-{number}".removesuffix("-1") for number in range(1, len(pages) + 2))
     route = next(route for route in routes if route not in pages)
-    snapshots: list[bytes] = []
-    handlers = {route: lambda scheduler, extra, document: draw(snapshots, document)}
-    application = BokehApplication(handlers, dask_scheduler, prefix=dashboard.prefix or "/")
+    page = LivePage()
+    application = Application([(re.escape(dashboard.prefix + route) + "/?", PageHandler, {"page": page})])
     dask_scheduler.http_application.add_application(application)
-    application.initialize(IOLoop.current())
-    application.start()
-    pages[route] = application, snapshots
+    pages[route] = application, page
     server = dask_scheduler.http_server
     return server.address, server.port, dask_scheduler.address, dashboard.prefix, route
 
 
-def leave_snapshot(route: str, snapshot: bytes, dask_scheduler: Scheduler) -> None:
-    dask_scheduler.extensions["bwdask"][route][1][:] = [snapshot]
+def leave_snapshot(route: str, html: str, dask_scheduler: Scheduler) -> None:
+    dask_scheduler.extensions["bwdask"][route][1].publish(html)
 
 
-def remove_page(route: str, dask_scheduler: Scheduler) -> None:
+async def remove_page(route: str, dask_scheduler: Scheduler) -> None:
     pages = dask_scheduler.extensions["bwdask"]
-    application, _ = pages.pop(route)
+    application, page = pages[route]
+    await page.farewell()
+    del pages[route]
     dask_scheduler.http_application.applications.remove(application)
-    application.stop(wait=False)
     if not pages:
         del dask_scheduler.extensions["bwdask"]

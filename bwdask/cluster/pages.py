@@ -1,9 +1,7 @@
-"""A page of the caller's on Dask's dashboard. The driver leaves small snapshots on the scheduler, for it to draw."""
+"""A page of the caller's on Dask's dashboard. The driver leaves its HTML on the scheduler, which serves it."""
 
-import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 from urllib.parse import urlsplit
 
 from distributed import Client
@@ -19,9 +17,9 @@ class Page:
         self._client, self._served = client, served
         self.url = served and _dashboard_url(client, served) + served.route
 
-    def publish(self, *snapshot: Any) -> None:
+    def publish(self, html: str) -> None:
         if self._served:
-            self._client.run_on_scheduler(leave_snapshot, self._served.route, pickle.dumps(snapshot))
+            self._client.run_on_scheduler(leave_snapshot, self._served.route, html)
 
 
 def _dashboard_url(client: Client, served: Served) -> str:
@@ -42,12 +40,9 @@ def _dashboard_url(client: Client, served: Served) -> str:
 
 
 @contextmanager
-def hosting(client: Client, name: str, draw: Callable[..., Any]) -> Iterator[Page]:
-    """Serve a page at /name. For each visitor the scheduler calls `draw(snapshots, document)`.
-
-    That has a Bokeh document to fill, and a list that holds the latest snapshot, pickled, once there is one.
-    """
-    fields = client.run_on_scheduler(add_page, name, draw)
+def hosting(client: Client, name: str) -> Iterator[Page]:
+    """Serve a page at /name. Each visitor gets the HTML that was last published."""
+    fields = client.run_on_scheduler(add_page, name)
     served = fields and Served(*fields)
     try:
         yield Page(client, served)

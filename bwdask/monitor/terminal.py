@@ -11,44 +11,75 @@ from rich.progress import Progress as Bar
 from bwdask.console import console, readable_time, say
 from bwdask.monitor.progress import Progress
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+
+# The pause (s) between two lines grows with the time spent, within these bounds, so that a long run's log stays short.
+_SHORTEST_PAUSE = 5
+_LONGEST_PAUSE = 300
+
+
+class _Pacer:
+    """Says when the next line is due. Each pause is longer by the share `growth` of the time spent so far."""
+
+    def __init__(self, growth: float, first_pause: float) -> None:
+        self._growth = growth
+        self._began = time.monotonic()
+        self._next_line = first_pause
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    def is_due(self) -> bool:
+        elapsed = self.elapsed
+        if elapsed < self._next_line:
+            return False
+        self._next_line = elapsed + min(_LONGEST_PAUSE, _SHORTEST_PAUSE + self._growth * elapsed)
+        return True
 
 
 @contextmanager
 def showing_progress() -> Iterator[Callable[[Progress], None]]:
-    """A function to call with each new state. The last one is always shown."""
-    latest: list[Progress] = []
-    began = due = time.monotonic()
+    """Give a function to call with each new state of a run. The last state is always printed."""
+    has_bar = console.is_terminal and not console.is_jupyter
     columns = (BarColumn(bar_width=14), TextColumn("{task.description}", markup=False))
     bar = Bar(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
     task = bar.add_task("", total=1)
+    pacer = _Pacer(growth=0.1, first_pause=0)
+    unprinted: Progress | None = None
 
     def show(progress: Progress) -> None:
-        nonlocal due
-        latest[:] = [progress]
-        if console.is_terminal and not console.is_jupyter:
+        nonlocal unprinted
+        unprinted = progress
+        if has_bar:
             bar.update(task, completed=progress.fraction, description=str(progress), refresh=True)
-        elif (now := time.monotonic()) >= due:
-            say(str(latest.pop()))
-            due = now + min(300, 5 + (now - began) / 10)
+        elif pacer.is_due():
+            say(str(progress))
+            unprinted = None
 
     try:
-        if console.is_terminal and not console.is_jupyter:
+        if has_bar:
             bar.start()
         yield show
     finally:
         if bar.live.is_started:
             bar.stop()
-        for progress in latest:
-            say(str(progress))
+        if unprinted is not None:
+            say(str(unprinted))
 
 
-def counted(items: Iterable[T], total: int, what: str) -> Iterator[T]:
-    """Pass items through, and say now and then how many have come."""
-    began = time.monotonic()
-    due = began + 5
+def counted(items: Iterable[Item], total: int, what: str) -> Iterator[Item]:
+    """Pass the items through, and now and then print how many of the `total` have come. `what` names them."""
+    pacer = _Pacer(growth=0.2, first_pause=_SHORTEST_PAUSE)
+    first_arrival = 0.0
     for count, item in enumerate(items, 1):
-        if count < total and (now := time.monotonic()) >= due:
-            say(f"{count:,} of {total:,} {what}, about {readable_time((now - began) * (total / count - 1))} left")
-            due = now + min(300, 5 + (now - began) / 5)
+        if count == 1:
+            first_arrival = pacer.elapsed
+        if count < total and pacer.is_due():
+            line = f"{count:,} of {total:,} {what}"
+            # The first item also waits for workers and for compiling, so the rate is measured from its arrival.
+            if count > 1:
+                seconds_each = (pacer.elapsed - first_arrival) / (count - 1)
+                line += f", about {readable_time(seconds_each * (total - count))} left"
+            say(line)
         yield item

@@ -2,86 +2,153 @@
 
 import threading
 from datetime import UTC, datetime, timedelta
-from functools import cache
-from typing import Any
+from typing import NamedTuple
 
-import jinja2
+import numpy as np
 
 from bwdask.console import UNITS, readable, readable_time
-from bwdask.monitor.charts import Axis, loudest_chart, tile_image, trace
-from bwdask.monitor.findings import Findings
+from bwdask.monitor.charts import Axis, loudest_chart, sparkline, tile_chart
+from bwdask.monitor.findings import STANDS_OUT, Candidate, Findings
+from bwdask.monitor.markup import Column, HtmlTable, Row, environment
 from bwdask.monitor.progress import History, Progress
+from bwdask.monitor.status import Status
 from bwdask.monitor.tile_map import TileMap
 from bwdask.statistics.registry import rank_names, score_names
 from bwdask.store.reading import read_group
 from bwdask.store.writer import StoreWriter
 from bwdask.tasks.tiles import TileResult
 
-_SHOWN = 12
+_SHOWN_CANDIDATES = 12
 _OTHER_PARAMETERS = ("fdot", "asini", "period", "tasc", "kappa", "eta")
-# A candidate stands out below this probability, and noise is not known well enough to tell apart those below the next.
-_STANDS_OUT, _LEAST_CHANCE = 0.01, 1e-6
+# During a run, the noise is not known well enough to tell smaller probabilities apart. A choice, not tuned.
+_LEAST_FALSE_ALARM = 1e-6
+# No date is given for an end that is further away than this: about ten years.
+_MOST_SECONDS_LEFT = 3e8
 
 
-@cache
-def _template() -> jinja2.Template:
-    loader = jinja2.PackageLoader("bwdask.monitor", ".")
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template("view.html")
+class Total(NamedTuple):
+    """One of the large figures at the top. `history` has the points of the line behind it."""
 
-
-def _ending(progress: Progress, now: datetime) -> str:
-    if not progress.seconds_left or progress.seconds_left > 3e8:
-        return ""
-    return f"until about {now + timedelta(seconds=progress.seconds_left):%d %b %H:%M} UTC"
+    name: str
+    value: str
+    remark: str = ""
+    history: str = ""
 
 
 class View:
-    """The driver's thread adds to it, and any thread may draw it."""
+    """What the page knows of a run. The driver's thread adds tiles to it, and any thread may draw it."""
 
     def __init__(self, writer: StoreWriter) -> None:
-        self._job, self._lock, self.history = writer.job, threading.Lock(), History()
-        self.title = f"{writer.job.search.target.name or 'Search'}: {writer.path.name}"
-        records = read_group(writer.path, "tiles", ["loudest", "n_templates"])
-        self._map = TileMap(writer.job.tiling, writer.status, records.loudest.values, records.n_templates.values)
-        self._findings = Findings(writer.job)
-        self._findings.recall(writer, records.loudest.values)
+        job = writer.job
+        self.title = f"{job.search.target.name or 'Search'}: {writer.path.name}"
+        self.history = History()
+        self._job = job
+        self._lock = threading.Lock()
+        self._began = datetime.now(UTC)
+        self._ended: datetime | None = None
+        self._n_stored_templates = writer.n_templates
+
+        tiles = read_group(writer.path, "tiles", ["loudest", "n_templates"])
+        self._map = TileMap(job.tiling, writer.status, tiles["loudest"].values, tiles["n_templates"].values)
+        self._findings = Findings(job)
+        self._findings.recall(writer, tiles["loudest"].values)
 
     def add(self, result: TileResult) -> None:
+        """Take in a finished tile."""
+        # A quiet tile may have no peaks, and its best entry then stands for it.
+        entries = result.peaks if len(result.peaks) else result.toplist[:1]
         with self._lock:
             self._map.add(result.number, result.loudest, result.n_templates)
-            self._findings.add(result.peaks if len(result.peaks) else result.toplist[:1], result.histogram)
+            self._findings.add(entries, result.histogram)
 
     def fail(self, number: int) -> None:
+        """Mark a tile as set aside."""
         with self._lock:
             self._map.fail(number)
 
-    def _table(self, found: dict[str, Any], n_templates: int) -> dict[str, Any]:
-        chances = self._findings.false_alarm(found[self._job.statistic.score_name], n_templates)
-        fixed = [name for name in _OTHER_PARAMETERS if not self._job.search.space.width(name)]
-        columns = ("freq", *rank_names(), *score_names(), "false_alarm", *_OTHER_PARAMETERS)
-        names = [name for name in columns if name in (*found, "false_alarm") and name not in fixed]
-        cells = {name: [readable(name, value) for value in values.tolist()] for name, values in found.items()}
-        cells["false_alarm"] = [f"< {_LEAST_CHANCE:g}" if one < _LEAST_CHANCE else f"{one:.2g}" for one in chances]
-        rows = [([cells[name][row] for name in names], chance < _STANDS_OUT) for row, chance in enumerate(chances)]
-        return {"header": [(name, UNITS.get(name, "")) for name in names], "rows": rows}
+    def stop_clock(self) -> None:
+        """Note that the run ended now, unless it had ended before."""
+        self._ended = self._ended or datetime.now(UTC)
 
-    def html(self, progress: Progress, state: str, running: list[int], link: str | None = None) -> str:
-        ranking, now, samples = self._job.statistic, datetime.now(UTC), [*self.history.samples, progress]
+    def html(self, progress: Progress, status: Status, running: list[int], link: str | None = None) -> str:
+        """Draw the run, given the numbers of the `running` tiles. `link` is the address of its dashboard."""
+        job = self._job
+        score_name = job.statistic.score_name
+        now = self._ended or datetime.now(UTC)
+        x = Axis(job.tiling.band_edges[0], job.tiling.band_edges[-1])
         with self._lock:
-            picture, found = self._map.picture(running), ranking.stored_columns(self._findings.candidates()[:_SHOWN])
-            return _template().render(
-                title=self.title,
-                state=state,
-                link=link,
-                now=f"{now:%Y-%m-%d %H:%M:%S} UTC",
-                progress=progress,
-                time_left="–" if progress.seconds_left is None else readable_time(progress.seconds_left),
-                ending=_ending(progress, now),
-                traces={
-                    name: trace([getattr(one, name) for one in samples]) for name in ("workers", "templates_per_second")
-                },
-                score=ranking.score_name,
-                chart=loudest_chart(picture, self._findings, found["freq"], found[ranking.score_name]),
-                tiles={"image": tile_image(picture), "y": Axis(*self._job.search.space.interval("asini"))},
-                table=self._table(found, progress.n_templates),
-            )
+            picture = self._map.picture(running)
+            candidates = self._findings.candidates(progress.n_templates, self._map.unfinished_bands())
+            candidates = candidates[:_SHOWN_CANDIDATES]
+            loudest = loudest_chart(x, picture, self._findings, candidates, score_name)
+            tiles = tile_chart(x, job.search.space.interval("asini"), picture, score_name)
+
+        template = environment().get_template("view.html")
+        return template.render(
+            title=self.title,
+            status=status,
+            link=link,
+            now=f"{now:%Y-%m-%d %H:%M:%S} UTC",
+            progress=progress,
+            totals=self._totals(progress, now, has_ended=bool(status.outcome)),
+            score_name=score_name,
+            x=x,
+            loudest=loudest,
+            tiles=tiles,
+            table=self._table(candidates),
+            has_folded=any(candidate.n_folded for candidate in candidates),
+        )
+
+    def _totals(self, progress: Progress, now: datetime, has_ended: bool) -> list[Total]:
+        samples = [*self.history.samples, progress]
+        worker_counts = [sample.workers for sample in samples]
+        worker_history = sparkline(worker_counts)
+        rate_history = sparkline([sample.templates_per_second for sample in samples])
+        done = Total("done, by cost", f"{progress.fraction:.1%}", f"{progress.n_templates:.3g} templates")
+        if not has_ended:
+            return [
+                done,
+                _time_left(progress, now),
+                Total("templates a second", f"{progress.templates_per_second:.3g}", history=rate_history),
+                Total("workers", f"{progress.workers:,}", history=worker_history),
+            ]
+
+        seconds = (now - self._began).total_seconds()
+        mean_rate = (progress.n_templates - self._n_stored_templates) / seconds if seconds > 0 else 0
+        return [
+            done,
+            Total("ran for", readable_time(seconds)),
+            Total("templates a second", f"{mean_rate:.3g}", "on average", rate_history),
+            Total("workers", f"{max(worker_counts):,}", "at most", worker_history),
+        ]
+
+    def _table(self, candidates: list[Candidate]) -> HtmlTable:
+        statistic = self._job.statistic
+        entries = np.array([candidate.entry for candidate in candidates], statistic.dtype)
+        stored = statistic.stored_columns(entries)
+        statistics = [name for name in (*rank_names(), *score_names()) if name in stored]
+        searched = [name for name in _OTHER_PARAMETERS if name in stored and self._job.search.space.width(name)]
+        columns = [Column(name, UNITS.get(name, "")) for name in ("", "freq", *statistics, "false_alarm", *searched)]
+
+        rows = []
+        for number, candidate in enumerate(candidates):
+            cells = {name: readable(name, values[number].item()) for name, values in stored.items()}
+            cells[""] = f"{number} (+{candidate.n_folded})" if candidate.n_folded else str(number)
+            cells["false_alarm"] = _false_alarm_text(candidate.false_alarm)
+            style = "loud" if candidate.false_alarm < STANDS_OUT else ""
+            rows.append(Row([cells[column.name] for column in columns], style))
+        return HtmlTable("candidates", columns, rows)
+
+
+def _false_alarm_text(false_alarm: float) -> str:
+    return f"< {_LEAST_FALSE_ALARM:g}" if false_alarm < _LEAST_FALSE_ALARM else f"{false_alarm:.2g}"
+
+
+def _time_left(progress: Progress, now: datetime) -> Total:
+    seconds = progress.seconds_left
+    if seconds is None:
+        return Total("time left", "–", "not known yet")
+    remark = ""
+    if 0 < seconds <= _MOST_SECONDS_LEFT:
+        remark = f"until about {now + timedelta(seconds=seconds):%d %b %H:%M} UTC"
+    return Total("time left", readable_time(seconds), remark)

@@ -3,84 +3,167 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 
 from bwdask.cluster.pages import hosting
 from bwdask.cluster.pool import Finished, Pool
 from bwdask.console import say
-from bwdask.monitor.dashboard import draw_page
+from bwdask.monitor.dashboard import whole_page
 from bwdask.monitor.progress import Progress, Speedometer
+from bwdask.monitor.status import CHECKING_DATA, CHECKING_RESULTS, SEARCHING, WAITING, final_status
 from bwdask.monitor.terminal import showing_progress
 from bwdask.monitor.view import View
 from bwdask.store.writer import StoreWriter
 
-# The page is drawn at most once a second, and takes at most this share of the driver's time.
+# The pause (s) between two drawings of the page is chosen so that drawing takes this share of the driver's time.
 _DRAWING_SHARE = 0.02
+_SHORTEST_PAUSE = 0.9
+_LONGEST_PAUSE = 10.0
 
 
 class Watch:
-    """Other threads may set `stop`, and read `writer`, `progress`, `running` and `view` once `following`."""
+    """Shows one run in the terminal, on the dashboard and in a notebook.
+
+    The driver calls `attach`, then enters `dashboard`, and within that `tiles`. Any other thread may set `stop`.
+    Once `is_attached`, it may also read `writer`, `progress` and `status`, and call `html`.
+
+    Attributes
+    ----------
+    stop
+        Set this to cancel the run.
+    started
+        Is set when the run is under way, and `dashboard_url` is known.
+    running
+        The numbers of the tiles that workers have now.
+    """
 
     def __init__(self, quiet: bool = False) -> None:
-        self.quiet, self.is_attached = quiet, False
-        self.stop, self.started = threading.Event(), threading.Event()
+        self.quiet = quiet
+        self.stop = threading.Event()
+        self.started = threading.Event()
+        self.is_attached = False
         self.dashboard_url: str | None = None
+        self.status = CHECKING_DATA
         self.running: list[int] = []
-        self._due = 0.0
+        self._next_drawing = 0.0
 
     def say(self, message: str) -> None:
         if not self.quiet:
             say(message)
 
     def attach(self, writer: StoreWriter) -> None:
-        self.writer, self._speed = writer, Speedometer(writer.n_templates, writer.share_done)
-        self.view, self.progress = View(writer), self._measure(0)
+        """Start from what the store already holds."""
+        self.writer = writer
+        self.view = View(writer)
+        self._speedometer = Speedometer(writer.n_templates, writer.share_done)
+        self.progress = self._measure(workers=0)
         self.is_attached = True
+        # A search that was finished and checked before has nothing left to do.
+        if writer.complete and final_status(writer, None).state != "failed":
+            self.end(None)
 
     @contextmanager
     def dashboard(self, pool: Pool) -> Iterator[None]:
-        """Serve the search's page, and set `started`."""
-        writer, self._pool = self.writer, pool
-        with hosting(pool.client, "search", draw_page) as self._page:
-            self._publish("checking the data")
-            self.dashboard_url = self._page.url
-            self.say(f"Dashboard: {self.dashboard_url or 'this cluster has none'}")
-            self.started.set()
-            if writer.n_done:
-                self.say(f"Resuming: {writer.n_done:,} of {writer.status.size:,} tiles are done already.")
-            yield
+        """Serve the search's page, and set `started`. The page's last version says how the block ended."""
+        writer = self.writer
+        self._pool = pool
+        with hosting(pool.client, "search") as self._page:
+            try:
+                self._publish()
+                self.dashboard_url = self._page.url
+                self.say(f"Dashboard: {self.dashboard_url or 'this cluster has none'}")
+                self.started.set()
+                if writer.n_done:
+                    self.say(f"Resuming: {writer.n_done:,} of {writer.status.size:,} tiles are done already.")
+                yield
+            except BaseException as error:
+                # The scheduler may be the very thing that failed. The user must still get the run's own error.
+                with suppress(Exception):
+                    self.end(error)
+                    self._publish()
+                raise
+            self.end(None)
+            self._publish()
 
     @contextmanager
     def tiles(self) -> Iterator[Callable[[Finished | None], None]]:
-        """A function to call with each tile once it is reduced, and with None to redraw. Use it inside `dashboard`."""
-        with nullcontext(lambda _: None) if self.quiet else showing_progress() as in_terminal:
+        """Give a function to call with each tile once the writer has it, and with None as time passes."""
+        with ExitStack() as stack:
+            show_in_terminal = None if self.quiet else stack.enter_context(showing_progress())
 
             def show(finished: Finished | None) -> None:
-                if finished is None:
-                    self.progress, self.running = self._measure(len(self._pool.workers)), self._pool.running
-                    self.view.history.add(self.progress)
-                    in_terminal(self.progress)
-                    if time.monotonic() >= self._due:
-                        self._publish("searching" if self.progress.workers else "waiting for workers")
-                elif finished.failure:
-                    self.view.fail(finished.key)
-                else:
-                    self.view.add(finished.result)
+                if finished is not None:
+                    self._take_in(finished)
+                    return
+                self._refresh()
+                if show_in_terminal:
+                    show_in_terminal(self.progress)
 
-            yield show
-            show(None)
-            self._publish("all tiles are done" if self.writer.complete else "incomplete")
+            try:
+                yield show
+            finally:
+                self.running = []
+                self.progress = self._last_progress()
+                if show_in_terminal:
+                    show_in_terminal(self.progress)
+        if self.writer.complete:
+            self.status = CHECKING_RESULTS
+            self._publish()
 
-    def _publish(self, state: str) -> None:
-        if self._page.url:
-            began = time.thread_time()
-            self._page.publish(self.view.title, self.view.html(self.progress, state, self.running))
-            self._due = time.monotonic() + min(10, max(0.9, (time.thread_time() - began) / _DRAWING_SHARE))
+    def end(self, error: BaseException | None) -> None:
+        """Record how the run ended, given the exception that ended it, if any."""
+        if self.is_attached:
+            self.running = []
+            self.progress = self._last_progress()
+            self.view.stop_clock()
+            self.status = final_status(self.writer, error)
+
+    def html(self) -> str:
+        """Draw the run for a notebook, with a link to the dashboard while that is served."""
+        status = self.status
+        link = None if status.outcome else self.dashboard_url
+        return self.view.html(self.progress, status, self.running, link)
+
+    def _take_in(self, finished: Finished) -> None:
+        if finished.failure:
+            self.view.fail(finished.key)
+        else:
+            self.view.add(finished.result)
+            self._speedometer.add_tile(self.writer.n_templates, self.writer.share_done, len(self._pool.workers))
+
+    def _refresh(self) -> None:
+        self.progress = self._measure(len(self._pool.workers))
+        self.running = self._pool.running
+        self.status = SEARCHING if self.progress.workers else WAITING
+        self.view.history.add(self.progress)
+        if time.monotonic() >= self._next_drawing:
+            self._publish()
+
+    def _publish(self) -> None:
+        if not self._page.url:
+            return
+        began = time.thread_time()
+        view_html = self.view.html(self.progress, self.status, self.running)
+        self._page.publish(whole_page(self.view.title, self.status, view_html))
+        pause = (time.thread_time() - began) / _DRAWING_SHARE
+        self._next_drawing = time.monotonic() + min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, pause))
 
     def _measure(self, workers: int) -> Progress:
         writer = self.writer
-        fraction = 1.0 if writer.complete else writer.share_done
-        speed, left = self._speed.read(writer.n_templates, fraction)
+        rate, seconds_left = self._speedometer.read()
         return Progress(
-            writer.status.size, writer.n_done, writer.n_failed, writer.n_templates, fraction, workers, speed, left
+            n_tiles=writer.status.size,
+            n_tiles_done=writer.n_done,
+            n_tiles_failed=writer.n_failed,
+            n_templates=writer.n_templates,
+            fraction=1.0 if writer.complete else writer.share_done,
+            workers=workers,
+            templates_per_second=rate,
+            seconds_left=seconds_left if workers else None,
         )
+
+    def _last_progress(self) -> Progress:
+        """The progress when no more tiles will come."""
+        progress = self._measure(self.progress.workers)
+        return replace(progress, seconds_left=0.0 if self.writer.complete else None)

@@ -70,7 +70,7 @@ def run_search(
             if writer.complete:
                 watch.say("Checking the loudest templates with LAL.")
                 check_against_lal(pool, writer)
-    return _sound_results(writer)
+            return _sound_results(writer)
 
 
 def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources: Resources) -> Backlog:

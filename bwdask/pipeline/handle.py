@@ -38,7 +38,10 @@ class RunHandle:
         try:
             self._outcome.set_result(work(self._watch))
         except BaseException as error:
-            self._outcome.set_exception(error)
+            try:
+                self._watch.end(error)
+            finally:
+                self._outcome.set_exception(error)
             if self._watch.is_attached and not isinstance(error, Stopped):
                 warn(f"The search in {self._watch.writer.path} stopped: {error}")
         finally:
@@ -82,6 +85,4 @@ class RunHandle:
         return f"<{self._watch.view.title}, {self._state()}; {self.progress()}>"
 
     def _repr_html_(self) -> str:
-        watch = self._watch
-        running, link = ([], None) if self.done() else (watch.running, self.dashboard_url)
-        return watch.view.html(self.progress(), self._state(), running, link)
+        return self._watch.html()

@@ -1,6 +1,5 @@
 """What bwdask relies on in Dask and dask-jobqueue that they do not promise. A test for each use in insides.py."""
 
-import pickle
 import shlex
 import subprocess
 import sys
@@ -59,17 +58,13 @@ def test_a_worker_that_stops_accepting_finishes_its_task_and_starts_no_other(own
         waiting.result(0.5)
 
 
-def titled(snapshots, document):
-    document.title = pickle.loads(snapshots[0])
-
-
 def test_pages_come_and_go_on_a_running_scheduler(own_client):
     client = own_client(0, scheduler_kwargs={"http_prefix": "/under"})
-    first, second = (insides.Served(*client.run_on_scheduler(insides.add_page, "mine", titled)) for _ in range(2))
+    first, second = (insides.Served(*client.run_on_scheduler(insides.add_page, "mine")) for _ in range(2))
     assert (first.host, first.scheduler) == ("127.0.0.1", client.scheduler.address)
     assert (first.prefix, first.route, second.route) == ("/under", "/mine", "/mine-2")
     url = f"http://127.0.0.1:{first.port}/under/mine"
-    client.run_on_scheduler(insides.leave_snapshot, "/mine", pickle.dumps("Hello"))
+    client.run_on_scheduler(insides.leave_snapshot, "/mine", "<title>Hello</title>")
     assert b"<title>Hello</title>" in urlopen(url).read()
     client.run_on_scheduler(insides.remove_page, "/mine")
     with pytest.raises(HTTPError, match="404"):

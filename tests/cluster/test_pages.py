@@ -17,12 +17,12 @@ def test_the_address_follows_dasks_link_template_if_it_can(own_client, monkeypat
     monkeypatch.setenv("HUB", "/user/me/")
     with dask.config.set({"distributed.dashboard.link": template}):
         client = own_client(0, scheduler_kwargs={"http_prefix": "/under"})
-        with hosting(client, "mine", print) as page:
+        with hosting(client, "mine") as page:
             assert page.url == url.format(port=client.scheduler_info()["services"]["dashboard"])
     assert ("needs the variable 'UNSET_HUB'" in capfd.readouterr().err) == warned
 
 
 def test_a_cluster_without_a_dashboard_has_no_address(own_client):
-    with hosting(own_client(0, dashboard_address=None), "mine", print) as page:
+    with hosting(own_client(0, dashboard_address=None), "mine") as page:
         page.publish("nothing")
         assert page.url is None
