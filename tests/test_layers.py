@@ -52,4 +52,4 @@ def test_the_only_imports_by_name_are_the_public_ones_and_the_linter_sees_those(
     assert {name for names in calls for name in names} == {f'"{library}"' for library in libraries}
     nodes = ast.walk(ast.parse((package / "__init__.py").read_text()))
     seen = {alias.name: node.module for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
-    assert all(seen[name] == f"bwdask.{bwdask._HOMES[name]}" for name in bwdask.__all__)
+    assert all(seen[name] == f"bwdask.{bwdask._MODULES[name]}" for name in bwdask.__all__)
