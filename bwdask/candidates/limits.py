@@ -13,6 +13,8 @@ from bwdask.candidates.sifting import sift
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
+from bwdask.console import warn
+from bwdask.data.noise_check import noise_warnings
 from bwdask.errors import InputError, require_count
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats.arguments import Probability, UserPath
@@ -129,6 +131,8 @@ def upper_limits(
     _check_settings(confidence, injections, every, seed)
     with open_step(store, "limits", Resources(client, cluster, workers)) as step:
         job = step.job
+        for warning in noise_warnings(job.search, job.dataset):
+            warn(warning)
         noise = measure_noise(step.path)
         bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done", job.statistic.name])
         loudest = bands[job.statistic.name].values[:, 0]

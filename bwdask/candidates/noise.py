@@ -14,7 +14,7 @@ from bwdask.store.reading import group_attrs, has_group, read_group
 from bwdask.store.schema import declared
 
 # A band is disturbed if its median score, over the law's, leaves this range. In clean data the running median
-# raises sum2F by a few per cent, and cutting SFTs to a band lowers it a little.
+# raises sum2F (see docs/method.md), and cutting SFTs to a band lowers it a little.
 _USUAL_SCALE = (0.97, 1.05)
 # It is also disturbed if its histogram is this many times as wide as the law's. A round number.
 _USUAL_WIDTH = 1.15

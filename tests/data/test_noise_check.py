@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import bwdask
 from bwdask.data.loading import load_dataset
 from bwdask.data.noise_check import detector_levels, noise_warnings
 from tests.helpers import SIGNAL, START, file_search, make_fake_data, simulated, small_search, write_sfts
@@ -47,3 +48,12 @@ def test_a_level_in_the_search_file_gets_one_warning(sqrt_sn, assumed, key):
     search = small_search(data={"simulate": simulated(1, sqrt_sn=sqrt_sn), "assume_sqrt_sn": assumed})
     (warning,) = warnings_of(search)
     assert warning.startswith(f"data.{key}: ")
+
+
+def test_plan_run_and_limits_each_show_the_warning(tmp_path, client, capsys):
+    search = file_search(noisy_files(tmp_path, 1e-23 * 5.9e20), space={"asini": 1.8, "tasc": START})
+    assert any("PyCBC" in warning for warning in search.plan().warnings)
+    bwdask.run(search, tmp_path / "out.zarr", client)
+    assert "PyCBC" in capsys.readouterr().err
+    bwdask.upper_limits(tmp_path / "out.zarr", client, injections=0)
+    assert "PyCBC" in capsys.readouterr().err

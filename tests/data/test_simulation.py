@@ -8,8 +8,9 @@ from bwdask.data.loading import load_dataset
 from bwdask.data.noise import running_median
 from bwdask.data.signals import add_signal
 from bwdask.errors import InputError
+from bwdask.job import prepare
 from bwdask.search.sections import Injection
-from tests.helpers import SIGNAL, START, file_search, make_fake_data, simulated, small_search
+from tests.helpers import SIGNAL, START, file_search, make_fake_data, simulated, small_search, tally_of
 
 
 @pytest.mark.parametrize(
@@ -51,3 +52,14 @@ def test_too_many_segments_are_refused_before_any_sft_is_barycentred(monkeypatch
     search = small_search(data={"simulate": simulated(1000)}, segments={"duration": 2160})
     with pytest.raises(InputError, match="Found 40,000 segments"):
         load_dataset(search)
+
+
+def test_the_running_median_raises_sum2f_as_the_manual_says():
+    means = []
+    for assumed in (None, 1e-23):
+        space = {"freq": [100, 101], "asini": 1.8, "tasc": START}
+        job = prepare(small_search(space=space, data={"assume_sqrt_sn": assumed}))
+        edges = job.statistic.histogram_edges
+        means.append(np.average((edges[1:] + edges[:-1]) / 2, weights=tally_of(job).histogram))
+    # This much data gives the ratio to 0.002.
+    assert means[0] / means[1] == pytest.approx(1.015, abs=0.006)
