@@ -53,7 +53,7 @@ def _removed_lines(band: BandData) -> list[RemovedLine] | None:
     """The lines that cleaning would take out of a band's data. None if it would take out nothing, not even a glitch."""
     data = band.dataset
     cleaner = data.cleaner
-    sub_bands = list(product(data.detectors, cleaner.blocks(band.held_bins(data.segments[0]))))
+    sub_bands = list(product(data.detectors, cleaner.sub_bands(band.held_bins(data.segments[0]))))
     removes_anything = any(
         cleaner.removal(detector, stretch, sub_band)
         for detector, sub_band in sub_bands

@@ -32,7 +32,7 @@ def _note_remarks(pool: Pool, writer: StoreWriter, reserve: int) -> None:
 def _record_cleaning(pool: Pool, writer: StoreWriter, reserve: int) -> None:
     data, log = writer.job.dataset, TaskLog(writer.path / ".cleaning.unfinished")
     needed = data.needed_bins(writer.job.search.space)
-    keys = [(name, block) for name in data.detectors for block in data.cleaner.blocks(needed)]
+    keys = [(name, sub_band) for name in data.detectors for sub_band in data.cleaner.sub_bands(needed)]
     tasks = ([Task(key, survey_block, key)] for key in keys)
     found = log.compute(tasks, "blocks cleaned", lambda: nullcontext(pool), reserve)
     lines = [RemovedLine(*line) for key in keys for line in found[key][0]]

@@ -11,6 +11,7 @@ from bwdask.formats.tables.rows import Table
 NANOSECONDS = 10**9
 # GPS seconds, in 1983. A smaller number is a duration, an index or an MJD.
 _EARLIEST_TIME = 1e8
+_PLAIN_GPS = re.compile(r"[1-9][0-9]{8,9}(\.[0-9]*)?")
 
 
 def time_parser(table: Table) -> Callable[[str], float]:
@@ -41,6 +42,9 @@ def _warn_of_mjd_without_scale(table: Table) -> None:
 
 
 def _parse_time(cell: str, day_count: str, scale: str) -> float:
+    # Long lists are nearly always in plain GPS seconds, which need none of the slow general parsing.
+    if not day_count and _PLAIN_GPS.fullmatch(cell):
+        return float(cell)
     bare_time = r"[\d.]+" if day_count else r"\d{4}-[-\d:.T]+"
     if scale and re.fullmatch(bare_time, cell):
         cell = f"{cell} {day_count} {scale}"
