@@ -13,6 +13,7 @@ from bwdask.bank.metric import AXES
 from bwdask.bank.templates import TEMPLATE
 from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
+from bwdask.data.noise_check import noise_warnings
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
@@ -203,7 +204,11 @@ def make_plan(
         false_alarm=false_alarm,
         threshold=threshold,
         notes=list(data.notes),
-        warnings=[*filter(None, [sft_length_problem(search, data.tsft)]), *stray_injections(job)],
+        warnings=[
+            *filter(None, [sft_length_problem(search, data.tsft)]),
+            *stray_injections(job),
+            *noise_warnings(search, data),
+        ],
         reach=reach,
         max_fdot=search.wandering.max_fdot if search.wandering else 0.0,
         tolerated_fdot=search.wandering.max_fdot if search.wandering else tolerated_fdot(data),
