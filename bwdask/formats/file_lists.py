@@ -14,7 +14,15 @@ _LONGEST_LINE = 8192
 # Observatory, description, GPS start and duration (either may be "-"), and URL.
 _CACHE_ENTRY = re.compile(r"(?:[^\s,;/]++[\s,;]++){2}(?:[-\d.eE+]++[\s,;]++){2}(?P<path>.+)")
 # Path, GPS start and duration, and the times of the first and the last event, which some lists leave out.
-_FFL_ENTRY = re.compile(r"(?P<path>.*?[^\s,;])(?:(?:[\s,;]++[\d.][-\d.eE+]*+){4}|[\s,;]++\d{9}[\d.]*+[\s,;]++[\d.]++)")
+_FFL_ENTRY = re.compile(
+    r"""
+    (?P<path> .*? [^\s,;] )
+    (?: (?: [\s,;]++ [\d.][-\d.eE+]*+ ){4}                      # four numbers,
+      | [\s,;]++ \d{9}[\d.]*+ (?: [\s,;]++ [\d.]++ ){1,2}       # or a GPS time and one or two numbers
+    )
+    """,
+    re.VERBOSE,
+)
 
 
 def read_file_list(path: str) -> Iterator[tuple[str, str]]:

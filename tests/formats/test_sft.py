@@ -1,8 +1,11 @@
 """The quick ways to read an SFT file against the plain ones."""
 
+import struct
+
 import numpy as np
 import pytest
 
+from bwdask import InputError
 from bwdask.formats.sft import read_bins, read_headers, regular_entries
 from workflows.simulation.artefacts import write_sfts
 
@@ -35,3 +38,13 @@ def test_headers_at_once_are_those_read_in_turn_unless_one_differs(written):
     for byte in (11, 15, *range(8), *range(16, 32), *range(40, 48)):
         path.write_bytes(content[: start + byte] + bytes([content[start + byte] ^ 64]) + content[start + byte + 1 :])
         assert regular_entries(str(path), headers[0]) is None
+
+
+@pytest.mark.parametrize(("byte", "field"), [(8, struct.pack("<i", -1)), (16, struct.pack("<d", 1e-320))])
+def test_a_negative_time_or_a_vanishing_length_is_refused(tmp_path, byte, field):
+    path = tmp_path / "H1.sft"
+    write_sfts(path, "H1", np.array([10**9]), range(24000, 24004), 240, np.ones((1, 4)))
+    content = path.read_bytes()
+    path.write_bytes(content[:byte] + field + content[byte + len(field) :])
+    with pytest.raises(InputError, match="impossible values"):
+        next(read_headers(str(path)))

@@ -38,6 +38,7 @@ FORMS = {
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "comments": "# one\n% two\n\n" + CLEAN.replace("\n", " # three\n,,\n"),
     "title": "O3 segments, 2019\nstart end\n" + CLEAN,
+    "fenced": f"```\n{CLEAN}```\n",
     "tabs": CLEAN.replace(" ", "\t"),
     "commas": '"start","end"\n' + CLEAN.replace(" ", ", "),
     "semicolons": CLEAN.replace(" ", ";"),
@@ -293,6 +294,13 @@ def test_ligo_line_list_matches_lalpulsar(file, run, epoch):
 def test_a_damaged_first_line_with_a_label_is_no_title(file, header, cell):
     with pytest.raises(InputError, match="number is wanted"):
         read_line_list(file(f"{header}{cell},100.012,a fan\n100.25,100.26,a pump\n"))
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!", "l238166018", "~60.5"])
+@pytest.mark.parametrize("reader", [read_timestamps, read_line_list])
+def test_a_damaged_first_value_of_a_single_column_is_no_title(file, reader, cell):
+    with pytest.raises(InputError, match=r"line 2: .*number is wanted"):
+        reader(file(f"values\n{cell}\n1238166258\n"))
 
 
 @needs_shared

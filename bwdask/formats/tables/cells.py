@@ -156,7 +156,8 @@ def read_records(path: str | PathLike[str]) -> dict[int, str]:
             _require_no_row_within_quotes(path, lines[first : last + 1])
             record = " ".join(line for _, line in lines[first : last + 1])
             _require_short(path, number, record)
-        if record.strip(',;"\t '):
+        # A spreadsheet saves an empty row as its separators, and a table pasted from Markdown has a fence.
+        if record.strip(',;"\t ') and not record.startswith("```"):
             records[number] = record
         first = last + 1
     return records

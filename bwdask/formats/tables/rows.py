@@ -25,6 +25,8 @@ _SPACE_BEFORE_DAY_COUNT = re.compile(r"(?i)(\d) +(MJD|JD|BJD)\b")
 _SPACE_BEFORE_TIME_SCALE = re.compile(r"(?i)(\d|JD) +(UTC|TAI|TT|TDB)\b")
 # A GPS time, a fraction or a strain. A title may hold a year, but none of these.
 _MEASUREMENT = re.compile(r"\d{9}|\d*\.\d|\d+e-\d")
+# A placeholder, a spreadsheet's error, or a number with a stray first character. No title starts so.
+_DAMAGED_VALUE = re.compile(r"(?i)n/?a|null|none|tbd|\?+|#\S+|.\d{8}[\d.]*|[~≈<>'][\d.]+")
 # Names of a column that numbers the rows. pandas leaves it empty, or calls it "Unnamed: 0".
 _INDEX_NAME = re.compile(r"|index|idx|id|no\.?|row|seg|segment|unnamed: 0")
 # Names of a column that could say which rows count, and the values that mean "no" in it.
@@ -234,6 +236,8 @@ def _is_damaged_row(suspect: Row, sound: Row) -> bool:
 
     A title may hold a number or two, but not a row's worth of them among so few words.
     """
+    if _DAMAGED_VALUE.fullmatch(suspect.cells[0]):
+        return True
     tokens = re.findall(r'[^\s,;"]+', " ".join(suspect.cells))
     n_numbers = sum(map(starts_as_number, tokens))
     n_words = len(tokens) - n_numbers
