@@ -14,7 +14,7 @@ import bwdask
 from benchmarks.cases import DAY, band_on_files, print_header, print_row
 from benchmarks.speed import warm_up
 from bwdask.engines.fast.layout import Setting
-from bwdask.engines.fast.series import series_cache
+from bwdask.engines.fast.workspace import thread_workspace
 from bwdask.forecast.band_sizes import BandSizes
 from bwdask.forecast.cost import cell_work
 from bwdask.forecast.rates import current_rates
@@ -42,7 +42,7 @@ def _timed_seconds(job: Job, number: int) -> float:
         band = job.tiling.tile(number).band
         job, began = band_on_files(job, band, Path(folder)), time.perf_counter()
         for segment in range(len(job.dataset.segments)):
-            series_cache.get(job.band_data(band), segment)
+            thread_workspace().series.get(job.band_data(band), segment)
         return (time.perf_counter() - began) / job.tiling.tiles[band] + search_tile(job, number, "fast").seconds
 
 

@@ -1,4 +1,4 @@
-"""The `lal` engine: the paper's method. LAL's F-statistic for every orbit and segment, summed."""
+"""The `lal` engine, which is the paper's own method: LAL's F-statistic for every orbit and segment, summed."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,6 +11,7 @@ from bwdask.engines.lal_fstat import SegmentFstat
 from bwdask.physics.orbit import Orbit
 from bwdask.toplist.tally import Tally
 
+# A batch ends after this many templates or rows. These choices keep its sums to about 80 MB for each channel.
 BATCH_TEMPLATES = 10_000_000
 _BATCH_ROWS = 20_000
 
@@ -18,16 +19,34 @@ _BATCH_ROWS = 20_000
 def _batches(sheets: Iterable[Sheet]) -> Iterator[list[tuple[Sheet, int]]]:
     """Rows with one frequency step, as many as fit in memory, so that each segment is loaded once for them all."""
     batch: list[tuple[Sheet, int]] = []
-    templates = 0
+    n_templates = 0
+    dfreq = None
     for sheet in sheets:
         for row in range(len(sheet)):
-            if batch and (sheet.dfreq != batch[0][0].dfreq or templates > BATCH_TEMPLATES or len(batch) > _BATCH_ROWS):
+            is_full = n_templates > BATCH_TEMPLATES or len(batch) > _BATCH_ROWS
+            if batch and (is_full or sheet.dfreq != dfreq):
                 yield batch
-                batch, templates = [], 0
+                batch = []
+                n_templates = 0
             batch.append((sheet, row))
-            templates += sheet.n_bins[row]
+            n_templates += sheet.n_bins[row]
+            dfreq = sheet.dfreq
     if batch:
         yield batch
+
+
+def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None:
+    """Compute sum2F at every template, and add it to the tally."""
+    for batch in _batches(sheets):
+        first_sheet, _ = batch[0]
+        sums = [np.zeros((tally.ranking.n_channels, sheet.n_bins[row])) for sheet, row in batch]
+        for segment in band.dataset.segments:
+            fstat = SegmentFstat(band, segment, first_sheet.dfreq, tally.ranking.detectors)
+            for row_sums, (sheet, row) in zip(sums, batch, strict=True):
+                row_sums += fstat(sheet.orbit(row), sheet.freq[row], int(sheet.n_bins[row]), sheet.fdot)
+        for row_sums, (sheet, row) in zip(sums, batch, strict=True):
+            tally.count(row_sums[0])
+            tally.offer(sheet.templates(np.array(row), np.arange(sheet.n_bins[row])), row_sums.T)
 
 
 def values_about(band: BandData, templates: NDArray, steps: NDArray, half_width: int) -> NDArray:
@@ -48,17 +67,3 @@ def values_about(band: BandData, templates: NDArray, steps: NDArray, half_width:
                 lowest = template["freq"] - half_width * step
                 values[row, number] = fstat(Orbit.of(template), lowest, n_bins, template["fdot"])[0]
     return values
-
-
-def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally) -> None:
-    """Compute sum2F at every template, and add it to the tally."""
-    detectors = tally.ranking.detectors
-    for batch in _batches(sheets):
-        sums = [np.zeros((1 + len(detectors), sheet.n_bins[row])) for sheet, row in batch]
-        for segment in band.dataset.segments:
-            fstat = SegmentFstat(band, segment, batch[0][0].dfreq, detectors)
-            for total, (sheet, row) in zip(sums, batch, strict=True):
-                total += fstat(sheet.orbit(row), sheet.freq[row], int(sheet.n_bins[row]), sheet.fdot)
-        for total, (sheet, row) in zip(sums, batch, strict=True):
-            tally.count(total[0])
-            tally.offer(sheet.templates(np.array(row), np.arange(sheet.n_bins[row])), total.T)

@@ -11,8 +11,8 @@ from bwdask.bank.sheet import Sheet
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
-from bwdask.engines.fast.clock import stage_seconds
 from bwdask.engines.fast.layout import Setting
+from bwdask.engines.fast.workspace import thread_workspace
 from bwdask.forecast.band_sizes import BandSizes
 from bwdask.forecast.cost import sheet_work, tile_work
 from bwdask.forecast.rates import BUILT_IN_RATES, save_rates
@@ -49,6 +49,7 @@ def measure_rates(_: object = None) -> dict[str, float]:
     for name, max_fdot in (("fast", 0), ("fast", 1e-10), ("lal", 0)):
         warm = _probe(2, 1, 0.5, 50, max_fdot)
         _seconds(name, warm, [next(warm.tiling.cell(0, 0).sheets())[:2]])
+    stage_seconds = thread_workspace().clock.seconds
     stage_seconds.clear()
     work: defaultdict[str, float] = defaultdict(float)
     whole = 0.0

@@ -96,8 +96,8 @@ class Log10BSGL(_LineRobust, Sum2F):
 
     def toplist_work(self, setting: "Setting", sheet: Sheet, size: int, n_templates: float) -> dict[str, float]:
         """The network's work, and that of the detectors' scores at the templates that can enter the toplist."""
-        from bwdask.engines.fast.detectors import detectors_cost
-        from bwdask.engines.fast.layout import NOMINAL_COST
+        from bwdask.engines.fast.cost import NOMINAL_COST
+        from bwdask.engines.fast.network_first import detectors_cost
         from bwdask.engines.fast.patches import choose_splits
 
         _, layout, patches_a_sheet = choose_splits(setting, sheet)

@@ -72,11 +72,12 @@ class Sum2F(Statistic):
         return Sensitivity(self.n_segments, antenna_integral(dataset), losses)
 
     def sheet_work(self, setting: "Setting", sheet: Sheet) -> SheetWork:
+        from bwdask.engines.fast.cost import patch_memory, patch_work
         from bwdask.engines.fast.patches import choose_splits
 
         _, layout, n_patches = choose_splits(setting, sheet)
-        work = {stage: amount * n_patches for stage, amount in layout.work().items()}
-        return SheetWork(work, layout.memory, n_patches)
+        work = {stage: amount * n_patches for stage, amount in patch_work(layout).items()}
+        return SheetWork(work, patch_memory(layout), n_patches)
 
     def toplist_work(self, setting: "Setting", sheet: Sheet, size: int, n_templates: float) -> dict[str, float]:
         screened = _FILLING_WORK * (size / 1000) ** 0.6 * (n_templates / 1e10) ** 0.2

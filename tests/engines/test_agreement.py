@@ -102,7 +102,7 @@ def test_the_histogram_follows_chi_squared():
 @pytest.mark.parametrize("rank_by", ["sum2F", "log10BSGL"])
 def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch, monkeypatch):
     # A short toplist would get the detectors' sums by another route, which rounds differently and has its own test.
-    monkeypatch.setattr("bwdask.engines.fast.engine.is_worth_scouting", lambda *_: False)
+    monkeypatch.setattr("bwdask.engines.fast.engine.network_first_pays", lambda *_, **__: False)
     tables = {
         "bank": {"max_mismatch": mismatch},
         "toplist": {"rank_by": rank_by},

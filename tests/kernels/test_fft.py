@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bwdask.engines.fast.fourier import transform_in_place
+from bwdask.engines.fast.fourier import Fourier
 from bwdask.kernels.fft import fast_length, fast_length_below, plan_lanes, transform_lanes
 
 
@@ -13,14 +13,16 @@ def noise(*shape):
 
 @pytest.mark.parametrize("length", sorted({fast_length(least) for least in np.geomspace(1, 3e5, 60)}))
 def test_a_row(length):
-    wanted = np.fft.fft((values := noise(length)).astype(complex))
-    transform_in_place(values)
+    values = noise(length)
+    wanted = np.fft.fft(values.astype(complex))
+    Fourier().transform_in_place(values)
     assert np.abs(values - wanted).max() < 3e-6 * np.sqrt(length)
 
 
 def test_each_lane_by_itself():
     for count in {1, *(fast_length(least, 4) for least in range(1, 1200))}:
-        values, fourier = noise(count, 8), plan_lanes(count)
+        values = noise(count, 8)
+        fourier = plan_lanes(count)
         bundles = np.stack([values.real, values.imag], axis=1)
         transform_lanes(bundles.reshape(-1), fourier.passes, fourier.twiddles)
         ordered = bundles[fourier.positions // 16]

@@ -10,7 +10,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Connection
 from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.engine import search_sheets
-from bwdask.engines.fast.scan import SAMPLED_PLACES
+from bwdask.engines.fast.scan import SAMPLED_VOXELS
 from bwdask.job import Job, prepare
 from bwdask.toplist.ranking import as_matrix
 from workflows.validation import full_analysis
@@ -20,7 +20,7 @@ from workflows.validation.settings import Settings, run_parts
 def compare(job: Job, number: int) -> list[float]:
     """A tile's templates, entries and peaks; how many of the last two are lost; and the histograms' distance."""
     tile, tallies = job.tiling.tile(number), []
-    for sampled in (SAMPLED_PLACES, np.inf):
+    for sampled in (SAMPLED_VOXELS, np.inf):
         tallies.append(job.tally(tile.band))
         search_sheets(job.band_data(tile.band), tile.sheets(job.tiling.region), tallies[-1], sampled)
     (screened, whole), total = tallies, tallies[1].histogram.sum()

@@ -1,33 +1,41 @@
-"""Stage 2: a segment's spectra in the frame of one orbit, the anchor: Z(f) of equation (3) in docs/method.md.
+"""The anchor stage: a segment's spectra for one orbit, the anchor. They are Z(f) of equation (3) in docs/method.md.
 
 `resample` makes z(tau), and an FFT does the integral. The timing is LAL's: a straight line through each SFT.
 """
 
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.fourier import spectrum_into
-from bwdask.engines.fast.scratch import Scratch, odd_lines
+from bwdask.data.band import BandData
+from bwdask.engines.fast.buffer import odd_lines
 from bwdask.engines.fast.series import OVERSAMPLING, DetectorSeries
+from bwdask.engines.fast.workspace import Workspace
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
 from bwdask.kernels.trigonometry import cos_sin_of
 from bwdask.physics.orbit import Orbit
-from bwdask.physics.spin import STEADY, Drift
 
-_PHASES = 256
-# Narrowing the band makes a series ring into its gaps. This many samples of that are kept.
+# Interpolation between samples takes eight of them: this many before the one at or below the position, and four after.
+TAPS_BEFORE = 3
+# The kernels step through samples in fixed point. A position is an integer with 32 bits after the point, and the top
+# 8 of those bits pick the row of `sinc_weights`.
+POINT_BITS = 32
+_FRACTION_BITS = 8
+_N_FRACTIONS = 2**_FRACTION_BITS
+# Narrowing the band makes a series ring into its gaps. This many samples of the ringing are kept: a choice.
 _RINGING = 10
-_UNMIXED = np.eye(2)
-_samples, _spectra = Scratch(), Scratch()
+_IDENTITY = np.eye(2)
+
+DetectorData = TypeVar("DetectorData")
 
 
 @dataclass(frozen=True)
 class SpectrumGrid:
-    """`count` frequencies, 1 / `duration` apart, from `first` Hz. They come from an FFT of `length` samples."""
+    """`count` frequencies, 1 / `duration` Hz apart, from `first` Hz. They come from an FFT of `length` samples."""
 
     first: float
     count: int
@@ -37,12 +45,35 @@ class SpectrumGrid:
 
 @cache
 def sinc_weights() -> NDArray:
-    """Eight taps, each twice over for complex samples, at each fraction of a sample: least squares over the band."""
-    taps, fractions = np.arange(-3, 5)[:, None], (np.arange(_PHASES) + 0.5) / _PHASES
-    weights = np.linalg.solve(
-        np.sinc(2 / OVERSAMPLING * (taps - taps.T)), np.sinc(2 / OVERSAMPLING * (taps - fractions))
-    )
-    return np.repeat(weights.T, 2, axis=1).astype(np.float32, order="C")
+    """The weights of the eight taps, with the least squared error over the band; shape (fractions of a sample, 8)."""
+    taps = np.arange(-TAPS_BEFORE, LANES - TAPS_BEFORE)[:, None]
+    fractions = (np.arange(_N_FRACTIONS) + 0.5) / _N_FRACTIONS
+    among_taps = np.sinc(2 / OVERSAMPLING * (taps - taps.T))
+    with_target = np.sinc(2 / OVERSAMPLING * (taps - fractions))
+    return np.linalg.solve(among_taps, with_target).T.astype(np.float32, order="C")
+
+
+@cache
+def _complex_sinc_weights() -> NDArray:
+    """Each weight twice, for a real and an imaginary part."""
+    return np.repeat(sinc_weights(), 2, axis=1)
+
+
+@inline
+def split_position(position: int) -> tuple[int, int]:
+    """The whole samples of a fixed-point position, and the row of `sinc_weights` for its fraction."""
+    return position >> POINT_BITS, (position >> (POINT_BITS - _FRACTION_BITS)) & (_N_FRACTIONS - 1)
+
+
+@inline
+def _interpolate(samples: NDArray, weights: NDArray, first_tap: int) -> np.complex64:
+    """Interpolate complex samples, given the fixed-point position of the first tap."""
+    sample, fraction = split_position(first_tap)
+    at = 2 * sample
+    weights_at = 2 * LANES * fraction
+    first_four = load(samples, at) * load(weights, weights_at)
+    total = sum_pairs(fma(load(samples, at + LANES), load(weights, weights_at + LANES), first_four))
+    return np.complex64(complex(lane(total, 0), lane(total, 1)))
 
 
 @inline
@@ -55,133 +86,159 @@ def _phasor(cycles: float) -> np.complex64:
 def _resample(
     samples: NDArray,
     weights: NDArray,
-    starts: NDArray,
-    length: float,
+    sft_starts: NDArray,
+    sft_length: float,
     emitted: NDArray,
     stretch: NDArray,
     patterns: NDArray,
-    drift: NDArray,
+    drift_cycles: NDArray,
+    drift_rates: NDArray,
     carrier: float,
     new_carrier: float,
     out: NDArray,
 ) -> None:
-    """Add a series, evenly sampled in emission time and times each antenna pattern, to the two rows of `out`.
+    """Sample a series evenly in emission time, multiply it by each antenna pattern, and add it to the rows of `out`.
 
-    `starts` and `length` place the SFTs, in input samples. `emitted` is each SFT's middle in output samples,
-    and `stretch` its input samples per output sample. The carriers are in cycles per input and output sample.
-    `drift` has a phase (cycles) to take out at each SFT's middle, and its rate per output sample.
-    Output sample j lands at j modulo the row length. Both arrays hold complex numbers as pairs of floats.
+    Parameters
+    ----------
+    samples, out
+        Complex numbers as pairs of floats. Output sample j is added at j modulo the length of a row.
+    sft_starts, sft_length
+        Where the SFTs lie, in input samples.
+    emitted
+        The emission time of each SFT's middle, in output samples.
+    stretch
+        The input samples per output sample, in each SFT.
+    drift_cycles, drift_rates
+        The phase that fdot causes at each SFT's middle, and its change per output sample. It is taken out.
+    carrier, new_carrier
+        The heterodyne frequencies, in cycles per input sample and per output sample.
     """
-    size, count = out.shape[1] // 2, starts.size
-    first_row, second_row = out[0], out[1]
+    n_sfts = sft_starts.size
+    row_length = out.shape[1] // 2
+    first_row = out[0]
+    second_row = out[1]
+    # The next output sample to make.
     j = -(2**62)
-    for sft in range(count):
-        after = min(_RINGING, (starts[sft + 1] - starts[sft] - length) / 2) if sft + 1 < count else _RINGING
-        j = max(j, int(np.ceil(emitted[sft] - (length / 2 + _RINGING) / stretch[sft])))
-        stop = int(np.ceil(emitted[sft] + (length / 2 + after) / stretch[sft]))
-        position = starts[sft] + length / 2 + (j - emitted[sft]) * stretch[sft]
+    for sft in range(n_sfts):
+        # An SFT serves the ringing on each side of it, but no more than half of the gap to the next SFT.
+        half_gap = (sft_starts[sft + 1] - sft_starts[sft] - sft_length) / 2 if sft + 1 < n_sfts else np.inf
+        ringing_after = min(_RINGING, half_gap)
+        j = max(j, int(np.ceil(emitted[sft] - (sft_length / 2 + _RINGING) / stretch[sft])))
+        stop = int(np.ceil(emitted[sft] + (sft_length / 2 + ringing_after) / stretch[sft]))
         if stop <= j:
             continue
-        phasor = _phasor(carrier * position - new_carrier * j - drift[0, sft] - drift[1, sft] * (j - emitted[sft]))
-        turn = _phasor(carrier * stretch[sft] - new_carrier - drift[1, sft])
-        first, second = np.float32(patterns[sft, 0]), np.float32(patterns[sft, 1])
-        fixed, advance = int((position - 3) * 2**32), int(stretch[sft] * 2**32)
-        at = np.uint64(2 * (j % size))
+
+        from_middle = j - emitted[sft]
+        position = sft_starts[sft] + sft_length / 2 + from_middle * stretch[sft]
+        phasor = _phasor(carrier * position - new_carrier * j - drift_cycles[sft] - drift_rates[sft] * from_middle)
+        phasor_step = _phasor(carrier * stretch[sft] - new_carrier - drift_rates[sft])
+        first_pattern = np.float32(patterns[sft, 0])
+        second_pattern = np.float32(patterns[sft, 1])
+        first_tap = int((position - TAPS_BEFORE) * 2**POINT_BITS)
+        tap_step = int(stretch[sft] * 2**POINT_BITS)
+        # Unsigned indices spare numba the test for negative ones.
+        real_at = np.uint64(2 * (j % row_length))
         for _ in range(stop - j):
-            tap, row = 2 * (fixed >> 32), 2 * LANES * ((fixed >> 24) & (_PHASES - 1))
-            near = load(samples, tap) * load(weights, row)
-            total = sum_pairs(fma(load(samples, tap + LANES), load(weights, row + LANES), near))
-            value = np.complex64(complex(lane(total, 0), lane(total, 1))) * phasor
-            following = at + np.uint64(1)
-            first_row[at] += first * value.real
-            first_row[following] += first * value.imag
-            second_row[at] += second * value.real
-            second_row[following] += second * value.imag
-            phasor *= turn
-            fixed += advance
-            at = following + np.uint64(1) if following + np.uint64(1) < np.uint64(2 * size) else np.uint64(0)
+            value = _interpolate(samples, weights, first_tap) * phasor
+            imaginary_at = real_at + np.uint64(1)
+            first_row[real_at] += first_pattern * value.real
+            first_row[imaginary_at] += first_pattern * value.imag
+            second_row[real_at] += second_pattern * value.real
+            second_row[imaginary_at] += second_pattern * value.imag
+            phasor *= phasor_step
+            first_tap += tap_step
+            next_at = imaginary_at + np.uint64(1)
+            real_at = next_at if next_at < np.uint64(2 * row_length) else np.uint64(0)
         j = stop
 
 
 def resample(
-    series: DetectorSeries,
-    orbit: Orbit,
-    carrier: float,
-    step: float,
-    tsft: float,
-    epoch: int,
-    out: NDArray,
-    drift: Drift = STEADY,
+    band: BandData, series: DetectorSeries, orbit: Orbit, fdot: float, carrier: float, step: float, out: NDArray
 ) -> None:
-    """Add the samples whose sums are U and V at `carrier` Hz, `step` seconds apart, around the two rows of `out`."""
-    emitted, rate = orbit.emission_time(series.states.arrival, epoch)
-    since = emitted + (epoch - drift.ref_time)
+    """Add one detector's part of z(tau) d tau to the two rows of the complex array `out`, one for each polarisation.
+
+    The samples are `step` seconds apart from the data's epoch, and heterodyned by `carrier` Hz. They wrap around the
+    rows. That leaves their transform as it is at the rows' own frequencies: the sum of a row is Z at the carrier.
+    """
+    epoch = band.dataset.epoch
+    drift = band.drift(fdot)
+    emitted, emission_rate = orbit.emission_time(series.states.arrival, epoch)
+    since_reference = emitted + (epoch - drift.ref_time)
     _resample(
-        series.samples.view(np.float32),
-        sinc_weights(),
-        (series.states.start - series.start) / series.step,
-        tsft / series.step,
-        emitted / step,
-        step / (series.step * rate * series.states.rate),
-        series.patterns * step,
-        np.array([drift.fdot / 2 * since**2, drift.fdot * since * step]),
-        series.carrier * series.step,
-        carrier * step,
-        out.view(np.float32),
+        samples=series.samples.view(np.float32),
+        weights=_complex_sinc_weights(),
+        sft_starts=(series.states.start - series.start) / series.step,
+        sft_length=band.dataset.tsft / series.step,
+        emitted=emitted / step,
+        stretch=step / (series.step * emission_rate * series.states.rate),
+        patterns=series.patterns * step,
+        drift_cycles=drift.fdot / 2 * since_reference**2,
+        drift_rates=drift.fdot * since_reference * step,
+        carrier=series.carrier * series.step,
+        new_carrier=carrier * step,
+        out=out.view(np.float32),
     )
 
 
-def blank_samples(length: int) -> NDArray:
-    """Zeros for `resample` to add to, which the next call spoils."""
-    return _samples.zeros(2, 2 * length).view(np.complex64)
+def detector_groups(detectors: list[DetectorData], separately: bool) -> list[list[DetectorData]]:
+    """Group a segment's data for resampling: the detectors all together or, if their own 2F is wanted, one by one."""
+    return [[detector] for detector in detectors] if separately else [detectors]
 
 
-def spectra_scratch(length: int) -> NDArray:
-    """Room for both polarisations' transforms, real and imaginary, which the next call spoils."""
-    return _spectra(2, 2, odd_lines(length))
+def channel_of(series: DetectorSeries, detectors: tuple[str, ...]) -> int:
+    """A series' own channel, given the detectors that have channels. If there are none, it is the network's, 0."""
+    return 1 + detectors.index(series.states.detector) if detectors else 0
 
 
 @kernel
-def mix(spectra: NDArray, mixing: NDArray, adds: bool, out: NDArray) -> None:
-    """Put the sum over k of mixing[i, k] spectra[k] in out[i], or add it. Both have shape (2, 2, some bins)."""
-    for i in range(2):
+def _mix(spectra: NDArray, matrix: NDArray, adds: bool, out: NDArray) -> None:
+    """Apply a 2 x 2 matrix to the polarisations, and put the result in `out` or add it. Shapes are (2, 2, bins)."""
+    for polarisation in range(2):
+        first_weight = np.float32(matrix[polarisation, 0])
+        second_weight = np.float32(matrix[polarisation, 1])
         for part in range(2):
-            first, second, row = spectra[0, part], spectra[1, part], out[i, part]
-            u, v = np.float32(mixing[i, 0]), np.float32(mixing[i, 1])
+            first = spectra[0, part]
+            second = spectra[1, part]
+            row = out[polarisation, part]
             for j in range(row.size):
-                row[j] = u * first[j] + v * second[j] + (row[j] if adds else np.float32(0))
+                row[j] = first_weight * first[j] + second_weight * second[j] + (row[j] if adds else np.float32(0))
 
 
-def deliver(spectra: NDArray, channel: int, to_solo: NDArray, is_first: bool, out: NDArray) -> None:
-    """Add a segment's spectra to the network's in `out`, and give them to a detector's `channel`, if that is not 0."""
-    mix(spectra, _UNMIXED, not is_first, out[0])
+def add_to_channels(spectra: NDArray, channel: int, to_solo: NDArray, is_first: bool, out: NDArray) -> None:
+    """Add a group's spectra to the network's channel of `out`. For a `channel` above 0, also fill that one.
+
+    The segment's first group replaces what `out` held.
+    """
+    _mix(spectra, _IDENTITY, not is_first, out[0])
     if channel:
         if is_first:
+            # A detector may have no data in this segment.
             out[1:] = 0
-        mix(spectra, to_solo, False, out[channel])
+        _mix(spectra, to_solo, False, out[channel])
 
 
 def anchor_spectra(
+    workspace: Workspace,
+    band: BandData,
     series: list[DetectorSeries],
     orbit: Orbit,
+    fdot: float,
     grid: SpectrumGrid,
-    tsft: float,
-    epoch: int,
     detectors: tuple[str, ...],
     out: NDArray,
-    drift: Drift = STEADY,
 ) -> None:
-    """Fill `out`, shape (1 + detectors, 2, 2, count), for the network and each detector: Z, real and imaginary.
+    """Compute one segment's Z(f) from its series, for the network and for each of `detectors`.
 
-    Z's two polarisations are U and V. Phases refer to emission at `epoch`, for every segment alike, so that
-    their products can be added.
+    `out` has shape (channels, 2, 2, frequencies): two polarisations, each with its real and imaginary parts. Phases
+    refer to emission at the data's epoch in every segment, so that the segments' products can be added.
     """
-    step, spectra = grid.duration / grid.length, spectra_scratch(grid.length)
-    for place, group in enumerate([[one] for one in series] if detectors else [series]):
-        samples = blank_samples(grid.length)
-        for one in group:
-            resample(one, orbit, grid.first, step, tsft, epoch, samples, drift)
+    step = grid.duration / grid.length
+    spectra = workspace.segment_spectra.empty(2, 2, odd_lines(grid.length))
+    for number, group in enumerate(detector_groups(series, separately=bool(detectors))):
+        samples = workspace.samples.zeros(2, 2 * grid.length).view(np.complex64)
+        for detector_series in group:
+            resample(band, detector_series, orbit, fdot, grid.first, step, samples)
         for row, spectrum in zip(samples, spectra, strict=True):
-            spectrum_into(row, spectrum)
-        channel = 1 + detectors.index(group[0].states.detector) if detectors else 0
-        deliver(spectra, channel, group[0].to_solo, not place, out)
+            workspace.fourier.transform_into(row, spectrum)
+        add_to_channels(spectra, channel_of(group[0], detectors), group[0].to_solo, number == 0, out)

@@ -1,151 +1,124 @@
 """Each detector's own sum2F at a few templates, straight from an anchor's spectra.
 
-log10BSGL needs them only where the network's is high. In quiet data that is a few thousand templates of a tile, which
-cost far less this way than a fold and a cube for each detector.
+A template's spectrum is a short sum over the anchor's sidebands, equation (11) of docs/wandering.md:
+Z(f) = sum over n of c_n Z_anchor(f - n / P). `network_first.py` chooses the templates.
 """
 
-from collections.abc import Callable
-from copy import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.anchor import SpectrumGrid, sinc_weights
-from bwdask.engines.fast.delays import in_phases
-from bwdask.engines.fast.layout import NOMINAL_COST, Layout
+from bwdask.engines.fast.anchor import TAPS_BEFORE, SpectrumGrid, sinc_weights
+from bwdask.engines.fast.delays import harmonic_terms
+from bwdask.engines.fast.layout import Layout
 from bwdask.kernels.compiling import inline, kernel
 from bwdask.kernels.fft import fast_length
-from bwdask.kernels.simd import LANES, fma, lane, load, load_complex, load_splat, splat, sum_pairs, times
-from bwdask.toplist.tally import Tally
+from bwdask.kernels.simd import (
+    LANES,
+    ComplexVector,
+    load,
+    load_complex,
+    plus_i_times,
+    plus_scaled,
+    splat,
+    splat_complex,
+    sum_lanes,
+    times,
+)
 
-# Nanoseconds for one sideband of one template, in one segment and detector; fixed like `NOMINAL_COST`.
-_SIDEBAND_COST = 1.6
-# The first round takes this many more templates than can enter the toplist, and this many for each slot's peak.
-_SPARE_SHARE, _A_SLOT = 1.2, 8
 
+class SidebandSums(NamedTuple):
+    """How to get some templates' spectra from the anchor's.
 
-class Probes(NamedTuple):
-    """Templates as sums over the anchor's sidebands: Z(f) = sum over n of c_n Z_anchor(f - n / P).
-
-    `series`, shape (templates, sidebands, 2), has c from n = -`reaches` on. Each template's frequency comes from
-    the eight that start at its `firsts`, with its `weights`.
+    Attributes
+    ----------
+    coefficients, reaches
+        Each template's c_n, from n = -reach to reach, and then padding; shape (templates, sidebands, 2).
+    first_taps, weights
+        A template's frequency lies between the anchor's. It is interpolated from the eight that start at its first
+        tap, with weights of shape (templates, 8).
     """
 
-    series: NDArray
+    coefficients: NDArray
     reaches: NDArray
-    firsts: NDArray
+    first_taps: NDArray
     weights: NDArray
 
     @classmethod
-    def of(cls, layout: Layout, grid: SpectrumGrid, harmonics: NDArray, steps: NDArray, freq: NDArray) -> "Probes":
-        """`steps`, shape (2, templates), is their x and y in steps between nodes."""
+    def of(
+        cls, layout: Layout, grid: SpectrumGrid, harmonics: NDArray, steps: NDArray, freq: NDArray
+    ) -> "SidebandSums":
+        """For templates at `freq` Hz, whose x and y are `steps`, in the nodes' steps; shape (2, templates).
+
+        `harmonics` are from `delay_harmonics`.
+        """
         reaches = np.ceil(layout.reach(np.hypot(*steps) * layout.node_step)).astype(np.int64)
-        count, widest = fast_length(2 * reaches.max() + 1, 4), reaches.max()
-        delays = steps.T @ in_phases(harmonics, np.arange(count) / count).real.sum(axis=1).T
+        n_sidebands = 2 * reaches.max() + 1
+        n_phases = fast_length(n_sidebands, unit=4)
+        step_delays = harmonic_terms(harmonics, np.arange(n_phases) / n_phases).real.sum(axis=1)
+        delays = steps.T @ step_delays.T
         angles = (-2 * np.pi * freq[:, None] * delays).astype(np.float32)
-        series = np.fft.fft(np.cos(angles) + 1j * np.sin(angles), norm="forward").astype(np.complex64)
-        series = np.take_along_axis(series, np.arange(2 * widest + 1) - reaches[:, None], axis=1)
-        places, table = (freq - grid.first) * grid.duration, sinc_weights()[:, ::2]
-        weights = np.ascontiguousarray(table[(places % 1 * len(table)).astype(int)])
+        in_fft_order = np.fft.fft(np.cos(angles) + 1j * np.sin(angles), norm="forward").astype(np.complex64)
+        coefficients = np.take_along_axis(in_fft_order, np.arange(n_sidebands) - reaches[:, None], axis=1)
+
+        positions = (freq - grid.first) * grid.duration
+        fractions = (positions % 1 * len(sinc_weights())).astype(int)
         return cls(
-            np.ascontiguousarray(series)[..., None].view(np.float32), reaches, places.astype(np.int64) - 3, weights
+            coefficients=np.ascontiguousarray(coefficients)[..., None].view(np.float32),
+            reaches=reaches,
+            first_taps=positions.astype(np.int64) - TAPS_BEFORE,
+            weights=sinc_weights()[fractions],
         )
 
 
 @inline
-def _power(real: tuple, imaginary: tuple, weights: tuple) -> float:
-    """From the sums with the real and with the imaginary parts of c."""
-    one, two = times((real[0] - imaginary[1], real[1] + imaginary[0]), weights)
-    one, two = sum_pairs(one), sum_pairs(two)
-    return (lane(one, 0) + lane(one, 1)) ** 2 + (lane(two, 0) + lane(two, 1)) ** 2
-
-
-@inline
-def _onto(total: tuple, weight: object, value: tuple) -> tuple:
-    return fma(weight, value[0], total[0]), fma(weight, value[1], total[1])
+def _power(with_real: ComplexVector, with_imaginary: ComplexVector, weights: ComplexVector) -> float:
+    """|Z|^2 of one polarisation, given its sums at eight frequencies with the real and the imaginary parts of c_n."""
+    real, imaginary = times(plus_i_times(with_real, with_imaginary), weights)
+    return sum_lanes(real) ** 2 + sum_lanes(imaginary) ** 2
 
 
 @kernel
-def _add_segment(spectra: NDArray, spacing: int, probes: Probes, ramp: NDArray, sums: NDArray) -> None:
-    """Add one detector's 2F. `ramp` turns eight frequencies so that the segment lies about time 0."""
-    (series, reaches, firsts, weights), row, turn = probes, spectra.shape[2], load_complex(ramp, 0, LANES)
-    for probe in range(reaches.size):
-        u = u_imaginary = v = v_imaginary = (splat(0), splat(0))
-        at, place = firsts[probe] + reaches[probe] * spacing, 2 * probe * series.shape[1]
-        for _ in range(2 * reaches[probe] + 1):
-            real, imaginary = load_splat(series, place), load_splat(series, place + 1)
-            first, second = load_complex(spectra, at, row), load_complex(spectra, at + 2 * row, row)
-            u, u_imaginary = _onto(u, real, first), _onto(u_imaginary, imaginary, first)
-            v, v_imaginary = _onto(v, real, second), _onto(v_imaginary, imaginary, second)
-            at, place = at - spacing, place + 2
-        taps = load(weights, LANES * probe)
-        own = turn[0] * taps, turn[1] * taps
-        sums[probe] += _power(u, u_imaginary, own) + _power(v, v_imaginary, own)
+def _add_segment(spectra: NDArray, spacing: int, sums: SidebandSums, centring: NDArray, sum2f: NDArray) -> None:
+    """Add each template's 2F in one detector and segment, whose `spectra` have shape (2, 2, frequencies).
 
-
-def detector_sums(layout: Layout, spectra: NDArray, middles: NDArray, probes: Probes) -> NDArray:
-    """From shape (detectors, segments, 2, 2, bins) to (templates, detectors). `middles` are in s after the epoch."""
-    sums = np.zeros((len(spectra), probes.reaches.size))
-    angles = 2 * np.pi * np.outer(middles / layout.duration % 1, np.arange(LANES))
-    ramps = np.hstack([np.cos(angles), np.sin(angles)]).astype(np.float32)
-    for own, total in zip(spectra, sums, strict=True):
-        for segment, ramp in zip(own, ramps, strict=True):
-            _add_segment(segment, layout.spacing, probes, ramp, total)
-    return sums.T
-
-
-def _both_costs(layout: Layout, entering: Any) -> tuple[Any, float]:
-    """Nanoseconds for the probes that so many new entries of the toplist need, and for the detectors' own cubes."""
-    setting, costs = layout.setting, {stage: NOMINAL_COST[stage] * amount for stage, amount in layout.work().items()}
-    sidebands = 2 * layout.reach(0.6 * layout.radius) + 10
-    each = _SIDEBAND_COST * sidebands * (setting.n_segments * (setting.channels - 1) + 15)
-    probes = (_SPARE_SHARE * entering + 100) * (each if layout.can_keep_spectra else np.inf)
-    return probes, (setting.channels - 1) * (layout.cost - costs["anchor"] - costs["scan"])
-
-
-def is_worth_scouting(layout: Layout, entering: float) -> bool:
-    probes, cubes = _both_costs(layout, entering)
-    return bool(probes < cubes)
-
-
-def detectors_cost(layout: Layout, entering: NDArray) -> NDArray:
-    """Nanoseconds that the detectors add to each of some patches, in quiet data."""
-    return np.minimum(*_both_costs(layout, entering))
-
-
-def scout_for(tally: Tally) -> Tally:
-    """A tally by sum2F, for the templates that may count in one by log10BSGL."""
-    return Tally(tally.ranking.by_score(), 2 * tally.size + 500, least=tally.least_score)
-
-
-def _most_promising(tally: Tally, entries: NDArray) -> NDArray:
-    """Which of some entries, loudest first, count if no detector is loud by itself; with a few to spare."""
-    needs = tally.ranking.screening_bound(tally.toplist["rank"]).score
-    ahead = np.arange(len(entries)) + np.searchsorted(-needs, -entries["score"])
-    slots = tally.slots.of(entries)
-    order = np.argsort(slots, kind="stable")
-    in_slot = np.empty_like(order)
-    in_slot[order] = np.arange(order.size) - np.searchsorted(slots[order], slots[order])
-    return (ahead < _SPARE_SHARE * tally.size + 20) | ((entries["score"] >= tally.least_peak) & (in_slot < _A_SLOT))
-
-
-def settle(tally: Tally, scout: Tally, own_sums: Callable[[NDArray], NDArray]) -> bool:
-    """Offer the tally those of the scout's entries that count, with their `own_sums`.
-
-    Returns False, and leaves the tally alone, if that does not settle it: near a line or a loud signal, templates
-    far down in sum2F count too.
+    `centring` has the phase factors of eight frequencies that move the segment's middle to time 0. Only then is the
+    spectrum smooth enough to interpolate.
     """
-    trial, left = copy(tally), scout.toplist
-    offers: list[tuple[NDArray, NDArray]] = []
-    while len(left := left[trial.may_count(left)]):
-        chosen = _most_promising(trial, left) if not offers else np.ones(len(left), bool)
-        offers.append((left[chosen], np.column_stack([left["score"][chosen], own_sums(left[chosen])])))
-        trial.offer(*offers[-1])
-        left = left[~chosen]
-    if len(scout.toplist) == scout.size and scout.toplist["score"][-1] >= trial.least_score:
-        return False
-    for offer in offers:
-        tally.offer(*offer)
-    tally.histogram += scout.histogram
-    return True
+    coefficients, reaches, first_taps, weights = sums
+    row_size = spectra.shape[2]
+    centring_real, centring_imaginary = load_complex(centring, 0, LANES)
+    for template in range(reaches.size):
+        first_with_real = first_with_imaginary = second_with_real = second_with_imaginary = (splat(0), splat(0))
+        at = first_taps[template] + reaches[template] * spacing
+        coefficient_at = 2 * template * coefficients.shape[1]
+        for _ in range(2 * reaches[template] + 1):
+            real, imaginary = splat_complex(coefficients, coefficient_at)
+            first_polarisation = load_complex(spectra, at, row_size)
+            second_polarisation = load_complex(spectra, at + 2 * row_size, row_size)
+            first_with_real = plus_scaled(first_with_real, real, first_polarisation)
+            first_with_imaginary = plus_scaled(first_with_imaginary, imaginary, first_polarisation)
+            second_with_real = plus_scaled(second_with_real, real, second_polarisation)
+            second_with_imaginary = plus_scaled(second_with_imaginary, imaginary, second_polarisation)
+            at -= spacing
+            coefficient_at += 2
+        taps = load(weights, LANES * template)
+        centred_taps = centring_real * taps, centring_imaginary * taps
+        first_power = _power(first_with_real, first_with_imaginary, centred_taps)
+        second_power = _power(second_with_real, second_with_imaginary, centred_taps)
+        sum2f[template] += first_power + second_power
+
+
+def detector_sums(layout: Layout, spectra: NDArray, middles: NDArray, sums: SidebandSums) -> NDArray:
+    """Each detector's sum2F, shape (templates, detectors), from spectra of shape (detectors, segments, 2, 2, bins).
+
+    `middles` are the segments' middles, in seconds after the epoch.
+    """
+    angles = 2 * np.pi * np.outer(middles / layout.duration % 1, np.arange(LANES))
+    centrings = np.hstack([np.cos(angles), np.sin(angles)]).astype(np.float32)
+    sum2f = np.zeros((len(spectra), sums.reaches.size))
+    for detector_spectra, detector_sum2f in zip(spectra, sum2f, strict=True):
+        for segment_spectra, centring in zip(detector_spectra, centrings, strict=True):
+            _add_segment(segment_spectra, layout.spacing, sums, centring, detector_sum2f)
+    return sum2f.T

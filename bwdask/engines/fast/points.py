@@ -1,49 +1,51 @@
-"""2F of single templates, segment by segment and detector by detector."""
+"""2F of single templates, by segment and by detector: equation (3) of docs/method.md at one frequency."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.band import BandData
-from bwdask.engines.fast.anchor import resample
+from bwdask.engines.fast.anchor import channel_of, resample
 from bwdask.engines.fast.layout import Setting
-from bwdask.engines.fast.series import series_cache
+from bwdask.engines.fast.workspace import thread_workspace
 from bwdask.physics.orbit import Orbit
 from bwdask.physics.windows import window_efficiency
 
+# Only the sum of a segment's samples is needed, so they may wrap around rows this short, which stay in the CPU's cache.
+_ROW_LENGTH = 512
+
 
 def segment_values(band: BandData, templates: NDArray) -> NDArray:
-    """Shape (templates, segments, 1 + detectors): the network, then each of the data's detectors.
+    """2F, shape (templates, segments, 1 + detectors): the network's, and then that of each detector of the data.
 
-    NaN where a detector has no F-statistic of its own in a segment.
+    It is NaN where a detector has no F-statistic of its own in a segment.
     """
-    data, setting = band.dataset, Setting.of(band, 1)
-    step = 1 / max(setting.half_width + setting.width / 2, 16 / data.tsft)
+    data = band.dataset
+    step = 1 / Setting.of(band, 1).sample_rate()
+    samples = np.empty((2, _ROW_LENGTH), np.complex64)
     values = np.full((len(templates), len(data.segments), 1 + len(data.detectors)), np.nan)
-    # Samples wrap around this short buffer, which leaves their sum, the spectrum at the carrier, as it is.
-    samples = np.empty((2, 512), np.complex64)
     for number, segment in enumerate(data.segments):
-        series = series_cache.get(band, number)
-        for template, out in zip(templates, values[:, number], strict=True):
-            network, orbit = np.zeros(2, complex), Orbit.of(template)
-            for one in series:
+        all_series = thread_workspace().series.get(band, number)
+        for template, channels in zip(templates, values[:, number], strict=True):
+            orbit = Orbit.of(template)
+            network_spectrum = np.zeros(2, complex)
+            for series in all_series:
                 samples[:] = 0
-                resample(
-                    one, orbit, template["freq"], step, data.tsft, data.epoch, samples, band.drift(template["fdot"])
-                )
-                network += (own := samples.sum(axis=1, dtype=complex))
-                if one.states.detector in segment.solo:
-                    out[1 + data.detectors.index(one.states.detector)] = np.sum(np.abs(one.to_solo @ own) ** 2)
-            out[0] = np.sum(np.abs(network) ** 2)
+                resample(band, series, orbit, template["fdot"], template["freq"], step, samples)
+                spectrum = samples.sum(axis=1, dtype=complex)
+                network_spectrum += spectrum
+                if series.states.detector in segment.solo:
+                    channels[channel_of(series, data.detectors)] = np.sum(np.abs(series.to_solo @ spectrum) ** 2)
+            channels[0] = np.sum(np.abs(network_spectrum) ** 2)
     return values
 
 
 def detector_antennas(band: BandData) -> NDArray:
-    """The antenna matrices over the noise PSD, shape (segments, detectors, 2, 2): the signal power for h0 = 1."""
+    """The antenna matrices over the noise PSD, which give the power for h0 = 1; shape (segments, detectors, 2, 2)."""
     data = band.dataset
     matrices = np.zeros((len(data.segments), len(data.detectors), 2, 2))
-    for number, row in enumerate(matrices):
-        for one in series_cache.get(band, number):
-            row[data.detectors.index(one.states.detector)] = one.antenna
+    for number in range(len(data.segments)):
+        for series in thread_workspace().series.get(band, number):
+            matrices[number, data.detectors.index(series.states.detector)] = series.antenna
     return matrices * window_efficiency(data.taper)
 
 

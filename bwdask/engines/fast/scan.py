@@ -1,186 +1,166 @@
-"""Stage 8: the templates of the places that the screen passes on, for the toplist, the peaks and the histogram.
+"""The scan stage: from a patch's cubes to the toplist, the peaks and the histogram.
 
-The values are those of equation (9) in docs/method.md, from `interpolation.py`.
+The screen picks voxels, and `hits.py` gives their templates the values of equation (9) in docs/method.md. Whenever
+enough hits have gathered, they are offered to the tally. Its floors then rise, and the screen's thresholds with them.
 """
 
+from collections.abc import Iterator
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.bank.sheet import Sheet
-from bwdask.engines.fast.interpolation import LINE, Rows, fill_line, may_reach, value_at
-from bwdask.engines.fast.screen import SAMPLED, background, bars_for, sampler_of, screen
-from bwdask.kernels.compiling import kernel
-from bwdask.kernels.simd import LANES, load
+from bwdask.engines.fast.hits import HIT_BIN, HIT_ROW, HIT_SCORES, Floors, Histogram, SubBand, scan_voxels
+from bwdask.engines.fast.interpolation import Rows
+from bwdask.engines.fast.screen import background, new_sampler, screen, thresholds_for
+from bwdask.kernels.simd import LANES
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 from bwdask.toplist.slots import FREQ_SLOTS
 from bwdask.toplist.tally import Tally
 
-_CHUNK, _PLACES = 512, 1000
-# The histogram counts about this many places of a lone tile's first patch, and fewer of others, down to the second.
-SAMPLED_PLACES, _FEWEST_PLACES = 100_000, 2000
-# A patch with fewer templates than this for each of those is counted whole, and not screened.
-_TEMPLATES_A_PLACE = 15
+# The voxels that the histogram samples in the first patch of a band's only tile, and the fewest in any patch. These
+# are choices: docs/validation.md gives the histogram's error with them.
+SAMPLED_VOXELS = 100_000
+_FEWEST_SAMPLED_VOXELS = 2000
+# Below this many templates for each sampled voxel, sampling saves nothing, so the histogram counts them all.
+_TEMPLATES_PER_SAMPLE = 15
+# The screen takes this many frequencies at a time, and stops to have them scanned after about this many voxels. So
+# the nodes are still in the CPU's cache when the scan reads them.
+_FREQS_AT_ONCE = 512
+_VOXELS_AT_ONCE = 1000
+# Hits are offered when they would fill a quarter of the toplist, or at this number, which bounds their memory.
+_MOST_HITS = 100_000
+# A sub-band's edges are widened by this share of a step in frequency, so that rounding cannot leave a voxel out.
+_EDGE_SLACK = 0.01
 
 
-class Block(NamedTuple):
-    """Node 0 is at `origin` Hz, and the next `dfreq` higher. The block serves templates from `low` to below `high`."""
+def sample_size(n_sampled: float, patch_number: int, n_tiles: int) -> float:
+    """The voxels to sample in a tile's patch with this number, counted from 1, if its band has `n_tiles` tiles.
 
-    origin: float
-    dfreq: float
-    low: float
-    high: float
-
-
-class Floors(NamedTuple):
-    """What a template needs to be offered.
-
-    For the toplist: a `sum2f`, or exactly that up to `tie_freq`, and an `excess` over any one detector. To become its
-    slot's peak: `slot_sum2f` and `slot_excess`, shape (asini slots, FREQ_SLOTS). The slots start at `freq`.
+    `n_sampled` is the size for the first patch of a band's only tile.
     """
-
-    sum2f: float
-    tie_freq: float
-    excess: float
-    freq: float
-    per_hertz: float
-    slot_sum2f: NDArray
-    slot_excess: NDArray
-
-
-@kernel
-def _scan(
-    cubes: NDArray,
-    rows: Rows,
-    block: Block,
-    places: NDArray,
-    bars: NDArray,
-    floors: Floors,
-    lowest: float,
-    slot_rows: NDArray,
-    edges: tuple,
-    counts: NDArray,
-    counts_all: bool,
-    hits: NDArray,
-    found: int,
-    enough: int,
-) -> tuple[int, int]:
-    """Go through places until there are `enough` hits, each its row, bin and sums. Returns how many of each there are.
-
-    `lowest` is the least sum2F that any floor allows, and `edges` has the histogram's first edge and scale.
-    """
-    channels = len(cubes)
-    lines, step, per_bin = np.empty(LINE * channels, np.float32), rows.dfreq / block.dfreq, 1 / rows.dfreq
-    per_node = 1 / step
-    for done in range(len(places)):
-        if found >= enough:
-            return done, found
-        cell, node, kind = places[done]
-        own_rows, is_counted = range(rows.starts[cell], rows.starts[cell + 1]), kind == SAMPLED
-        # A cell's rows are nearly alike, so one of them is sample enough.
-        chosen = own_rows.start + node // LANES % len(own_rows)
-        for row in range(chosen, chosen + 1) if is_counted and not counts_all else own_rows:
-            if not (is_counted or may_reach(cubes, node, rows, row, lines, load(bars, 2 * bars.shape[1] + node))):
-                continue
-            fill_line(cubes, node, rows, row, lines, 0)
-            own, is_filled = rows.freq[row], False
-            start = (own - block.origin) / block.dfreq
-            first = max(0, ceil((block.low - own) * per_bin), ceil((node - start) * per_node))
-            stop = min(rows.n_bins[row], ceil((block.high - own) * per_bin), ceil((node + LANES - start) * per_node))
-            for bin_ in range(first, stop):
-                position = start + bin_ * step - node
-                value = value_at(lines, 0, rows.frequency_weights, position)
-                if is_counted:
-                    counts[int(min(max((value - edges[0]) * edges[1], 0), HISTOGRAM_BINS - 1))] += 1
-                if (is_counted and not counts_all) or value < lowest:
-                    continue
-                hits[found, 0], hits[found, 1], hits[found, 2], excess = rows.numbers[row], bin_, value, np.inf
-                for channel in range(1, channels):
-                    if not is_filled:
-                        fill_line(cubes, node + channel * cubes[0].size, rows, row, lines, LINE * channel)
-                    hits[found, 2 + channel] = value_at(lines, LINE * channel, rows.frequency_weights, position)
-                    excess = min(excess, value - hits[found, 2 + channel])
-                freq, is_filled = own + bin_ * rows.dfreq, True
-                slot = slot_rows[row], int(min(max((freq - floors.freq) * floors.per_hertz, 0), FREQ_SLOTS - 1))
-                ranks = value > floors.sum2f or (value == floors.sum2f and freq <= floors.tie_freq)
-                is_peak = value >= floors.slot_sum2f[slot] and excess >= floors.slot_excess[slot]
-                found += (ranks and excess >= floors.excess) or is_peak
-    return len(places), found
-
-
-def sample_size(first: float, number: int, n_tiles: int) -> float:
-    """The places that the histogram counts of the patch with this number, from 1, in one of a band's `n_tiles`."""
-    return max(_FEWEST_PLACES, first / number**2 / np.sqrt(n_tiles))
+    return max(_FEWEST_SAMPLED_VOXELS, n_sampled / patch_number**2 / np.sqrt(n_tiles))
 
 
 class Scanner:
-    """Feeds a tally from the blocks of one patch, and its histogram from about so many `sampled` places."""
+    """Feeds a tally from one patch. Call `scan` for each sub-band, and then `finish`.
 
-    def __init__(self, tally: Tally, patch: Sheet, rows: Rows, node_dfreq: float, sampled: float) -> None:
-        self._tally, self._patch, self._rows, self._counts = tally, patch, rows, np.zeros(HISTOGRAM_BINS, np.int64)
+    `node_dfreq` is the step (Hz) between a cube's frequencies. The histogram samples about `n_sampled` voxels.
+    """
+
+    def __init__(self, tally: Tally, patch: Sheet, rows: Rows, node_dfreq: float, n_sampled: float) -> None:
+        self._tally = tally
+        self._patch = patch
+        self._rows = rows
+        self._asini_slots = tally.slots.asini_slots(patch.asini[rows.numbers])
+        self._occupied_asini_slots = np.unique(self._asini_slots)
+        # The peaks for which the slots' floors were last worked out.
         self._peaks: NDArray | None = None
-        self._slot_rows = tally.slots.asini_slots(patch.asini[rows.numbers])
-        self._slots_met = np.unique(self._slot_rows)
-        sizes, bins_a_place = np.diff(rows.starts), LANES * node_dfreq / patch.dfreq
-        places = np.count_nonzero(sizes) * patch.n_bins.max() / max(1, bins_a_place)
-        self._counts_all = patch.n_templates <= _TEMPLATES_A_PLACE * sampled
-        self._sampler = sampler_of(1 if self._counts_all else max(1, int(places / sampled)))
-        self._enough = min(max(1, tally.size // 4), 100_000)
-        room = sizes.max() * (min(ceil(bins_a_place), patch.n_bins.max()) + 1)
-        self._hits = np.empty((self._enough + room, 3 + len(tally.ranking.detectors)))
-        self._places = np.empty((_PLACES + 2 * rows.cells_y * _CHUNK // LANES, 3), np.int64)
 
-    def _floors(self) -> tuple[Floors, float]:
-        """With the least sum2F that any of them allows in this patch."""
-        tally, slots, (statistic, tie_freq) = self._tally, self._tally.slots, self._tally.floor
-        if tally.peaks is not self._peaks:
-            needs = tally.ranking.screening_bound(slots.heights(tally.peaks))
-            sum2f, excess = (one.reshape(-1, FREQ_SLOTS) for one in needs)
-            self._peaks, self._slot_floors = tally.peaks, (np.maximum(sum2f, tally.least_peak), excess)
-        limits = *tally.ranking.screening_bound(statistic), np.inf if tally.ranking.detectors else tie_freq
-        floor, least_excess, tie_freq = map(float, limits)
-        floors = Floors(
-            floor, tie_freq, least_excess, float(slots.freq.low), float(slots.per_hertz), *self._slot_floors
+        first_edge, second_edge = tally.ranking.histogram_edges[:2].tolist()
+        self._histogram = Histogram(
+            counts=np.zeros(HISTOGRAM_BINS, np.int64),
+            first_edge=first_edge,
+            bins_per_unit=1 / (second_edge - first_edge),
+            is_complete=bool(patch.n_templates <= _TEMPLATES_PER_SAMPLE * n_sampled),
         )
-        return floors, min(floor, float(floors.slot_sum2f[self._slots_met].min()))
+        rows_per_square = np.diff(rows.square_starts)
+        bins_per_voxel = LANES * node_dfreq / patch.dfreq
+        n_voxels = np.count_nonzero(rows_per_square) * patch.n_bins.max() / max(1, bins_per_voxel)
+        self._sampler = new_sampler(1 if self._histogram.is_complete else max(1, int(n_voxels / n_sampled)))
 
-    def _bars(self, lowest: float, level: NDArray) -> NDArray:
-        """A sample of every place leaves none for the screen to pass on."""
-        return bars_for(np.inf if self._counts_all else lowest, level, self._tally.ranking.n_segments)
+        # The kernels check no bounds. The screen may list a whole column twice, and the scan finishes a whole voxel.
+        most_voxels_in_column = 2 * rows.squares_along_y * _FREQS_AT_ONCE // LANES
+        self._voxels = np.empty((_VOXELS_AT_ONCE + most_voxels_in_column, 3), np.int64)
+        most_hits_in_voxel = rows_per_square.max() * (min(ceil(bins_per_voxel), patch.n_bins.max()) + 1)
+        self._enough_hits = min(max(1, tally.size // 4), _MOST_HITS)
+        self._hits = np.empty((self._enough_hits + most_hits_in_voxel, HIT_SCORES + tally.ranking.n_channels))
 
-    def _offer(self, count: int) -> None:
-        hits = self._hits[:count]
-        self._tally.offer(self._patch.templates(hits[:, 0].astype(int), hits[:, 1]), hits[:, 2:])
+    def scan(self, cubes: NDArray, sub_band: SubBand) -> None:
+        """Search one sub-band of the patch. `cubes` has a cube for each channel."""
+        low = (sub_band.low - sub_band.origin) / sub_band.dfreq
+        high = (sub_band.high - sub_band.origin) / sub_band.dfreq
+        first_freq = int(low - _EDGE_SLACK) // LANES * LANES
+        stop_freq = LANES * ceil((high + _EDGE_SLACK) / LANES)
+        self._background = background(cubes[0], self._rows, stop_freq, self._tally.ranking.n_segments)
+        self._update_floors()
 
-    def scan(self, cubes: NDArray, block: Block) -> None:
-        """Search a block of the patch. `cubes` has shape (channels, a `Grid`'s)."""
-        rows, ranking, found = self._rows, self._tally.ranking, 0
-        low, second = ranking.histogram_edges[:2].tolist()
-        first = int((block.low - block.origin) / block.dfreq - 0.01) // LANES * LANES
-        stop = LANES * ceil(((block.high - block.origin) / block.dfreq + 0.01) / LANES)
-        level, (floors, lowest) = background(cubes[0], rows, stop, ranking.n_segments), self._floors()
-        bars = self._bars(lowest, level)
-        for node in range(first, stop, _CHUNK):
-            nodes, plane = (node, min(stop, node + _CHUNK)), 0
-            while plane * rows.cells_y < rows.starts.size - 1:
-                plane, count = screen(cubes[0], rows, plane, nodes, bars, self._sampler, self._places)
-                places = self._places[:count]
-                while len(places):
-                    tallies = (low, 1 / (second - low)), self._counts, self._counts_all, self._hits, found, self._enough
-                    done, found = _scan(cubes, rows, block, places, bars, floors, lowest, self._slot_rows, *tallies)
-                    places = places[done:]
-                    if found >= self._enough:
-                        self._offer(found)
-                        found, (floors, lowest) = 0, self._floors()
-                        bars = self._bars(lowest, level)
-        if found:
-            self._offer(found)
+        n_hits = 0
+        for voxels in self._screened(cubes[0], first_freq, stop_freq):
+            while len(voxels):
+                n_done, n_hits = scan_voxels(
+                    cubes,
+                    self._rows,
+                    sub_band,
+                    voxels,
+                    self._thresholds,
+                    self._floors,
+                    self._histogram,
+                    self._hits,
+                    n_hits,
+                    self._enough_hits,
+                )
+                voxels = voxels[n_done:]
+                if n_hits >= self._enough_hits:
+                    self._offer(n_hits)
+                    self._update_floors()
+                    n_hits = 0
+        if n_hits:
+            self._offer(n_hits)
 
-    def end(self) -> None:
-        """Add the patch's sample to the histogram, scaled up to all of its templates."""
-        total, sample = self._patch.n_templates, np.cumsum(self._counts)
-        if not sample[-1] or (self._counts_all and sample[-1] != total):
-            raise AssertionError(f"the scan met {sample[-1]} of a patch's {total} templates")
-        self._tally.histogram += np.diff(np.round(sample * (total / sample[-1])).astype(np.int64), prepend=0)
+    def finish(self) -> None:
+        """Add the patch's sample to the tally's histogram, scaled up to all of the patch's templates."""
+        n_templates = self._patch.n_templates
+        cumulative = np.cumsum(self._histogram.counts)
+        n_counted = cumulative[-1]
+        if not n_counted or (self._histogram.is_complete and n_counted != n_templates):
+            raise AssertionError(f"the scan met {n_counted} of a patch's {n_templates} templates")
+        # Rounding the cumulative counts keeps the total exact.
+        scaled = np.round(cumulative * (n_templates / n_counted)).astype(np.int64)
+        self._tally.histogram += np.diff(scaled, prepend=0)
+
+    def _screened(self, cube: NDArray, first_freq: int, stop_freq: int) -> Iterator[NDArray]:
+        """The picked voxels, in batches. Each batch is screened with the thresholds of that moment."""
+        rows = self._rows
+        n_columns = (rows.square_starts.size - 1) // rows.squares_along_y
+        for start in range(first_freq, stop_freq, _FREQS_AT_ONCE):
+            n_freqs = min(_FREQS_AT_ONCE, stop_freq - start)
+            column = 0
+            while column < n_columns:
+                column, n_voxels = screen(
+                    cube, rows, column, start, n_freqs, self._thresholds, self._sampler, self._voxels
+                )
+                yield self._voxels[:n_voxels]
+
+    def _offer(self, n_hits: int) -> None:
+        hits = self._hits[:n_hits]
+        templates = self._patch.templates(hits[:, HIT_ROW].astype(int), hits[:, HIT_BIN])
+        self._tally.offer(templates, hits[:, HIT_SCORES:])
+
+    def _update_floors(self) -> None:
+        """Take the floors from the tally as it is now, and the screen's thresholds from them."""
+        tally = self._tally
+        ranking = tally.ranking
+        if tally.peaks is not self._peaks:
+            self._peaks = tally.peaks
+            for_slots = ranking.screening_bound(tally.slots.heights(tally.peaks))
+            self._slot_sum2f = np.maximum(for_slots.score.reshape(-1, FREQ_SLOTS), tally.least_peak)
+            self._slot_excess = for_slots.excess.reshape(-1, FREQ_SLOTS)
+        for_toplist = ranking.screening_bound(tally.floor.rank)
+        lowest = min(float(for_toplist.score), float(self._slot_sum2f[self._occupied_asini_slots].min()))
+        self._floors = Floors(
+            lowest=lowest,
+            sum2f=float(for_toplist.score),
+            # A tie in sum2F is a tie in rank only if no detector's own sum2F enters the rank.
+            tie_freq=np.inf if ranking.detectors else float(tally.floor.freq),
+            excess=float(for_toplist.excess),
+            slot_sum2f=self._slot_sum2f,
+            slot_excess=self._slot_excess,
+            asini_slots=self._asini_slots,
+            lowest_freq=float(tally.slots.freq.low),
+            slots_per_hertz=float(tally.slots.per_hertz),
+        )
+        # A complete histogram already visits every voxel, so none needs to be listed as loud.
+        least_loud = np.inf if self._histogram.is_complete else lowest
+        self._thresholds = thresholds_for(least_loud, self._background, ranking.n_segments)

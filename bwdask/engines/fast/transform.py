@@ -1,50 +1,70 @@
-"""Stage 6: the sum over lags, equation (8) of docs/method.md, which turns each node's sums into sum2F in place."""
+"""The transform stage: the sum over lags, equation (8) of docs/method.md. It turns the nodes' sums into sum2F in place.
+
+sum2F is real, so one complex FFT serves two nodes: +x in its real part, and -x in its imaginary part.
+"""
 
 from numpy.typing import NDArray
 
+from bwdask.engines.fast.nodes import FOUR_SUMS
+from bwdask.kernels.butterflies import BUNDLE, load_bundle, store_bundle
 from bwdask.kernels.compiling import inline, kernel
-from bwdask.kernels.fft import BUNDLE, Plan, transform
-from bwdask.kernels.simd import LANES, aligned, load_complex, minus, picking, plus, splat, store_complex
+from bwdask.kernels.fft import Plan, transform
+from bwdask.kernels.simd import ComplexVector, aligned, minus, minus_i_times, picking, plus, plus_i_times, splat
 
+# Lane 0 of the second vector, and then lanes 7 to 1 of the first.
 _backwards = picking(8, 7, 6, 5, 4, 3, 2, 1)
 
 
 @inline
-def _pack(cosine: tuple, sine: tuple, following: tuple, group: int, size: int, out: NDArray) -> tuple:
-    """Eight lags of the spectrum whose transform is sum2F at +x in the real part, and at -x in the imaginary part.
+def _pack(
+    with_cos_x: ComplexVector, with_sin_x: ComplexVector, later: ComplexVector, bundle: int, size: int, out: NDArray
+) -> ComplexVector:
+    """Store one bundle of lags, and their negatives, in the input `out` of the FFT for the nodes at +x and -x.
 
-    There D = cosine -+ i sine. Negative lags hold the conjugates, backwards from the end, one lane on: so this takes
-    what the `following` lags returned.
+    The two nodes have D = with_cos_x -+ i with_sin_x, and the FFT needs D(+x) + i D(-x). At a negative lag, each D is
+    conjugated. The negative lags run backwards from the end of `out`, which has `size` floats, so a bundle of them
+    takes one lane from the next bundle of lags. `later` is what this function returned for that bundle.
     """
-    total, difference = plus(cosine, sine), minus(cosine, sine)
-    store_complex(out, BUNDLE * group, LANES, (difference[0] - difference[1], difference[0] + difference[1]))
-    real, imaginary = total[0] + total[1], total[0] - total[1]
-    mirrored = _backwards(real, following[0]), _backwards(imaginary, following[1])
-    store_complex(out, size - BUNDLE * (group + 1), LANES, mirrored)
+    difference = minus(with_cos_x, with_sin_x)
+    store_bundle(out, BUNDLE * bundle, plus_i_times(difference, difference))
+    total = plus(with_cos_x, with_sin_x)
+    real = total[0] + total[1]
+    imaginary = total[0] - total[1]
+    store_bundle(out, size - BUNDLE * (bundle + 1), (_backwards(real, later[0]), _backwards(imaginary, later[1])))
     return real, imaginary
 
 
 @kernel
-def sum_over_lags(cube: NDArray, n_groups: int, both_sides: bool, fourier: Plan) -> None:
-    """`cube` is as `Grid` has it, and holds what `sum_over_phases` left. Without `both_sides`, -y is not wanted.
+def sum_over_lags(cube: NDArray, n_bundles: int, has_negative_y: bool, fourier: Plan) -> None:
+    """Replace what `sum_over_phases` left in a cube, for `n_bundles` bundles of lags, by sum2F at every node.
 
-    With c and s for cosine and sine, first of x, the node (+-x, +-y) has D = cc -+ i sc -+ i cs - (+-)(+-) ss.
+    The four sums are named after their factors, with X first: `cos_sin` has cos X sin Y.
     """
-    width, size, flat, zero = cube.shape[3], BUNDLE * fourier.positions.size, cube.reshape(-1), (splat(0), splat(0))
-    upper, lower = aligned(size), aligned(size)
+    width = cube.shape[3]
+    size = BUNDLE * fourier.positions.size
+    flat = cube.reshape(-1)
+    zero = (splat(0), splat(0))
+    positive_y = aligned(size)
+    negative_y = aligned(size)
     for start in range(0, flat.size, 4 * width):
-        for at in range(BUNDLE * n_groups, size - BUNDLE * n_groups, BUNDLE):
-            store_complex(upper, at, LANES, zero)
-            store_complex(lower, at, LANES, zero)
-        above = below = zero
-        for group in range(n_groups - 1, -1, -1):
-            at = start + 4 * BUNDLE * group
-            cc, cs = load_complex(flat, at, LANES), load_complex(flat, at + BUNDLE, LANES)
-            sc, ss = load_complex(flat, at + 2 * BUNDLE, LANES), load_complex(flat, at + 3 * BUNDLE, LANES)
-            cosine, sine = (cc[0] + cs[1], cc[1] - cs[0]), (sc[0] + ss[1], sc[1] - ss[0])
-            above = _pack(cosine, sine, above, group, size, upper)
-            cosine, sine = (cc[0] - cs[1], cc[1] + cs[0]), (sc[0] - ss[1], sc[1] + ss[0])
-            below = _pack(cosine, sine, below, group, size, lower)
-        transform(upper, fourier, flat, start, start + width)
-        if both_sides:
-            transform(lower, fourier, flat, start + 2 * width, start + 3 * width)
+        # Lags longer than a segment have no products.
+        for at in range(BUNDLE * n_bundles, size - BUNDLE * n_bundles, BUNDLE):
+            store_bundle(positive_y, at, zero)
+            store_bundle(negative_y, at, zero)
+        later_positive = later_negative = zero
+        for bundle in range(n_bundles - 1, -1, -1):
+            at = start + FOUR_SUMS * bundle
+            cos_cos = load_bundle(flat, at)
+            cos_sin = load_bundle(flat, at + BUNDLE)
+            sin_cos = load_bundle(flat, at + 2 * BUNDLE)
+            sin_sin = load_bundle(flat, at + 3 * BUNDLE)
+            # The factor along y is cos Y - i sin Y at +y, and its conjugate at -y.
+            with_cos_x = minus_i_times(cos_cos, cos_sin)
+            with_sin_x = minus_i_times(sin_cos, sin_sin)
+            later_positive = _pack(with_cos_x, with_sin_x, later_positive, bundle, size, positive_y)
+            with_cos_x = plus_i_times(cos_cos, cos_sin)
+            with_sin_x = plus_i_times(sin_cos, sin_sin)
+            later_negative = _pack(with_cos_x, with_sin_x, later_negative, bundle, size, negative_y)
+        transform(positive_y, fourier, flat, start, start + width)
+        if has_negative_y:
+            transform(negative_y, fourier, flat, start + 2 * width, start + 3 * width)

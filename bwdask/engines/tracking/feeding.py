@@ -1,26 +1,37 @@
-"""From an anchor's spectra to the tally: a rough score for every template, and the exact one for those that count."""
+"""From an anchor's spectra to the tally, in two passes over equation (10) of docs/wandering.md.
+
+The first pass gives every template a rough score, which is enough for the histogram. A *hit* is a template whose rough
+score is near enough to the toplist or the peaks. Hits wait, since later ones often push them out. The second pass gives
+those that are left their exact scores and their paths.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.engines.fast.clock import timed
-from bwdask.engines.fast.scratch import Scratch
+from bwdask.engines.fast.workspace import Workspace
+from bwdask.engines.tracking.first_pass import error_margin, rough_scores
+from bwdask.engines.tracking.groups import Group
 from bwdask.engines.tracking.layout import MOST_VALUES, Layout
-from bwdask.engines.tracking.path_sums import Trellis, best_paths, padded_width, sum_over_paths
-from bwdask.engines.tracking.screen import margin, rough_scores
-from bwdask.engines.tracking.sidebands import Group, block_values
+from bwdask.engines.tracking.path_sums import Trellis, padded_width, path_details, sum_over_paths, whole_runs
+from bwdask.engines.tracking.sidebands import block_values
 from bwdask.kernels.compiling import kernel
 from bwdask.toplist.tally import Tally
 
-_values, _scores = Scratch(), Scratch()
-# Hits fewer bins apart than this are recomputed together.
-_NEAR = 256
+# These three are choices that trade time against memory. Hits at most this many bins apart share a second pass.
+_NEARBY_BINS = 256
+# The waiting hits are thinned out when the new ones would fill this many toplists,
+_THIN_OUT_AT = 2
+# and go to the second pass at once if what is left would fill this many.
+_FLUSH_AT = 20
 
 
 class _Hits(NamedTuple):
-    """Templates of a group, whose `rows` are the sheet's: their places among its `orbits`, `bins` and rough scores."""
+    """Some templates of a `group`, whose orbits are these `rows` of the sheet.
+
+    Each hit has the number of its orbit within the group, its bin in the sheet, and its rough score.
+    """
 
     group: Group
     rows: NDArray
@@ -30,102 +41,150 @@ class _Hits(NamedTuple):
 
 
 @kernel
-def _count(scores: NDArray, wanted: int, low: float, step: float, histogram: NDArray) -> float:
-    """Add the first scores of each row to the histogram. Returns the highest, or NaN if any is not finite."""
-    top, total, scale, last = -np.inf, 0.0, 1 / step, histogram.size - 1
+def _count(scores: NDArray, n_wanted: int, first_edge: float, bin_width: float, histogram: NDArray) -> float:
+    """Add the first `n_wanted` scores of each row to a histogram. Returns the highest, or NaN if any is not finite."""
+    highest = -np.inf
+    total = 0.0
+    bins_per_unit = 1 / bin_width
+    last_bin = histogram.size - 1
     for row in range(scores.shape[0]):
-        for score in scores[row, :wanted]:
-            top, total = max(top, score), total + score
-            histogram[np.uint32(min(last, max(0, (score - low) * scale))) if score == score else 0] += 1
-    return top if np.isfinite(total) else np.nan
+        for score in scores[row, :n_wanted]:
+            highest = max(highest, score)
+            total += score
+            position = min(last_bin, max(0, (score - first_edge) * bins_per_unit))
+            histogram[0 if np.isnan(score) else np.uint32(position)] += 1
+    return highest if np.isfinite(total) else np.nan
+
+
+def _nearby_runs(bins: NDArray) -> list[NDArray]:
+    """The indices of some bins in rising order, split wherever two neighbours are far apart."""
+    if not bins.size:
+        return []
+    order = np.argsort(bins)
+    return np.split(order, np.flatnonzero(np.diff(bins[order]) > _NEARBY_BINS) + 1)
 
 
 class Feeder:
-    """Searches with one anchor's `spectra`, in which the sheet's bin 0 would be at `origin`. End with `flush`."""
+    """Feeds a tally from one anchor's spectra. Call `search` for each group and range of bins, and then `flush`.
 
-    def __init__(self, layout: Layout, spectra: NDArray, origin: int, tally: Tally) -> None:
-        self._layout, self._spectra, self._origin, self._tally = layout, spectra, origin, tally
-        self._trellis, self._firsts = Trellis.of(layout.paths), np.append(layout.paths.firsts, len(layout.paths.times))
-        self._margin, self._floor = margin(self._trellis), -np.inf
+    `spectra` has shape (channels, segments, 4, bins), and starts at the sheet's bin `first_bin`, which may be negative.
+    """
+
+    def __init__(self, workspace: Workspace, layout: Layout, spectra: NDArray, first_bin: int, tally: Tally) -> None:
+        self._workspace = workspace
+        self._sheet = layout.sheet
+        self._paths = layout.paths
+        self._spectra = spectra
+        self._first_bin = first_bin
+        self._tally = tally
+        self._trellis = Trellis.of(layout.paths)
+        self._block_edges = np.append(layout.paths.firsts, len(layout.paths.times))
+        self._margin = error_margin(self._trellis)
+        # What the toplist's last score will be once the waiting hits are in, going by their rough scores.
+        self._expected_floor = -np.inf
         self._waiting: list[_Hits] = []
-        self._n_waiting = 0
+        self._n_new_hits = 0
 
     def search(self, group: Group, rows: NDArray, bins: range) -> None:
-        scores, first = _scores(rows.size, padded_width(len(bins), 0)[0]), self._origin + bins.start
-        with timed("tracking"):
-            spacing = self._layout.paths.spacing
-            held = rough_scores(self._spectra[0], first, group, spacing, self._firsts, self._trellis, scores)
-        if not held:
-            self._compute(group, rows, bins, is_counted=False)
+        """Run the first pass for a group, whose orbits are these rows of the sheet, over a range of its bins."""
+        scores = self._workspace.rough_scores.empty(rows.size, whole_runs(len(bins)))
+        start = bins.start - self._first_bin
+        with self._workspace.clock.timed("tracking"):
+            fits_float32 = rough_scores(
+                self._spectra[0], start, group, self._paths.spacing, self._block_edges, self._trellis, scores
+            )
+        if not fits_float32:
+            self._second_pass(group, rows, bins, is_in_histogram=False)
             return
-        with timed("tracking"):
-            if self._add_to_histogram(scores, bins) < (least := self._least):
+        with self._workspace.clock.timed("tracking"):
+            highest = self._add_to_histogram(scores, len(bins))
+            least = self._least_rough_score()
+            if highest < least:
                 return
-            orbits, places = np.nonzero(scores[:, : len(bins)] >= np.float64(least))
-            self._waiting.append(_Hits(group, rows, orbits, bins.start + places, scores[orbits, places]))
-        self._n_waiting += orbits.size
-        if self._n_waiting > 2 * self._tally.size:
+            orbits, columns = np.nonzero(scores[:, : len(bins)] >= least)
+            self._waiting.append(_Hits(group, rows, orbits, bins.start + columns, scores[orbits, columns]))
+        self._n_new_hits += orbits.size
+        if self._n_new_hits > _THIN_OUT_AT * self._tally.size:
             self._thin_out()
 
-    @property
-    def _least(self) -> float:
-        return max(self._tally.least_score, min(self._floor, self._tally.least_peak)) - self._margin
+    def flush(self) -> None:
+        """Run the second pass for the waiting hits that can still count, and offer them to the tally."""
+        self._update_expected_floor()
+        for waiting in self._waiting:
+            hits = self._still_counting(waiting)
+            for run in _nearby_runs(hits.bins):
+                orbits = np.unique(hits.orbits[run])
+                bins = range(hits.bins[run[0]], hits.bins[run[-1]] + 1)
+                self._second_pass(hits.group.only(orbits), hits.rows[orbits], bins, is_in_histogram=True)
+        self._waiting = []
+        self._n_new_hits = 0
 
-    def _add_to_histogram(self, scores: NDArray, bins: range) -> float:
-        low, second = self._tally.ranking.histogram_edges[:2]
-        if np.isnan(top := _count(scores, len(bins), low, second - low, self._tally.histogram)):
-            raise FloatingPointError(
-                f"2F is not finite near {self._layout.sheet.freq[0]:.4f} Hz: check the noise level"
-            )
-        return top
+    def _least_rough_score(self) -> np.float64:
+        """What a hit needs. As a NumPy float, it has float32 scores compared with it in double precision."""
+        tally = self._tally
+        return np.float64(max(tally.least_score, min(self._expected_floor, tally.least_peak)) - self._margin)
 
-    def _raise_floor(self) -> None:
-        """Where the score is the rank, the rough ones tell which hits cannot stay in the toplist."""
-        size, scores = self._tally.size, [hits.scores for hits in self._waiting]
-        known = np.concatenate([self._tally.toplist["rank"], *scores])
-        if not self._tally.ranking.detectors and known.size >= size:
-            self._floor = float(np.partition(known, -size)[-size])
+    def _add_to_histogram(self, scores: NDArray, n_bins: int) -> float:
+        """Count the first `n_bins` scores of each orbit, and return the highest."""
+        first_edge, second_edge = self._tally.ranking.histogram_edges[:2]
+        highest = _count(scores, n_bins, first_edge, second_edge - first_edge, self._tally.histogram)
+        if np.isnan(highest):
+            raise FloatingPointError(f"2F is not finite near {self._sheet.freq[0]:.4f} Hz: check the noise level")
+        return highest
+
+    def _update_expected_floor(self) -> None:
+        tally = self._tally
+        known = np.concatenate([tally.toplist["rank"], *(hits.scores for hits in self._waiting)])
+        # The network's score foretells the rank only if no detector's own score enters it.
+        if not tally.ranking.detectors and known.size >= tally.size:
+            self._expected_floor = float(np.partition(known, -tally.size)[-tally.size])
+
+    def _still_counting(self, hits: _Hits) -> _Hits:
+        is_kept = hits.scores >= self._least_rough_score()
+        return hits._replace(orbits=hits.orbits[is_kept], bins=hits.bins[is_kept], scores=hits.scores[is_kept])
 
     def _thin_out(self) -> None:
-        self._raise_floor()
-        self._waiting, self._n_waiting = [kept for kept in map(self._kept, self._waiting) if kept.bins.size], 0
-        if self._floor == -np.inf or sum(hits.bins.size for hits in self._waiting) > 20 * self._tally.size:
+        """Drop the waiting hits that others have pushed out. If that cannot help enough, run the second pass now."""
+        self._update_expected_floor()
+        thinned = map(self._still_counting, self._waiting)
+        self._waiting = [hits for hits in thinned if hits.bins.size]
+        self._n_new_hits = 0
+        n_waiting = sum(hits.bins.size for hits in self._waiting)
+        if self._expected_floor == -np.inf or n_waiting > _FLUSH_AT * self._tally.size:
             self.flush()
 
-    def _kept(self, hits: _Hits) -> _Hits:
-        kept = hits.scores >= np.float64(self._least)
-        return hits._replace(orbits=hits.orbits[kept], bins=hits.bins[kept], scores=hits.scores[kept])
-
-    def flush(self) -> None:
-        """Work out the hits that are waiting, and offer them."""
-        self._raise_floor()
-        for group, rows, orbits, bins, _ in map(self._kept, self._waiting):
-            order = np.argsort(bins)
-            for run in np.split(order, np.flatnonzero(np.diff(bins[order]) > _NEAR) + 1) if bins.size else ():
-                wanted = np.unique(orbits[run])
-                self._compute(group.only(wanted), rows[wanted], range(bins[run[0]], bins[run[-1]] + 1), is_counted=True)
-        self._waiting, self._n_waiting = [], 0
-
-    def _compute(self, group: Group, rows: NDArray, bins: range, is_counted: bool) -> None:
-        """The exact scores of every channel. Those that reach the tally get their best paths."""
-        layout, tally, trellis, paths = self._layout, self._tally, self._trellis, self._layout.paths
-        count, width = padded_width(len(bins), trellis.cone)
-        if rows.size > 1 and rows.size * paths.n_blocks * width > MOST_VALUES:
+    def _second_pass(self, group: Group, rows: NDArray, bins: range, is_in_histogram: bool) -> None:
+        """Compute every channel's exact scores for a group's templates in a range of bins, and offer the best."""
+        paths = self._paths
+        n_scores, n_values = padded_width(len(bins), paths.cone)
+        if rows.size > 1 and rows.size * paths.n_blocks * n_values > MOST_VALUES:
             for half in np.array_split(np.arange(rows.size), 2):
-                self._compute(group.only(half), rows[half], bins, is_counted)
+                self._second_pass(group.only(half), rows[half], bins, is_in_histogram)
             return
-        values = _values(min(2, len(self._spectra)), rows.size, paths.n_blocks, width)
-        scores = np.empty((len(self._spectra), rows.size, count), np.float32)
-        first = self._origin + bins.start - trellis.cone
-        with timed("tracking"):
+
+        # The network's values are kept for the paths. The detectors take turns in a second array.
+        n_channels = len(self._spectra)
+        all_values = self._workspace.block_values.empty(min(2, n_channels), rows.size, paths.n_blocks, n_values)
+        scores = np.empty((n_channels, rows.size, n_scores), np.float32)
+        start = bins.start - self._first_bin - paths.cone
+        with self._workspace.clock.timed("tracking"):
             for channel, spectra in enumerate(self._spectra):
-                block_values(spectra, first, group, paths.spacing, paths.block_of, values[min(channel, 1)])
-                sum_over_paths(values[min(channel, 1)], trellis, scores[channel])
-            if not is_counted:
-                self._add_to_histogram(scores[0], bins)
-            orbits, places = np.nonzero(scores[0, :, : len(bins)] >= np.float64(tally.least_score))
-            templates, sums = layout.sheet.templates(rows[orbits], bins.start + places), scores[:, orbits, places].T
-            if orbits.size and (kept := tally.worth_offering(templates, sums := sums.astype(float))).any():
-                best = best_paths(values[0], trellis, orbits[kept], places[kept])
-                best[:, 1:] *= layout.sheet.dfreq
-                tally.offer(templates[kept], sums[kept], best)
+                values = all_values[min(channel, 1)]
+                block_values(spectra, start, group, paths.spacing, paths.block_of, values)
+                sum_over_paths(values, self._trellis, scores[channel])
+            if not is_in_histogram:
+                self._add_to_histogram(scores[0], len(bins))
+            self._offer(rows, bins, scores, all_values[0])
+
+    def _offer(self, rows: NDArray, bins: range, scores: NDArray, network_values: NDArray) -> None:
+        """Offer the tally the templates that can count, each with its likeliest path."""
+        tally = self._tally
+        orbits, columns = np.nonzero(scores[0, :, : len(bins)] >= np.float64(tally.least_score))
+        if not orbits.size:
+            return
+        templates = self._sheet.templates(rows[orbits], bins.start + columns)
+        channel_scores = scores[:, orbits, columns].T.astype(float)
+        is_kept = tally.worth_offering(templates, channel_scores)
+        if is_kept.any():
+            details = path_details(network_values, self._trellis, orbits[is_kept], columns[is_kept], self._sheet.dfreq)
+            tally.offer(templates[is_kept], channel_scores[is_kept], details)

@@ -1,13 +1,15 @@
-"""The split of a tracked sheet into patches, which share an anchor, and groups, which share a shift from it.
+"""The split of a tracked sheet: into patches, which share an anchor, into groups, and into sub-bands of frequency.
 
-Distances are in radians of signal phase, as in `engines/fast/layout.py`. The sizes balance fixed costs, since
-they affect the rounding.
+A group's orbits share the sum (11) of docs/wandering.md, from the anchor to their middle. Distances are in radians of
+the signal's phase, as in `engines/fast/layout.py`. The sizes affect the rounding, so they come from fixed rules and
+never from timings on the machine at hand.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, pi, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,40 +17,45 @@ from numpy.typing import NDArray
 from bwdask.bank.paths import Paths
 from bwdask.bank.sheet import Sheet
 from bwdask.engines.fast.layout import PHASE_TOLERANCE, Setting
-from bwdask.engines.tracking.path_sums import RUN
+from bwdask.engines.tracking.path_sums import RUN, whole_runs
 from bwdask.kernels.fft import fast_length
 
+# Shares of a worker's memory, both choices: the bytes of an anchor's spectra, and the values of 2F that the second
+# pass holds for one channel.
 _SPECTRA_BYTES = 400e6
-_CHUNK = 1536
-# The exact pass holds at most this many values of 2F for a channel.
 MOST_VALUES = 10e6
-# A group's values in one block, and its paths' weights, should stay in the CPU's second cache.
+# A group's values in one block, and its paths' weights, should stay in the CPU's second cache. With these numbers of
+# orbits and bins they take 0.7 MB.
 _MOST_ORBITS = 56
+_BINS_AT_ONCE = 1536
+# The most groups along a patch's side: a choice.
 _MOST_GROUPS_ACROSS = 16
-# Samples that an anchor takes however few frequencies are wanted.
+# What an anchor costs however few frequencies are wanted of it, as a number of frequencies.
 _ANCHOR_OVERHEAD = 20_000
 
 
-def _even_parts(places: NDArray, size: float) -> NDArray:
-    """Each place's part, when their range is cut into equal parts of about this size."""
-    count = max(1, round(np.ptp(places) / size))
-    return np.minimum(count - 1, ((places - places.min()) / (np.ptp(places) or 1) * count).astype(int))
+class _Lattice(NamedTuple):
+    """Each row's whole `coordinates`, shape (2, rows), and the lattice's `steps` (rad) in x and y: 0 if it has none."""
+
+    coordinates: NDArray
+    steps: NDArray
 
 
-def _mirrored(rows: NDArray, codes: NDArray) -> NDArray:
-    """Rows in an order in which the k-th from each end are mirror images, about the point that gives most such pairs.
+def _even_parts(positions: NDArray, size: float) -> NDArray:
+    """The number of each position's part, when their range is cut into equal parts of about this size."""
+    n_parts = max(1, round(np.ptp(positions) / size))
+    fractions = (positions - positions.min()) / (np.ptp(positions) or 1)
+    return np.minimum(n_parts - 1, (fractions * n_parts).astype(int))
 
-    `codes` are linear in the rows' whole coordinates on the lattice.
-    """
-    sums = np.add.outer(codes, codes)
-    values, counts = np.unique(sums, return_counts=True)
-    leads, mirrors = np.nonzero(np.triu(sums == values[np.argmax(counts)], 1))
-    alone = np.delete(np.arange(rows.size), np.concatenate([leads, mirrors]))
-    return rows[np.concatenate([leads, alone, mirrors[::-1]])]
+
+def _smallest(values: NDArray) -> float:
+    return values.min() if values.size else 0.0
 
 
 @dataclass(frozen=True)
 class Layout:
+    """How the tracking engine goes through one sheet."""
+
     setting: Setting
     paths: Paths
     sheet: Sheet
@@ -59,83 +66,104 @@ class Layout:
 
     @cached_property
     def positions(self) -> NDArray:
-        """Each row's x and y; shape (2, rows)."""
-        sheet, wavenumber = self.sheet, 2 * pi * self.setting.freq
-        turn = 2 * pi * (sheet.tasc - sheet.tasc[0]) / sheet.period
-        return wavenumber * np.array([sheet.asini - sheet.asini[0], sheet.asini.max() * turn])
+        """Each row's x and y (rad), from the first row; shape (2, rows)."""
+        sheet = self.sheet
+        wavenumber = 2 * pi * self.setting.freq
+        orbital_phase = 2 * pi * (sheet.tasc - sheet.tasc[0]) / sheet.period
+        return wavenumber * np.array([sheet.asini - sheet.asini[0], sheet.asini.max() * orbital_phase])
 
     @cached_property
-    def _lattice(self) -> tuple[NDArray, NDArray]:
-        """Each row's whole coordinates on the lattice, shape (2, rows), and its steps in x and y; 0 for none."""
+    def _lattice(self) -> _Lattice:
+        """The sheet's lattice, as its rows show it. They lie in columns of one x, each offset in y from the last."""
         x, y = self.positions
-        across, along = np.diff(x), np.abs(np.diff(y))
-        steps = np.array([one.min() if one.size else 0.0 for one in (across[across > 0], along[across == 0])])
-        planes = np.round(x / (steps[0] or 1))
-        if not steps[1]:
-            return np.array([planes, 0 * planes]), steps
-        shear = np.diff(y)[np.argmin(np.where(across > 0, across, np.inf))] / steps[1] if steps[0] else 0.0
-        return np.array([planes, np.round(y / steps[1] - planes * shear)]), steps
+        x_changes = np.diff(x)
+        y_changes = np.diff(y)
+        x_step = _smallest(x_changes[x_changes > 0])
+        y_step = _smallest(np.abs(y_changes[x_changes == 0]))
+        columns = np.round(x / (x_step or 1))
+        within_column = np.zeros_like(columns)
+        if y_step:
+            shear = 0.0
+            if x_step:
+                between_neighbours = np.argmin(np.where(x_changes > 0, x_changes, np.inf))
+                shear = y_changes[between_neighbours] / y_step
+            within_column = np.round(y / y_step - columns * shear)
+        return _Lattice(np.array([columns, within_column]), np.array([x_step, y_step]))
 
     @cached_property
     def _largest_radius(self) -> float:
-        """How far from its anchor an orbit stays within the error bounds of docs/method.md."""
-        setting, turn = self.setting, 2 * pi * self.setting.tsft / self.sheet.period
-        error = max(turn**2 / sqrt(640), setting.drift / setting.freq / sqrt(2)) * self.sharpness
-        return PHASE_TOLERANCE / error if self.paths.spacing else 0.0
+        """How far (rad) from its anchor an orbit stays within the error bounds of docs/method.md.
 
-    @property
-    def _samples_a_bin(self) -> float:
-        """The anchor's samples for each frequency that is wanted of it."""
-        return 1 + _ANCHOR_OVERHEAD / (self.sheet.n_bins[0] + 2 * self.paths.cone)
+        It is 0 if the grid of frequencies does not fall on the sidebands. Each orbit is then its own anchor.
+        """
+        if not self.paths.spacing:
+            return 0.0
+        setting = self.setting
+        from_straight_sfts = (2 * pi * setting.tsft / self.sheet.period) ** 2 / sqrt(640)
+        from_drift = setting.drift / setting.freq / sqrt(2)
+        error_per_radian = max(from_straight_sfts, from_drift) * self.sharpness
+        return PHASE_TOLERANCE / error_per_radian
 
     @cached_property
     def group_side(self) -> float:
-        """A larger group needs more sidebands for each orbit, but fewer shifts."""
-        steps = self._lattice[1]
-        area, dimensions = float(np.prod(steps[steps > 0])), max(1, int(np.count_nonzero(steps)))
-        best = 2 * (40 * area) ** (1 / (1 + dimensions))
-        return min(best, (_MOST_ORBITS * area) ** (1 / dimensions), self._largest_radius / 2)
+        """The side (rad) of a group. In a larger group each orbit needs more terms, but more share one middle."""
+        steps = self._lattice.steps
+        area_per_orbit = float(np.prod(steps[steps > 0]))
+        dimensions = max(1, int(np.count_nonzero(steps)))
+        balanced = 2 * (40 * area_per_orbit) ** (1 / (1 + dimensions))
+        fitting_cache = (_MOST_ORBITS * area_per_orbit) ** (1 / dimensions)
+        return min(balanced, fitting_cache, self._largest_radius / 2)
 
     @cached_property
     def patch_side(self) -> float:
-        # A narrow band's anchor costs far more than its sidebands, so it should serve more of them.
-        across = min(_MOST_GROUPS_ACROSS, 3 * self._samples_a_bin ** (1 / 3))
-        return min(self.group_side * across, self._largest_radius / 1.5)
+        """The side (rad) of a patch. In a narrow band an anchor costs more for each bin, so it serves more groups."""
+        anchor_cost_per_bin = 1 + _ANCHOR_OVERHEAD / (self.sheet.n_bins[0] + 2 * self.paths.cone)
+        groups_across = min(_MOST_GROUPS_ACROSS, 3 * anchor_cost_per_bin ** (1 / 3))
+        return min(self.group_side * groups_across, self._largest_radius / 1.5)
 
     def split(self, rows: NDArray, side: float) -> list[NDArray]:
-        """Rows in rectangles of about this side; one in each, for a side of 0."""
+        """Sort some rows into rectangles of about this side (rad). With a side of 0, each row is by itself."""
         if not side:
             return list(rows[:, None])
-        across, up = (_even_parts(places, side) for places in self.positions[:, rows])
-        order = np.argsort(labels := across * (up.max() + 1) + up, kind="stable")
+        x_parts = _even_parts(self.positions[0, rows], side)
+        y_parts = _even_parts(self.positions[1, rows], side)
+        labels = x_parts * (y_parts.max() + 1) + y_parts
+        order = np.argsort(labels, kind="stable")
         return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
 
-    def in_pairs(self, group: NDArray) -> NDArray:
-        """A group's rows, in the order that `make_group` wants."""
-        planes, steps = self._lattice[0][:, group]
-        return _mirrored(group, planes * (2 * np.ptp(steps) + 1) + steps)
+    def in_pairs(self, rows: NDArray) -> NDArray:
+        """Order a group's rows as `make_group` wants them: the k-th from each end are mirror images, where possible."""
+        columns, within_column = self._lattice.coordinates[:, rows]
+        # With these codes, two pairs of rows have the same sum exactly if they have the same midpoint.
+        codes = columns * (2 * np.ptp(within_column) + 1) + within_column
+        sums = np.add.outer(codes, codes)
+        distinct_sums, counts = np.unique(sums, return_counts=True)
+        commonest = distinct_sums[np.argmax(counts)]
+        leaders, mirrors = np.nonzero(np.triu(sums == commonest, 1))
+        unpaired = np.delete(np.arange(rows.size), np.concatenate([leaders, mirrors]))
+        return rows[np.concatenate([leaders, unpaired, mirrors[::-1]])]
 
     def patches(self) -> Iterator[list[NDArray]]:
-        """Each patch's groups, as the numbers of their rows."""
+        """Each patch, as a list with the rows of each of its groups."""
         for patch in self.split(np.arange(len(self.sheet)), self.patch_side):
             yield [self.in_pairs(group) for group in self.split(patch, self.group_side)]
 
     @property
-    def chunk(self) -> int:
-        """The templates of a row that are computed at once."""
-        return max(_CHUNK, -(-6 * self.paths.cone // RUN) * RUN)
+    def bins_at_once(self) -> int:
+        """The templates of a row that are computed together. The cones on their two sides add at most a third."""
+        return max(_BINS_AT_ONCE, whole_runs(6 * self.paths.cone))
 
-    def stretches(self) -> list[range]:
-        """The runs of bins that each get spectra of their own: as long as memory and one central frequency allow."""
-        n_bins, setting = int(self.sheet.n_bins[0]), self.setting
-        fitting = _SPECTRA_BYTES / (16 * setting.channels * setting.n_segments) - 2 * self.paths.cone
+    def sub_bands(self) -> list[range]:
+        """The ranges of bins that each get spectra of their own: as long as memory and one central frequency allow."""
+        setting = self.setting
+        n_bins = int(self.sheet.n_bins[0])
+        fitting_memory = _SPECTRA_BYTES / (16 * setting.channels * setting.n_segments) - 2 * self.paths.cone
         radius = self.patch_side * self.sharpness + 1e-9
-        central = 2 * sqrt(2) * PHASE_TOLERANCE * setting.freq / (radius * self.sheet.dfreq)
-        count = ceil(n_bins / max(RUN, min(fitting, central)))
-        return [range(n_bins * part // count, n_bins * (part + 1) // count) for part in range(count)]
+        within_error_bound = 2 * sqrt(2) * PHASE_TOLERANCE * setting.freq / (radius * self.sheet.dfreq)
+        n_parts = ceil(n_bins / max(RUN, min(fitting_memory, within_error_bound)))
+        return [range(n_bins * part // n_parts, n_bins * (part + 1) // n_parts) for part in range(n_parts)]
 
     def spectrum_length(self, margin: int) -> int:
-        """The anchor's FFT, long enough that nothing aliases within `margin` bins of the band."""
-        setting, step = self.setting, self.sheet.dfreq
-        rate = max(setting.half_width + setting.width / 2 + margin * step, 16 / setting.tsft)
-        return fast_length(ceil(rate / step))
+        """The length of the anchor's FFT, such that nothing aliases within `margin` bins of the band."""
+        dfreq = self.sheet.dfreq
+        return fast_length(ceil(self.setting.sample_rate(margin * dfreq) / dfreq))

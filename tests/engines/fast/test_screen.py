@@ -5,7 +5,7 @@ import pytest
 
 from bwdask.engines.fast import engine, frames
 from bwdask.engines.fast.engine import search_sheets
-from bwdask.engines.fast.scan import SAMPLED_PLACES
+from bwdask.engines.fast.scan import SAMPLED_VOXELS
 from bwdask.job import prepare
 from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.ranking import as_matrix
@@ -65,44 +65,63 @@ def test_a_band_too_wide_for_a_frame_gives_the_same_values(monkeypatch):
     np.testing.assert_allclose(framed["score"], direct["score"], rtol=0.01)
 
 
+def record_verdicts(monkeypatch, name):
+    """Watch one of the engine's functions. Returns the set that collects what it answers."""
+    verdicts = set()
+    function = getattr(engine, name)
+
+    def watched(*arguments):
+        verdict = function(*arguments)
+        verdicts.add(verdict)
+        return verdict
+
+    monkeypatch.setattr(engine, name, watched)
+    return verdicts
+
+
 @pytest.mark.parametrize("hours", [8, 72])
 @pytest.mark.parametrize("amplitude", [0, 30])
 def test_only_a_loud_line_pays_for_dense_nodes(tmp_path, monkeypatch, amplitude, hours):
     sfts = disturbed_sfts(tmp_path, [Line(100.01, amplitude)], levels=(1, 2))
-    verdicts, holds_loud = [], engine.holds_loud
-    monkeypatch.setattr(engine, "holds_loud", lambda *given: verdicts.append(holds_loud(*given)) or verdicts[-1])
+    verdicts = record_verdicts(monkeypatch, "anchor_is_loud")
     tally_of(prepare(file_search(sfts, space={"freq": SPACE["freq"]}, segments={"duration": hours * 3600})), 1)
-    assert set(verdicts) == {amplitude > 0}
+    assert verdicts == {amplitude > 0}
+
+
+def values_by_template(entries):
+    return {tuple(row[:7]): row[7:] for row in as_matrix(entries)}
 
 
 @pytest.mark.parametrize(("amplitude", "is_enough"), [(0, True), (3, False)], ids=["quiet", "a line"])
-def test_scouting_gives_the_entries_that_a_cube_for_each_detector_does(tmp_path, monkeypatch, amplitude, is_enough):
+def test_the_network_first_pass_agrees_with_a_cube_for_each_detector(tmp_path, monkeypatch, amplitude, is_enough):
     sfts = disturbed_sfts(tmp_path, [Line(100.01, amplitude)], levels=(1, 2))
-    job, verdicts, settle = prepare(file_search(sfts, space=SPACE, toplist={"rank_by": "log10BSGL"})), [], engine.settle
-    monkeypatch.setattr(engine, "settle", lambda *given: verdicts.append(settle(*given)) or verdicts[-1])
-    # Otherwise this line would end the scouting before there is anything to settle.
-    monkeypatch.setattr(engine, "holds_loud", lambda *_: False)
-    scouted = tally_of(job, 1)
-    monkeypatch.setattr(engine, "is_worth_scouting", lambda *_: False)
+    job = prepare(file_search(sfts, space=SPACE, toplist={"rank_by": "log10BSGL"}))
+    verdicts = record_verdicts(monkeypatch, "offer_with_detectors")
+    # Otherwise this line would end the pass before it has anything to offer.
+    monkeypatch.setattr(engine, "anchor_is_loud", lambda *_: False)
+    network_first = tally_of(job, 1)
+    monkeypatch.setattr(engine, "network_first_pays", lambda *_, **__: False)
     whole = tally_of(job, 1)
-    assert set(verdicts) == {is_enough}
-    np.testing.assert_array_equal(scouted.histogram, whole.histogram)
-    for ours, theirs in ((scouted.toplist, whole.toplist), (scouted.peaks, whole.peaks)):
-        ours, theirs = ({tuple(row[:7]): row[7:] for row in as_matrix(entries)} for entries in (ours, theirs))
+    assert verdicts == {is_enough}
+    np.testing.assert_array_equal(network_first.histogram, whole.histogram)
+    for name in ("toplist", "peaks"):
+        ours = values_by_template(getattr(network_first, name))
+        theirs = values_by_template(getattr(whole, name))
         errors = np.array([ours[template] - theirs[template] for template in ours.keys() & theirs.keys()])
-        assert (
-            len(errors) >= 0.98 * len(theirs) and np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.statistic.sigma
-        )
+        assert len(errors) >= 0.98 * len(theirs)
+        assert np.sqrt(np.mean(errors**2, axis=0)).max() < 0.05 * job.statistic.sigma
 
 
 @pytest.mark.parametrize("rank_by", ["sum2F", "log10BSGL"])
 def test_a_screened_tile_does_not_depend_on_what_its_worker_did_before(rank_by):
     space = SPACE | {"freq": [100, 100.04], "asini": [1.77, 2.2]}
     search = small_search(space=space, bank={"max_mismatch": 0.05, "tile_templates": 2e7}, toplist={"rank_by": rank_by})
-    job, other = prepare(search), prepare(search.replace(segments={"duration": "1.5 d"}, injection=[SIGNAL]))
+    job = prepare(search)
+    other = prepare(search.replace(segments={"duration": "1.5 d"}, injection=[SIGNAL]))
     first = search_tile(job, 1, "fast")
-    assert first.n_templates > 100 * SAMPLED_PLACES
-    search_tile(other, 0, "fast"), search_tile(job, 0, "fast")
+    assert first.n_templates > 100 * SAMPLED_VOXELS
+    search_tile(other, 0, "fast")
+    search_tile(job, 0, "fast")
     again = search_tile(job, 1, "fast")
     for name in ("toplist", "peaks", "histogram"):
         np.testing.assert_array_equal(getattr(again, name), getattr(first, name))

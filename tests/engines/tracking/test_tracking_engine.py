@@ -46,13 +46,15 @@ def test_fast_agrees_with_lal(name):
 def test_the_first_pass_loses_nothing(rank_by, h0):
     search = case(6, max_fdot=5e-11, rank_by=rank_by, asini=[1.8, 1.81]).replace(space={"freq": [100.009, 100.019]})
     job = prepare(search.replace(injection=[SIGNAL | {"h0": h0, "max_fdot": 5e-11}]))
-    everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
+    everything = tally_of(job, size=10**6)
+    short = tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count() > 20_000
     np.testing.assert_allclose(as_matrix(short.toplist), as_matrix(everything.toplist[:40]), rtol=1e-6)
     counted, _ = np.histogram(everything.toplist["score"], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])
     assert np.abs(np.cumsum(counted - short.histogram)).max() < 0.003 * counted.sum()
 
-    top, (alone,) = short.toplist[0], job.statistic.evaluate(job.band_data(0), short.toplist[:1])
+    top = short.toplist[0]
+    (alone,) = job.statistic.evaluate(job.band_data(0), short.toplist[:1])
     assert alone.scores[0] == pytest.approx(top["score"], rel=0.02)
     if h0:
         np.testing.assert_allclose(alone.track, job.statistic.tracks(top[None])[0], rtol=0, atol=1e-9)
