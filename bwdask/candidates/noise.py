@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from bwdask.statistics.noise_law import UPPER_QUANTILE, NoiseLaw
 from bwdask.statistics.registry import stored_statistic_type
-from bwdask.store.reading import group_attrs, has_group, read_group
+from bwdask.store.format_versions import format_of
+from bwdask.store.reading import group_attrs, read_group
 from bwdask.store.schema import declared
 
 # A band is disturbed if its median score, over the law's, leaves this range. In clean data the running median
@@ -144,8 +145,8 @@ def _loudest_scores(store: Path) -> NDArray:
     statistic = stored_statistic_type(group_attrs(store, "provenance"))
     score = statistic.score_name
     groups = ["bands"]
-    if statistic.name != score and has_group(store, "peaks"):
-        groups.append("peaks")
+    if statistic.name != score:
+        groups.append(format_of(store).peaks_group)
     loudest_by_group = [np.fmax.reduce(read_group(store, group, [score])[score].values, axis=1) for group in groups]
     return np.fmax.reduce(loudest_by_group)
 

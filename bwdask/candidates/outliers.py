@@ -10,8 +10,7 @@ from bwdask.candidates.noise import NoiseModel
 from bwdask.candidates.vetoes import BandVetoes
 from bwdask.data.dataset import doppler_reach
 from bwdask.job import Job
-from bwdask.store.band_toplists import read_band_toplists
-from bwdask.store.reading import has_group
+from bwdask.store.band_toplists import read_band_entries
 from bwdask.toplist.ranking import distinct
 
 # Toplists are read for this many bands at a time, to bound the memory.
@@ -62,7 +61,6 @@ def read_outliers(store: Path, job: Job, noise: NoiseModel, false_alarm: float) 
     """Read the entries of the bands' toplists and peaks that are less likely than `false_alarm` in the whole search."""
     thresholds = noise.level(false_alarm, whole_search=True)
     loud_bands = np.flatnonzero(noise.loudest >= thresholds)
-    has_peaks = has_group(store, "peaks")
     floors = np.full(thresholds.size, -np.inf)
     entries = [job.statistic.empty()]
     bands = [np.empty(0, int)]
@@ -70,12 +68,9 @@ def read_outliers(store: Path, job: Job, noise: NoiseModel, false_alarm: float) 
 
     for first in range(0, loud_bands.size, _BANDS_AT_ONCE):
         batch = loud_bands[first : first + _BANDS_AT_ONCE]
-        toplists = list(read_band_toplists(store, job.statistic, batch))
-        peak_lists = read_band_toplists(store, job.statistic, batch, "peaks") if has_peaks else toplists
-        for band, toplist, peaks in zip(batch, toplists, peak_lists, strict=True):
-            is_full_of_outliers = len(toplist) == job.band_toplist_size and toplist["score"][-1] >= thresholds[band]
-            if is_full_of_outliers and not has_peaks:
-                floors[band] = toplist["rank"][-1]
+        for band, (toplist, peaks, cutoff) in zip(batch, read_band_entries(store, job, batch), strict=True):
+            if cutoff is not None and cutoff["score"] >= thresholds[band]:
+                floors[band] = cutoff["rank"]
 
             stored = distinct(np.concatenate([toplist, peaks]))
             outliers = stored[stored["score"] >= thresholds[band]]

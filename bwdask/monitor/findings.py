@@ -6,9 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.job import Job
-from bwdask.store.band_toplists import read_band_toplists
-from bwdask.store.manifest import listing_of
-from bwdask.store.reading import has_group
+from bwdask.store.band_toplists import read_band_histograms, read_band_peaks
 from bwdask.store.writer import StoreWriter
 from bwdask.toplist.clustering import cluster, signal_images
 from bwdask.toplist.ranking import best
@@ -71,10 +69,9 @@ class Findings:
         if not n_bands:
             return
         bands = np.sort(np.argsort(-band_scores)[:n_bands])
-        histograms = listing_of(writer.path, "bands").read("histogram", bands)
+        histograms = read_band_histograms(writer.path, bands)
         self.add(writer.toplist[:_CLUSTERED_AT_ONCE], histograms.sum(axis=0))
-        group = "peaks" if has_group(writer.path, "peaks") else "bands"
-        for entries in read_band_toplists(writer.path, self._job.statistic, bands, group):
+        for entries in read_band_peaks(writer.path, self._job.statistic, bands):
             self.add(entries, histogram=0)
 
     def add(self, entries: NDArray, histogram: NDArray | int) -> None:

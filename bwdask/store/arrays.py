@@ -9,21 +9,26 @@ import zarr
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-# Plain xarray reads a lost chunk as these, which must not pass for results: an empty veto marks a survivor.
-_LOST = {"f": np.nan, "i": -1, "T": "LOST"}
+
+def _value_when_lost(dtype: DTypeLike) -> Any:
+    """Choose what plain xarray reads from a lost chunk. It must not pass for a result, as an empty veto would."""
+    if dtype is str:
+        return "LOST"
+    return {"f": np.nan, "i": -1, "T": "LOST"}.get(np.dtype(dtype).kind)
 
 
 def create_array(
-    group: zarr.Group, name: str, sizes: dict[str, int], rows: int, dtype: DTypeLike, attrs: dict[str, Any]
+    group: zarr.Group, name: str, sizes: dict[str, int], rows_per_chunk: int, dtype: DTypeLike, attrs: dict[str, Any]
 ) -> zarr.Array:
-    """An array with `rows` to a chunk, each with its checksum."""
-    _, *rest = sizes.values()
+    """Create an array whose chunks are compressed and end in a checksum. `sizes` has each dimension's length."""
+    shape = tuple(sizes.values())
+    chunk_shape = (rows_per_chunk, *shape[1:])
     return group.create_array(
         name,
-        shape=tuple(sizes.values()),
-        chunks=tuple(max(1, size) for size in (rows, *rest)),
+        shape=shape,
+        chunks=tuple(max(1, length) for length in chunk_shape),
         dtype=dtype,
-        fill_value=_LOST.get("T" if dtype is str else np.dtype(dtype).kind),
+        fill_value=_value_when_lost(dtype),
         compressors=[ZstdCodec(), Crc32cCodec()],
         dimension_names=list(sizes),
         attributes=attrs,
@@ -32,28 +37,33 @@ def create_array(
     )
 
 
-class _AsJson:
-    """netCDF has no nested attributes. xarray lets a `Number` through, and its writers ask NumPy what that holds."""
+class _SavedAsJson:
+    """A nested attribute, which netCDF cannot hold. xarray asks NumPy for its value, and so gets JSON text."""
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray:
         return np.array(json.dumps(self).encode())
 
 
+# xarray refuses to save a dictionary, but lets any `Number` through.
 @Number.register
-class _Mapping(_AsJson, dict):
+class _NestedDict(_SavedAsJson, dict):
     pass
 
 
-class _Table(_AsJson, list):
+class _NestedList(_SavedAsJson, list):
     pass
+
+
+def _savable(value: Any) -> Any:
+    if isinstance(value, bool):
+        return int(value)
+    if isinstance(value, dict):
+        return _NestedDict(value)
+    if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
+        return _NestedList(value)
+    return value
 
 
 def for_netcdf(attrs: dict[str, Any]) -> dict[str, Any]:
-    """Equal attributes, in types that `to_netcdf` takes. Nested ones become JSON there."""
-
-    def converted(value: Any) -> Any:
-        if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
-            return _Table(value)
-        return _Mapping(value) if isinstance(value, dict) else int(value) if isinstance(value, bool) else value
-
-    return {name: converted(value) for name, value in attrs.items()}
+    """Return equal attributes, in types that `to_netcdf` takes. Nested attributes become JSON text in the file."""
+    return {name: _savable(value) for name, value in attrs.items()}

@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from math import ceil
+from math import ceil, prod
 from pathlib import Path
 from typing import Any
 
@@ -15,82 +15,138 @@ from bwdask.job import Job
 from bwdask.store import provenance
 from bwdask.store.arrays import create_array
 from bwdask.store.files import consolidate, sync_folder, writing
+from bwdask.store.format_versions import FORMAT_VERSION, rank_dimension
 from bwdask.store.manifest import SEARCH_GROUPS, Manifest
-from bwdask.store.schema import FORMAT_VERSION, TILE_RECORD, rank_dimension, variable
+from bwdask.store.metadata import METADATA, split_path
+from bwdask.store.schema import TILE_RECORD, variable
 
+# Shared file systems are slow with many small files. So an array has at most this many chunks, each with at least this
+# many values. Both are choices, not tuned.
 _MOST_CHUNKS = 128
 _LEAST_CHUNK_VALUES = 32_768
-_EXTENTS = ("tiles/band", "tiles/asini_low", "tiles/asini_high")
+# Where each tile lies, in the order in which `Tiling.extents` gives it.
+_TILE_EXTENTS = ("band", "asini_low", "asini_high")
 
 
 def _segment_columns(job: Job) -> dict[str, NDArray]:
-    data = job.dataset
-    columns = {"start": [one.start for one in data.segments], "end": [one.end for one in data.segments]}
-    columns |= {name: values.tolist() for name, values in job.statistic.segment_columns().items()}
-    for detector in data.detectors:
-        counts = [
-            sum(len(states) for states in one.detector_states if states.detector == detector) for one in data.segments
+    dataset = job.dataset
+    columns = {
+        "start": np.array([segment.start for segment in dataset.segments]),
+        "end": np.array([segment.end for segment in dataset.segments]),
+        **job.statistic.segment_columns(),
+    }
+    for detector in dataset.detectors:
+        n_sfts = [
+            sum(len(states) for states in segment.detector_states if states.detector == detector)
+            for segment in dataset.segments
         ]
-        columns[f"live_time_{detector}"] = [data.tsft * count for count in counts]
-    return {name: np.array(values) for name, values in columns.items()}
+        columns[f"live_time_{detector}"] = dataset.tsft * np.array(n_sfts)
+    return columns
+
+
+def _band_columns(job: Job) -> dict[str, NDArray]:
+    band_edges = job.tiling.band_edges
+    bin_edges = job.statistic.histogram_edges
+    return {
+        "freq_low": band_edges[:-1],
+        "freq_high": band_edges[1:],
+        "n_tiles": job.tiling.tiles,
+        "bin_low": bin_edges[:-1],
+        "bin_high": bin_edges[1:],
+    }
 
 
 def fixed_values(job: Job, path: str, rows: range) -> NDArray | None:
-    """Rows of an array that follows from the job alone. None for one that holds results."""
-    tiling, edges, (group, _, name) = job.tiling, job.statistic.histogram_edges, path.rpartition("/")
-    if path in _EXTENTS:
-        return tiling.extents(np.array(rows))[_EXTENTS.index(path)]
-    bands = {"freq_low": tiling.band_edges[:-1], "freq_high": tiling.band_edges[1:], "n_tiles": tiling.tiles}
-    bands |= {"bin_low": edges[:-1], "bin_high": edges[1:]}
-    columns = _segment_columns(job) if group == "segments" else bands if group == "bands" else {}
+    """Compute some rows of an array that follows from the job alone. Returns None for an array that holds results."""
+    group, name = split_path(path)
+    if group == "tiles" and name in _TILE_EXTENTS:
+        return job.tiling.extents(np.array(rows))[_TILE_EXTENTS.index(name)]
+    columns = {}
+    if group == "segments":
+        columns = _segment_columns(job)
+    elif group == "bands":
+        columns = _band_columns(job)
     return columns[name][rows.start : rows.stop] if name in columns else None
 
 
-def _arrays(job: Job) -> dict[str, dict[str, int]]:
-    """The dimensions of each array, by its path."""
-    ranking, bands, bins = job.statistic, {"band": job.tiling.n_bands}, {"bin": job.statistic.histogram_edges.size - 1}
-    arrays = {name: {"rank": 0} for name in (*ranking.stored_names, "mean2F")}
-    for name in ranking.track_names:
-        arrays[name] = {"rank": 0, "segment": ranking.n_segments}
-    arrays |= {f"bands/{name}": bands for name in ("freq_low", "freq_high", "n_tiles", "n_tiles_done")}
-    arrays |= {"bands/bin_low": bins, "bands/bin_high": bins, "bands/histogram": bands | bins}
-    for group, size in (("bands", job.band_toplist_size), ("peaks", job.slots(0).size)):
-        arrays |= {f"{group}/{name}": bands | {rank_dimension(group, False): size} for name in ranking.stored_names}
-    arrays |= {path: {"tile": job.tiling.n_tiles} for path in (*(f"tiles/{name}" for name in TILE_RECORD), *_EXTENTS)}
-    return arrays | {f"segments/{name}": {"segment": ranking.n_segments} for name in _segment_columns(job)}
+def fixed_root_attrs(job: Job) -> dict[str, Any]:
+    """Return the attributes of the root that follow from the job alone."""
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "n_segments": job.statistic.n_segments,
+        "n_tiles": job.tiling.n_tiles,
+        "rank_by": job.statistic.name,
+    }
+    if job.statistic.has_fdot or job.statistic.is_tracked:
+        attrs["ref_time"] = job.search.space.ref_time
+    return attrs
 
 
-def root_attrs(job: Job) -> dict[str, Any]:
-    """Those that never change."""
-    attrs = {"n_segments": job.statistic.n_segments, "n_tiles": job.tiling.n_tiles, "rank_by": job.statistic.name}
-    has_epoch = job.statistic.has_fdot or job.statistic.is_tracked
-    return {"format_version": FORMAT_VERSION} | attrs | ({"ref_time": job.search.space.ref_time} if has_epoch else {})
+def _array_sizes(job: Job) -> dict[str, dict[str, int]]:
+    """Return the length of each dimension of each array, by the array's path."""
+    statistic = job.statistic
+    bands = {"band": job.tiling.n_bands}
+    bins = {"bin": statistic.histogram_edges.size - 1}
+    segments = {"segment": statistic.n_segments}
+
+    # The overall toplist starts empty, and grows.
+    sizes = {name: {"rank": 0} for name in (*statistic.stored_names, "mean2F")}
+    for name in statistic.track_names:
+        sizes[name] = {"rank": 0} | segments
+
+    for name in ("freq_low", "freq_high", "n_tiles", "n_tiles_done"):
+        sizes[f"bands/{name}"] = bands
+    sizes["bands/bin_low"] = bins
+    sizes["bands/bin_high"] = bins
+    sizes["bands/histogram"] = bands | bins
+    for group, length in {"bands": job.band_toplist_size, "peaks": job.slots(0).size}.items():
+        for name in statistic.stored_names:
+            sizes[f"{group}/{name}"] = bands | {rank_dimension(group, matches_root=False): length}
+
+    for name in (*TILE_RECORD, *_TILE_EXTENTS):
+        sizes[f"tiles/{name}"] = {"tile": job.tiling.n_tiles}
+    for name in _segment_columns(job):
+        sizes[f"segments/{name}"] = segments
+    return sizes
 
 
-def _fill(folder: Path, job: Job, engine: str) -> None:
-    counts = dict.fromkeys(("complete", "n_templates", "n_tiles_done", "n_tiles_failed"), 0)
+def _write_array(group: zarr.Group, path: str, sizes: dict[str, int], job: Job) -> None:
+    """Create an array, and write every chunk of it."""
+    _, name = split_path(path)
+    n_rows, *row_shape = sizes.values()
+    rows_per_chunk = max(ceil(n_rows / _MOST_CHUNKS), _LEAST_CHUNK_VALUES // prod(row_shape))
+    if n_rows:
+        rows_per_chunk = min(rows_per_chunk, n_rows)
+
+    declaration = variable(name)
+    array = create_array(group, name, sizes, rows_per_chunk, declaration.dtype, declaration.attrs)
+    for first in range(0, n_rows, max(1, rows_per_chunk)):
+        rows = range(first, min(first + rows_per_chunk, n_rows))
+        values = fixed_values(job, path, rows)
+        array[rows.start : rows.stop] = declaration.fill if values is None else values
+
+
+def _write_empty_store(folder: Path, job: Job, engine: str) -> None:
+    progress = {"complete": 0, "n_templates": 0, "n_tiles_done": 0, "n_tiles_failed": 0, "self_check": "pending"}
     attrs: dict[str, Any] = {
         "tiles": {"generation": 0, "share_done": 0.0, "failures": {}},
         "segments": {"detectors": list(job.dataset.detectors)},
         "provenance": provenance.describe(job, engine),
     }
     with writing(folder) as target:
-        root = zarr.create_group(target, attributes=root_attrs(job) | counts | {"self_check": "pending"}, zarr_format=3)
+        root = zarr.create_group(target, attributes=fixed_root_attrs(job) | progress, zarr_format=3)
         groups = {name: root.create_group(name, attributes=attrs.get(name)) if name else root for name in SEARCH_GROUPS}
-        for path, sizes in _arrays(job).items():
-            (group, _, name), (length, *rest) = path.rpartition("/"), sizes.values()
-            step, declared = max(ceil(length / _MOST_CHUNKS), _LEAST_CHUNK_VALUES // int(np.prod(rest))), variable(name)
-            array = create_array(groups[group], name, sizes, min(step, length or step), declared.dtype, declared.attrs)
-            for first in range(0, length, step):
-                values = fixed_values(job, path, range(first, min(first + step, length)))
-                array[first : first + step] = declared.fill if values is None else values
+        for path, sizes in _array_sizes(job).items():
+            group, _ = split_path(path)
+            _write_array(groups[group], path, sizes, job)
         consolidate(target)
         Manifest.begin(target, SEARCH_GROUPS)
 
 
 def create_store(path: Path, job: Job, engine: str) -> None:
-    """Make the store unless something is there already. It is built aside and renamed, so it is never half made."""
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+    """Make a store, unless something is there already. It is built aside and renamed, so it is never half made."""
+    is_taken = path.exists() and (not path.is_dir() or any(path.iterdir()))
+    if is_taken:
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -98,13 +154,13 @@ def create_store(path: Path, job: Job, engine: str) -> None:
     except OSError as error:
         raise InputError(f"Cannot create {path}: {error.strerror}. Choose a writable place with free space.") from None
     try:
-        _fill(aside / "store", job, engine)
+        _write_empty_store(aside / "store", job, engine)
         with writing(path):
             try:
                 (aside / "store").rename(path.resolve())
             except OSError:
-                # Another run got there first: the lock and the provenance decide what happens next.
-                if not (path / "zarr.json").exists():
+                # If another run got there first, the lock and the provenance decide what happens next.
+                if not (path / METADATA).exists():
                     raise
             sync_folder(path.parent)
     finally:

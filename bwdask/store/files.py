@@ -13,8 +13,11 @@ import zarr
 from zarr.storage import LocalStore
 
 from bwdask.errors import InputError, RunError
-from bwdask.store.locking import require_still_held, workspace
+from bwdask.store.locking import held_lease, require_still_held
 from bwdask.store.settings import zarr_defaults
+
+# A seal is a space and the eight hexadecimal digits of a CRC-32.
+_SEAL_LENGTH = 9
 
 
 class Damage(InputError):
@@ -22,27 +25,32 @@ class Damage(InputError):
 
     def __init__(self, file: Path, fault: str = "", repairable: bool = True) -> None:
         self.file = file
-        fault = fault or ("is not what was written" if file.exists() else "is missing")
-        remedy = (
-            "`bwdask run` with its search file repairs it" if repairable else "Restore it from a copy, or make it again"
-        )
+        if not fault:
+            fault = "is not what was written" if file.exists() else "is missing"
+        if repairable:
+            remedy = "`bwdask run` with its search file repairs it"
+        else:
+            remedy = "Restore it from a copy, or make it again"
         super().__init__(f"The store is damaged: {file} {fault}. {remedy}.")
 
     def __reduce__(self) -> tuple:
+        # Unpickling would pass the finished message to `__init__` as the file.
         return InputError, self.args
 
 
 def sealed(content: bytes) -> bytes:
-    """With its checksum at the end."""
+    """Append a checksum to some bytes."""
     return content + b" %08x" % zlib.crc32(content)
 
 
-def unsealed(content: bytes) -> bytes | None:
-    """What `sealed` was given, or None if it has changed since."""
-    return content[:-9] if sealed(content[:-9]) == content else None
+def unsealed(sealed_content: bytes) -> bytes | None:
+    """Return the bytes that `sealed` was given, or None if they have changed since."""
+    content = sealed_content[:-_SEAL_LENGTH]
+    return content if sealed(content) == sealed_content else None
 
 
 def sync_folder(folder: Path) -> None:
+    """Put a folder's list of names on the disk. Syncing a file does not do this for the file's name."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -51,6 +59,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def _make_folder(folder: Path) -> None:
+    """Make a folder and its missing parents, and sync the name of each."""
     if not folder.is_dir():
         _make_folder(folder.parent)
         folder.mkdir(exist_ok=True)
@@ -58,8 +67,12 @@ def _make_folder(folder: Path) -> None:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Give a file new content, whole or not at all, and on the disk before this returns."""
-    if lease := workspace(path):
+    """Give a file new content, whole or not at all. The content is on the disk when this returns.
+
+    In a locked folder, the content passes through the lease. So this fails in a process that has lost its lock.
+    """
+    lease = held_lease(path)
+    if lease:
         partial = lease / f"{threading.get_ident()}.partial"
     else:
         _make_folder(path.parent)
@@ -78,8 +91,9 @@ def replace_file(path: Path, content: bytes) -> None:
 
 
 def remove_file(path: Path) -> None:
-    """Like a write, this fails for one that has lost its lock."""
-    if lease := workspace(path):
+    """Remove a file. Like `replace_file`, this fails in a process that has lost its lock."""
+    lease = held_lease(path)
+    if lease:
         path.replace(lease / "removed")
     else:
         path.unlink()
@@ -87,9 +101,9 @@ def remove_file(path: Path) -> None:
 
 
 class DurableStore(LocalStore):
-    """Zarr's own store does not sync, so a reboot could lose a chunk after its journal had been removed.
+    """A Zarr store that syncs each file. With Zarr's own, a reboot could lose a chunk after its journal had gone.
 
-    `written` has the CRC-32 of each file that went through here.
+    `written` has the CRC-32 of each file that was written through this object, by key.
     """
 
     def __init__(self, root: Path, *, read_only: bool = False) -> None:
@@ -100,7 +114,7 @@ class DurableStore(LocalStore):
         replace_file(self.root / key, content)
         self.written[key] = zlib.crc32(content)
 
-    # Zarr writes by each of these three, and its own do not call one another.
+    # Zarr writes through all three of these methods, and in `LocalStore` none calls another.
     def set_sync(self, key: str, value: Any) -> None:
         self.put(key, value.to_bytes())
 
@@ -114,7 +128,7 @@ class DurableStore(LocalStore):
 
 @contextmanager
 def writing(path: Path) -> Iterator[DurableStore]:
-    """Write to a store. A failure of the disk becomes an error that says what to do."""
+    """Yield a store to write through. A failure of the disk inside the block becomes an error that says what to do."""
     require_still_held(path)
     try:
         with zarr_defaults(), warnings.catch_warnings():
@@ -130,6 +144,7 @@ def writing(path: Path) -> Iterator[DurableStore]:
 
 
 def consolidate(store: DurableStore) -> None:
+    """Copy the metadata of every group and array into the root's, where plain xarray looks for it."""
     try:
         zarr.consolidate_metadata(store, zarr_format=3)
     except (ValueError, LookupError, TypeError, FileNotFoundError) as error:

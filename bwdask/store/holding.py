@@ -13,15 +13,16 @@ from bwdask.store.reading import StorePath, existing_store
 
 @contextmanager
 def holding(store: StorePath, mend: bool = False) -> Iterator[Path]:
-    """Lock an existing store, and finish any change that a dead writer left half applied.
+    """Lock an existing store, finish any change that a dead writer left half applied, and yield the store's path.
 
-    With `mend`, its damaged metadata is put right first, and the caller must then see to `repair_results`.
+    With `mend`, damaged metadata is restored first. The caller must then call `repair_results`.
     """
     path = existing_store(store)
     with locked(path):
         recover_groups(path)
         if mend:
             mend_records(path)
-        if change := Change.pending(path):
-            change.apply(path)
+        unfinished = Change.pending(path)
+        if unfinished:
+            unfinished.apply(path)
         yield path

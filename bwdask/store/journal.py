@@ -1,13 +1,12 @@
 """Changes to many arrays that take effect together or not at all.
 
-A change is first saved whole as the journal, then applied, then removed. Applying it twice does no
-harm, so after a crash the next writer applies it again, and readers lay it over what they read.
+A change is first saved whole as the journal, then applied, then removed. Applying it twice does no harm. So after a
+crash the next writer applies it again, and until then readers lay it over what they read.
 """
 
 import io
 import json
 from dataclasses import dataclass, field
-from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 from zipfile import BadZipFile
@@ -15,110 +14,127 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.store.files import Damage, DurableStore, consolidate, remove_file, replace_file, sealed, unsealed, writing
-from bwdask.store.manifest import MANIFEST, SPOILT, Listing, Manifest, listing_of
-from bwdask.store.schema import rank_dimension
+from bwdask.store.files import Damage, DurableStore, remove_file, replace_file, sealed, writing
+from bwdask.store.format_versions import format_of
+from bwdask.store.listing import Listing
+from bwdask.store.metadata import split_path
 
 JOURNAL = ".journal"
+# The numbers of some rows of an array, and their values. A single value serves for all the rows.
+Rows = tuple[NDArray, NDArray]
 
 
-def _write_rows(listing: Listing, name: str, rows: NDArray, values: NDArray, target: DurableStore) -> None:
-    """A damaged chunk is left as it is, and stays known as such, for a repair."""
-    sound = np.ones(rows.size, bool)
-    for key, held in listing.bad_chunks(name, rows, changing=rows).items():
-        if listing.chunks is None:
-            raise listing.damage(key)
-        listing.chunks[key] = SPOILT
-        sound &= (rows < held.start) | (rows >= held.stop)
-    if sound.any():
-        listing.array(name, target).oindex[rows[sound]] = values[sound] if values.ndim else values.item()
+def _write_rows(listing: Listing, name: str, numbers: NDArray, values: NDArray, target: DurableStore) -> None:
+    """Write some rows of an array. A damaged chunk is left as it is, and is marked for a repair."""
+    is_sound = np.ones(numbers.size, bool)
+    for key, chunk_rows in listing.bad_chunks(name, numbers, changing=numbers).items():
+        listing.mark_spoilt(key)
+        is_sound &= (numbers < chunk_rows.start) | (numbers >= chunk_rows.stop)
+    if is_sound.any():
+        listing.array(name, target).oindex[numbers[is_sound]] = values[is_sound] if values.ndim else values.item()
 
 
 def _write_whole(listing: Listing, name: str, values: NDArray, target: DurableStore) -> None:
-    if listing.nodes[name]["shape"] != list(values.shape):
+    """Write all of an array, whose shape may change."""
+    if listing.shape(name) != list(values.shape):
         listing.nodes[name]["shape"] = list(values.shape)
         listing.write_metadata(name, target)
     listing.array(name, target)[...] = values
 
 
-def _name_ranks(manifest: Manifest, target: DurableStore) -> None:
-    bands, (length,) = manifest.groups["bands"], manifest.groups[""].nodes["freq"]["shape"]
-    for name in bands.arrays:
-        dimensions, size = bands.nodes[name]["dimension_names"], bands.nodes[name]["shape"][-1]
-        if dimensions[-1].endswith("rank") and dimensions[-1] != (wanted := rank_dimension("bands", size == length)):
-            dimensions[-1] = wanted
-            bands.write_metadata(name, target)
-
-
 @dataclass
 class Change:
-    """New `rows` (indices, values) of some arrays, `whole` new contents of others, and new `attrs` of groups.
+    """One change to the search's own groups.
 
-    The values of `rows` may be a single one, for all.
+    Attributes
+    ----------
+    generation
+        The number of changes that the store has had, with this one. Readers watch it.
+    rows
+        New rows of arrays, by path.
+    whole
+        New contents of the root's arrays, by name.
+    attrs
+        New values of attributes, by group.
     """
 
     generation: int
-    rows: dict[str, tuple[NDArray, NDArray]] = field(default_factory=dict)
+    rows: dict[str, Rows] = field(default_factory=dict)
     whole: dict[str, NDArray] = field(default_factory=dict)
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    @classmethod
-    def pending(cls, store: Path) -> Self | None:
-        """The change that a writer is applying, or was applying when it died."""
-        try:
-            content = (store / JOURNAL).read_bytes()
-        except FileNotFoundError:
-            return None
-        # The first release sealed no journal, and relied on the checksums of a zip file.
-        is_sealed = (store / MANIFEST).exists()
-        try:
-            saved = np.load(io.BytesIO(unsealed(content) or (b"" if is_sealed else content)))
-            header = json.loads(saved["header"].item())
-            rows = {name: (saved[f"at:{name}"], saved[f"rows:{name}"]) for name in header["rows"]}
-            whole = {name: saved[f"whole:{name}"] for name in header["whole"]}
-        except (BadZipFile, EOFError, ValueError, LookupError, RuntimeError, OSError):
-            raise Damage(store / JOURNAL, repairable=is_sealed) from None
-        return cls(header["generation"], rows, whole, header["attrs"])
-
-    def commit(self, store: Path) -> None:
-        listings = cache(partial(listing_of, store))
-        # Once the journal is there, an older chunk could not be told from one that is half way through the change.
-        for path, (rows, _) in self.rows.items():
-            group, _, name = path.rpartition("/")
-            for key in listings(group).bad_chunks(name, rows):
-                raise listings(group).damage(key)
+    def _to_bytes(self) -> bytes:
         header = {"generation": self.generation, "rows": [*self.rows], "whole": [*self.whole], "attrs": self.attrs}
         arrays: dict[str, Any] = {f"whole:{name}": values for name, values in self.whole.items()}
-        for name, (indices, values) in self.rows.items():
-            arrays |= {f"at:{name}": indices, f"rows:{name}": values}
+        for path, (numbers, values) in self.rows.items():
+            arrays[f"at:{path}"] = numbers
+            arrays[f"rows:{path}"] = values
         buffer = io.BytesIO()
         np.savez(buffer, header=json.dumps(header), **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def _from_bytes(cls, content: bytes) -> Self:
+        arrays = np.load(io.BytesIO(content))
+        header = json.loads(arrays["header"].item())
+        rows = {path: (arrays[f"at:{path}"], arrays[f"rows:{path}"]) for path in header["rows"]}
+        whole = {name: arrays[f"whole:{name}"] for name in header["whole"]}
+        return cls(header["generation"], rows, whole, header["attrs"])
+
+    @classmethod
+    def pending(cls, store: Path) -> Self | None:
+        """Return the change that a writer is applying, or was applying when it died."""
+        try:
+            sealed_content = (store / JOURNAL).read_bytes()
+        except FileNotFoundError:
+            return None
+        store_format = format_of(store)
+        damage = Damage(store / JOURNAL, repairable=store_format.is_repairable)
+        content = store_format.unseal_journal(sealed_content)
+        if content is None:
+            raise damage
+        try:
+            return cls._from_bytes(content)
+        except (BadZipFile, EOFError, ValueError, LookupError, RuntimeError, OSError):
+            raise damage from None
+
+    def commit(self, store: Path) -> None:
+        """Save the change as the journal, and apply it."""
+        # Once the journal is there, an older chunk could not be told from one that is half way through the change.
+        store_format = format_of(store)
+        for path, (numbers, _) in self.rows.items():
+            group, name = split_path(path)
+            store_format.listing(group).require_sound(name, numbers)
         with writing(store):
-            replace_file(store / JOURNAL, sealed(buffer.getvalue()))
+            replace_file(store / JOURNAL, sealed(self._to_bytes()))
         self.apply(store)
 
     def apply(self, store: Path) -> None:
-        manifest = Manifest.of(store)
-        listings = manifest.groups.__getitem__ if manifest else cache(partial(listing_of, store))
+        """Write the change to the arrays and attributes, and remove the journal."""
+        store_format = format_of(store)
+        new_attrs = dict(self.attrs)
+        new_attrs["tiles"] = self.attrs.get("tiles", {}) | {"generation": self.generation}
         with writing(store) as target:
-            for path, (rows, values) in self.rows.items():
-                group, _, name = path.rpartition("/")
-                _write_rows(listings(group), name, rows, values, target)
+            for path, (numbers, values) in self.rows.items():
+                group, name = split_path(path)
+                _write_rows(store_format.listing(group), name, numbers, values, target)
             for name, values in self.whole.items():
-                _write_whole(listings(""), name, values, target)
-            if manifest:
-                _name_ranks(manifest, target)
-            tiles = self.attrs.get("tiles", {}) | {"generation": self.generation}
-            for group, attrs in (self.attrs | {"tiles": tiles}).items():
-                listings(group).attrs.update(attrs)
-                listings(group).write_metadata("", target)
-            consolidate(target)
-            if manifest:
-                manifest.save(target)
+                _write_whole(store_format.listing(""), name, values, target)
+            for group, attrs in new_attrs.items():
+                listing = store_format.listing(group)
+                listing.attrs.update(attrs)
+                listing.write_metadata("", target)
+            store_format.record_change(target)
             remove_file(store / JOURNAL)
 
-    def overlay(self, name: str, values: NDArray) -> NDArray:
-        """An array as it is after this change."""
-        if name in self.rows:
-            values[self.rows[name][0]] = self.rows[name][1]
-        return self.whole.get(name, values)
+    def read_after(self, listing: Listing, path: str) -> NDArray:
+        """Read an array as it will be after this change, however much of the change has been applied."""
+        if path in self.whole:
+            return self.whole[path]
+        _, name = split_path(path)
+        if path not in self.rows:
+            return listing.read(name)
+        numbers, new_values = self.rows[path]
+        values = listing.read(name, changing=numbers)
+        values[numbers] = new_values
+        return values

@@ -1,8 +1,10 @@
 """One writer to a folder, even where `flock` is local to a node or absent, as it can be on NFS and Lustre.
 
-Beside `flock`, the writer holds a lease: a folder of its own in `.writer`, won by an atomic rename, in which it counts
-the seconds. Each file that it writes is made there, and renamed into place. Whoever takes over from a silent writer
-removes that folder first, so one that was only paused can write nothing more.
+Beside `flock`, the writer holds a lease: a folder of its own inside `.writer`, which it wins by an atomic rename. To
+show that it lives, it counts the seconds in a file there, its pulse.
+
+Each file that the writer writes is made in the lease, and renamed into place. Whoever takes over from a silent writer
+removes the lease first. So a writer that was only paused can write nothing more.
 """
 
 import errno
@@ -26,22 +28,40 @@ import psutil
 from bwdask.console import say
 from bwdask.errors import InputError, RunError
 
-_LOCK, _LEASES, _PULSE = ".lock", ".writer", "pulse"
-# Seconds between a writer's signs of life, and without any before it is taken for dead.
-_BEAT, SILENCE = 1.0, 30.0
+_LOCK_FILE = ".lock"
+_LEASES = ".writer"
+_PULSE = "pulse"
 _LEASE_NAME = re.compile(r"(?P<pid>\d+)@(?P<host>.*)@(?P<machine>\w+)@\w+")
+# The errors with which a file system says that it has no `flock`.
 _NO_FLOCK = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
-_held: dict[Path, Path] = {}
-_own_names: set[str] = set()
+
+# These four are choices, not tuned. The seconds between a writer's signs of life:
+_BEAT = 1.0
+# The seconds without a sign, after which a writer is taken for dead:
+SILENCE = 30.0
+# The seconds for which `flock` is tried. `is_locked` takes it for an instant, so a single refusal proves nothing.
+_FLOCK_PATIENCE = 1.0
+# The attempts to win the lease, against others who may be taking over at the same time:
+_MOST_CLAIMS = 3
+
+# This process's lease on each folder that it has locked.
+_leases: dict[Path, Path] = {}
+# The names of the leases that this process holds or is claiming.
+_own_lease_names: set[str] = set()
 
 
-def workspace(path: Path) -> Path | None:
-    """This process's lease on the folder that is `path` or holds it, if it has one."""
-    return next((_held[folder] for folder in (path, *path.parents) if folder in _held), None)
+def held_lease(path: Path) -> Path | None:
+    """Return this process's lease on `path`, or on a folder above it, if there is one."""
+    for folder in (path, *path.parents):
+        if folder in _leases:
+            return _leases[folder]
+    return None
 
 
 def require_still_held(path: Path) -> None:
-    if (lease := workspace(path)) and not os.path.isdir(lease):
+    """Raise `RunError` if this process locked `path`, or a folder above it, and another has taken over since."""
+    lease = held_lease(path)
+    if lease and not os.path.isdir(lease):
         raise RunError(
             f"This run has lost its lock on {lease.parent.parent}, and writes nothing more. Another bwdask takes over "
             f"if this one is silent for {SILENCE:.0f} s. If none has, run the same command again."
@@ -49,30 +69,39 @@ def require_still_held(path: Path) -> None:
 
 
 def _machine() -> str:
-    """The same for processes that can see each other's ids."""
+    """Return a name that is the same for all processes that can see each other's ids."""
     marks = [socket.gethostname()]
     with suppress(OSError):
         marks += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]
     return hashlib.sha256(repr(marks).encode()).hexdigest()[:12]
 
 
+def _new_lease_name() -> str:
+    host = re.sub(r"[^\w.-]", "_", socket.gethostname())[:100]
+    return f"{os.getpid()}@{host}@{_machine()}@{uuid.uuid4().hex}"
+
+
 def _holder(lease: Path) -> str:
-    name = _LEASE_NAME.fullmatch(lease.name)
-    return f"process {name['pid']} on {name['host']}" if name else "another process"
+    """Name the holder of a lease, for a message."""
+    parts = _LEASE_NAME.fullmatch(lease.name)
+    return f"process {parts['pid']} on {parts['host']}" if parts else "another process"
 
 
 def _is_known_dead(lease: Path) -> bool:
-    if not (name := _LEASE_NAME.fullmatch(lease.name)) or name["machine"] != _machine():
+    """Return whether a lease's holder ran on this machine, and has ended."""
+    parts = _LEASE_NAME.fullmatch(lease.name)
+    if not parts or parts["machine"] != _machine():
         return False
-    if int(name["pid"]) == os.getpid():
-        return lease.name not in _own_names
+    pid = int(parts["pid"])
+    if pid == os.getpid():
+        return lease.name not in _own_lease_names
     try:
-        return psutil.Process(int(name["pid"])).status() == psutil.STATUS_ZOMBIE
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.Error:
-        return not psutil.pid_exists(int(name["pid"]))
+        return not psutil.pid_exists(pid)
 
 
-def _pulse(lease: Path) -> bytes | None:
+def _read_pulse(lease: Path) -> bytes | None:
     # Opening a file makes NFS ask its server. A file's times would come from a cache, and from another clock.
     try:
         return (lease / _PULSE).read_bytes()
@@ -80,7 +109,7 @@ def _pulse(lease: Path) -> bytes | None:
         return None
 
 
-def _beat(lease: Path, released: threading.Event) -> None:
+def _keep_beating(lease: Path, released: threading.Event) -> None:
     for number in count(1):
         if released.wait(_BEAT):
             return
@@ -88,95 +117,108 @@ def _beat(lease: Path, released: threading.Event) -> None:
             file.write(b"%12d" % number)
 
 
-def _in_use(store: Path, holder: str) -> InputError:
-    return InputError(f"{store} is in use by a running bwdask ({holder}). Wait for it, or stop it first.")
+def _in_use(folder: Path, holder: str) -> InputError:
+    return InputError(f"{folder} is in use by a running bwdask ({holder}). Wait for it, or stop it first.")
 
 
-def _outwait(store: Path, lease: Path) -> None:
-    """Return once another's lease has ended, and refuse as soon as its holder shows that it lives."""
-    began, first, told = time.monotonic(), _pulse(lease), False
-    while lease.exists() and not _is_known_dead(lease) and (waited := time.monotonic() - began) < SILENCE:
-        if _pulse(lease) not in (first, None):
-            raise _in_use(store, _holder(lease))
-        if waited > 3 * _BEAT and not told:
-            say(f"{store} was last held by {_holder(lease)}. Taking over, if that stays silent for {SILENCE:.0f} s.")
-            told = True
+def _remove_when_dead(folder: Path, lease: Path) -> None:
+    """Wait for another's lease to end or fall silent, and remove it. Raises `InputError` if its pulse beats."""
+    began = time.monotonic()
+    first_pulse = _read_pulse(lease)
+    has_told_user = False
+    while lease.exists() and not _is_known_dead(lease):
+        waited = time.monotonic() - began
+        if waited >= SILENCE:
+            break
+        if _read_pulse(lease) not in (first_pulse, None):
+            raise _in_use(folder, _holder(lease))
+        if waited > 3 * _BEAT and not has_told_user:
+            say(f"{folder} was last held by {_holder(lease)}. Taking over, if that stays silent for {SILENCE:.0f} s.")
+            has_told_user = True
         time.sleep(_BEAT / 5)
     shutil.rmtree(lease, ignore_errors=True)
 
 
-def _claim(store: Path, lease: Path) -> None:
-    offer = store / f"{_LEASES}-{uuid.uuid4().hex}"
+def _claim(folder: Path, lease: Path) -> None:
+    """Build the lease aside, and rename its parent to `.writer`. A rename can replace only an empty folder."""
+    aside = folder / f"{_LEASES}-{uuid.uuid4().hex}"
     try:
-        (offer / lease.name).mkdir(parents=True)
-        (offer / lease.name / _PULSE).write_bytes(b"%12d" % 0)
-        for _ in range(3):
-            # This replaces only an empty folder. NFS may report a failure after doing it, so the outcome is looked at.
+        (aside / lease.name).mkdir(parents=True)
+        (aside / lease.name / _PULSE).write_bytes(b"%12d" % 0)
+        for _ in range(_MOST_CLAIMS):
+            # NFS may report a failure after doing the rename, so only the outcome counts.
             with suppress(OSError):
-                offer.rename(lease.parent)
+                aside.rename(lease.parent)
             if lease.exists():
                 return
             with suppress(FileNotFoundError):
                 for other in list(lease.parent.iterdir()):
-                    _outwait(store, other)
+                    _remove_when_dead(folder, other)
             with suppress(OSError):
                 lease.parent.rmdir()
-        raise InputError(f"Cannot lock {store}. If no bwdask is using it, on any machine, delete {lease.parent}.")
+        raise InputError(f"Cannot lock {folder}. If no bwdask is using it, on any machine, delete {lease.parent}.")
     finally:
-        shutil.rmtree(offer, ignore_errors=True)
+        shutil.rmtree(aside, ignore_errors=True)
 
 
-def _release(store: Path, lease: Path) -> None:
-    _held.pop(store, None)
+def _release(folder: Path, lease: Path) -> None:
+    _leases.pop(folder, None)
     shutil.rmtree(lease, ignore_errors=True)
     with suppress(OSError):
         lease.parent.rmdir()
 
 
-def _is_free(file: BinaryIO, kind: int) -> bool:
-    """Take `flock`, where there is such a thing."""
+def _try_flock(file: BinaryIO, kind: int) -> bool:
+    """Take `flock`, where the file system has it. Returns False only if another process holds it."""
     try:
         fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
     except OSError as error:
-        if not isinstance(error, BlockingIOError) and error.errno not in _NO_FLOCK:
+        if error.errno not in _NO_FLOCK:
             raise
-        return not isinstance(error, BlockingIOError)
     return True
 
 
-def is_locked(store: Path) -> bool:
-    """Whether a live process is writing to the store. For one on another machine, this trusts the clocks."""
-    with suppress(OSError), open(store / _LOCK, "rb") as file:
-        if not _is_free(file, fcntl.LOCK_SH):
+def _take_flock(folder: Path, file: BinaryIO) -> None:
+    deadline = time.monotonic() + _FLOCK_PATIENCE
+    while not _try_flock(file, fcntl.LOCK_EX):
+        if time.monotonic() > deadline:
+            holders = map(_holder, folder.glob(f"{_LEASES}/*"))
+            raise _in_use(folder, next(holders, "another process"))
+        time.sleep(_FLOCK_PATIENCE / 20)
+
+
+def is_locked(folder: Path) -> bool:
+    """Return whether a live process is writing to a folder. For a writer on another machine, this trusts the clocks."""
+    with suppress(OSError), open(folder / _LOCK_FILE, "rb") as file:
+        if not _try_flock(file, fcntl.LOCK_SH):
             return True
-    for lease in store.glob(f"{_LEASES}/*"):
+    for lease in folder.glob(f"{_LEASES}/*"):
         with suppress(OSError), open(lease / _PULSE, "rb") as file:
-            if not _is_known_dead(lease) and time.time() - os.fstat(file.fileno()).st_mtime < SILENCE:
+            silent_for = time.time() - os.fstat(file.fileno()).st_mtime
+            if silent_for < SILENCE and not _is_known_dead(lease):
                 return True
     return False
 
 
 @contextmanager
-def locked(store: Path) -> Iterator[None]:
-    """Be the only writer. A dead writer's lock never has to be removed by hand."""
-    host = re.sub(r"[^\w.-]", "_", socket.gethostname())[:100]
-    lease = store / _LEASES / f"{os.getpid()}@{host}@{_machine()}@{uuid.uuid4().hex}"
-    with ExitStack() as stack:
-        _own_names.add(lease.name)
-        stack.callback(_own_names.discard, lease.name)
+def locked(folder: Path) -> Iterator[None]:
+    """Be a folder's only writer inside this block. A dead writer's lock never has to be removed by hand."""
+    lease = folder / _LEASES / _new_lease_name()
+    with ExitStack() as cleanup:
+        _own_lease_names.add(lease.name)
+        cleanup.callback(_own_lease_names.discard, lease.name)
         try:
-            file = stack.enter_context(open(store / _LOCK, "a+b", buffering=0))
-            # `is_locked` holds the lock for an instant, so one refusal proves nothing.
-            deadline = time.monotonic() + 1
-            while not _is_free(file, fcntl.LOCK_EX):
-                if time.monotonic() > deadline:
-                    raise _in_use(store, next(map(_holder, store.glob(f"{_LEASES}/*")), "another process"))
-                time.sleep(0.05)
-            _claim(store, lease)
+            lock_file = cleanup.enter_context(open(folder / _LOCK_FILE, "a+b", buffering=0))
+            _take_flock(folder, lock_file)
+            _claim(folder, lease)
         except OSError as error:
-            raise InputError(f"Cannot lock {store}: {error.strerror}. It must be writable, with free space.") from None
-        _held[store] = lease
-        stack.callback(_release, store, lease)
-        threading.Thread(target=_beat, args=(lease, released := threading.Event()), daemon=True).start()
-        stack.callback(released.set)
+            raise InputError(f"Cannot lock {folder}: {error.strerror}. It must be writable, with free space.") from None
+        _leases[folder] = lease
+        cleanup.callback(_release, folder, lease)
+
+        released = threading.Event()
+        threading.Thread(target=_keep_beating, args=(lease, released), daemon=True).start()
+        cleanup.callback(released.set)
         yield

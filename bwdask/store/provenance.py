@@ -12,8 +12,8 @@ from bwdask.console import say
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
-from bwdask.store.manifest import MANIFEST
-from bwdask.store.reading import StorePath, group_attrs, stated_format
+from bwdask.store.format_versions import format_of
+from bwdask.store.reading import StorePath, group_attrs
 from bwdask.versions import package_versions
 
 # Files may move, and a target may be renamed. The data's identity covers what the files hold.
@@ -112,8 +112,7 @@ def require_same(store: Path, job: Job, engine: str | None = None) -> None:
 
 def joins_sfts(store: StorePath) -> bool:
     """Return whether overlapping SFTs are joined for this store, or for a new store at this path."""
-    path = Path(store).expanduser()
-    return stated_format(path) != 1 or (path / MANIFEST).exists()
+    return format_of(Path(store).expanduser()).joins_sfts
 
 
 def stored_search(store: Path) -> Search:

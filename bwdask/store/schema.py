@@ -1,16 +1,13 @@
 """Every variable that a search stores, declared once. docs/store.md describes the format."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bwdask.statistics.registry import statistic_variables
 from bwdask.toplist.variables import Variable
 
-FORMAT_VERSION = 2
-# A store of format 1 stays one: it has no peaks and no manifest, and its overlapping SFTs are thinned.
-READABLE_FORMATS = (1, 2)
 # The groups that are computed from a search's results, and the command that writes each.
 LATER_GROUPS = {
     "statistics": "statistics",
@@ -23,9 +20,23 @@ LATER_GROUPS = {
 
 
 class TileStatus(IntEnum):
+    """Where a tile stands. These numbers are stored."""
+
     WAITING = 0
     DONE = 1
     FAILED = 2
+
+
+class TileRecord(NamedTuple):
+    """What the group "tiles" keeps of a tile's result."""
+
+    status: TileStatus
+    n_templates: int
+    loudest: float
+    seconds: float
+
+
+TILE_RECORD = TileRecord._fields
 
 
 _PARAMETERS = {
@@ -96,16 +107,15 @@ _RESULTS = {
     "metric_mismatch": Variable("the metric's forecast of that share"),
     "fstat_loss": Variable("share of the ideal signal power that the F-statistic loses at the exact parameters"),
 }
-TILE_RECORD = ("status", "n_templates", "loudest", "seconds")
 
 
 def all_variables() -> dict[str, Variable]:
-    """Every declaration, in the order of a table's columns. Each statistic declares its own."""
+    """Return every declaration, in the order of a table's columns. Each statistic declares its own variables."""
     return _PARAMETERS | statistic_variables() | _RESULTS
 
 
 def variable(name: str) -> Variable:
-    """The declaration of a variable. One that ends in a detector's name is that detector's share."""
+    """Return the declaration of a variable. A name such as sum2F_H1 is that of sum2F, for one detector alone."""
     known = all_variables()
     if name in known:
         return known[name]
@@ -114,12 +124,10 @@ def variable(name: str) -> Variable:
 
 
 def declared(dimensions: str | tuple[str, ...], **values: Any) -> dict[str, tuple]:
-    """Variables on the same dimensions, with their types and attributes, as `xarray.Dataset` takes them."""
-    kinds = {name: variable(name) for name in values}
-    types = {name: object if kind.dtype == "str" else kind.dtype for name, kind in kinds.items()}
-    return {name: (dimensions, np.asarray(values[name], types[name]), kinds[name].attrs) for name in values}
-
-
-def rank_dimension(group: str, matches_root: bool) -> str:
-    """What a group's `rank` is called on the disk. An `xarray.DataTree` allows it no other length than the root's."""
-    return "rank" if matches_root else f"{group}_rank"
+    """Give variables of the same dimensions their declared types and attributes, as `xarray.Dataset` takes them."""
+    variables = {}
+    for name, value in values.items():
+        declaration = variable(name)
+        dtype = object if declaration.dtype == "str" else declaration.dtype
+        variables[name] = (dimensions, np.asarray(value, dtype), declaration.attrs)
+    return variables

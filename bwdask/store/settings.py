@@ -1,4 +1,4 @@
-"""Zarr's default settings while a store is in use. A user's, for other work, may ask for a GPU or a short time-out."""
+"""Zarr's default settings while a store is in use. A user's own settings may ask for a GPU or a short time-out."""
 
 import copy
 import threading
@@ -9,24 +9,39 @@ from typing import Any
 import zarr
 
 _lock = threading.Lock()
-_users = 0
-_set_aside: dict[str, Any] = {}
+_n_entered = 0
+_users_settings: dict[str, Any] = {}
+
+
+def _switch_to_defaults() -> None:
+    settings = zarr.config.config
+    for key, default in zarr.config.defaults[0].items():
+        if settings.get(key) != default:
+            _users_settings[key] = settings.get(key)
+            settings[key] = copy.deepcopy(default)
+
+
+def _switch_back() -> None:
+    zarr.config.config.update(_users_settings)
+    _users_settings.clear()
 
 
 @contextmanager
 def zarr_defaults() -> Iterator[None]:
-    """Zarr has one set of settings for all threads, so the first to come changes them and the last puts them back."""
-    global _users
-    settings, (defaults,) = zarr.config.config, zarr.config.defaults[:1]
+    """Use Zarr's default settings inside this block.
+
+    All threads share one set of settings. So the first thread to enter changes them, and the last to leave puts the
+    user's back.
+    """
+    global _n_entered
     with _lock:
-        for key in (key for key in defaults if not _users and settings.get(key) != defaults[key]):
-            _set_aside[key], settings[key] = settings.get(key), copy.deepcopy(defaults[key])
-        _users += 1
+        if not _n_entered:
+            _switch_to_defaults()
+        _n_entered += 1
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if not _users:
-                settings.update(_set_aside)
-                _set_aside.clear()
+            _n_entered -= 1
+            if not _n_entered:
+                _switch_back()

@@ -1,4 +1,4 @@
-"""Mismatch studies on disk: each is a small Zarr store of its own."""
+"""Mismatch studies on the disk. Each is a small Zarr store of its own."""
 
 import shutil
 from pathlib import Path
@@ -7,13 +7,13 @@ import xarray as xr
 
 from bwdask.errors import InputError
 from bwdask.store.files import consolidate, writing
+from bwdask.store.format_versions import listing_of_folder
 from bwdask.store.groups import write_dataset
-from bwdask.store.manifest import MANIFEST, Listing, Manifest
 from bwdask.store.reading import StorePath, read_listed
 
 
 def reserve_study(store: StorePath) -> tuple[Path, Path]:
-    """Check that a new study can be saved. Returns its path, and a file for the results until then."""
+    """Check that a new study can be saved. Returns its path, and a file that keeps its results until then."""
     path = Path(store).expanduser().absolute()
     if path.exists():
         raise InputError(f"{store} exists already, and was left as it is. Choose another path.")
@@ -26,20 +26,19 @@ def reserve_study(store: StorePath) -> tuple[Path, Path]:
     return path, unfinished
 
 
-def read_study(store: StorePath) -> xr.Dataset:
-    path = Path(store).expanduser()
-    if not (path / "mismatch").is_dir() and not (path / "metric_mismatch").is_dir():
-        raise InputError(f"{store} is not a mismatch study. `bwdask mismatch` makes one.")
-    # The first release wrote no manifest.
-    listing = Manifest.read(path, repairable=False).groups[""] if (path / MANIFEST).exists() else Listing.scan(path)
-    return read_listed(listing, "", None, None)
-
-
 def save_study(path: Path, dataset: xr.Dataset) -> None:
-    """Write a dataset as a store of its own, at a path that is free."""
+    """Write a study at a path that is free. It is built aside and renamed, so it is never half made."""
     aside = path.with_name(f".{path.name}.new")
     shutil.rmtree(aside, ignore_errors=True)
     with writing(aside) as target:
         write_dataset(aside, dataset)
         consolidate(target)
         aside.rename(path)
+
+
+def read_study(store: StorePath) -> xr.Dataset:
+    """Read a study into memory."""
+    path = Path(store).expanduser()
+    if not (path / "mismatch").is_dir() and not (path / "metric_mismatch").is_dir():
+        raise InputError(f"{store} is not a mismatch study. `bwdask mismatch` makes one.")
+    return read_listed(listing_of_folder(path), group="", names=None, pending=None)

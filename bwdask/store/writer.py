@@ -1,7 +1,7 @@
-"""The reduction of tiles' results into the store."""
+"""Merging the results of tiles into the store."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,33 +14,45 @@ from bwdask.job import Job
 from bwdask.store import provenance
 from bwdask.store.band_toplists import read_band_toplists
 from bwdask.store.creation import create_store
+from bwdask.store.format_versions import format_of
 from bwdask.store.holding import holding
-from bwdask.store.journal import Change
-from bwdask.store.manifest import listing_of
-from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
+from bwdask.store.journal import Change, Rows
+from bwdask.store.reading import StorePath, group_attrs, read_group
 from bwdask.store.repair import repair_results
-from bwdask.store.schema import TILE_RECORD, TileStatus, variable
+from bwdask.store.schema import TILE_RECORD, TileRecord, TileStatus, variable
 from bwdask.tasks.tiles import TileResult
 from bwdask.toplist.ranking import HISTOGRAM_BINS, lowest_rank, merge
 
-# Seconds between rounds of commits: as short as the cost of the last round allows, within these limits.
+# All of these are choices, not tuned.
+# After a round of commits, the writer waits this many times as long as the round took, within these limits (s).
+_REST_AFTER_ROUND = 20
 _COMMIT_INTERVAL = (2.0, 30.0)
-# A commit rewrites about this many bytes of chunks. Within a round, a rest of so many times its cost follows.
-_BYTES_A_COMMIT, _REST = 48e6, 4
+# Within a round, it waits this many times as long as the last commit took.
+_REST_AFTER_COMMIT = 4
+# A commit rewrites about this many bytes of chunks.
+_BYTES_A_COMMIT = 48e6
+# With more than this many bytes of results in memory, the writer commits without waiting.
 _MOST_WAITING_BYTES = 400e6
+# The reasons of this many failed tiles are stored, each with this many of its last characters.
 _MOST_FAILURE_MESSAGES = 50
-_COUNTS = ("n_templates", "n_tiles_done", "n_tiles_failed")
+_FAILURE_MESSAGE_LENGTH = 2000
+
+_ROOT_COUNTS = ("n_templates", "n_tiles_done", "n_tiles_failed")
 
 
 @dataclass
-class _BandNews:
-    """What a band's tiles have brought since its last commit. `overall` has the entries for the root's toplist."""
+class _WaitingBand:
+    """What a band's tiles have brought since the band's last commit.
+
+    `toplist` and `peaks` have entries for the band's own lists, in any order, and `overall` for the overall toplist.
+    `records` has each tile's, by number. The histogram and the counts are to be added to those in the store.
+    """
 
     toplist: NDArray
     overall: NDArray
     peaks: NDArray
-    histogram: NDArray
-    records: dict[int, tuple[int, int, float, float]] = field(default_factory=dict)
+    histogram: NDArray = field(default_factory=lambda: np.zeros(HISTOGRAM_BINS, np.int64))
+    records: dict[int, TileRecord] = field(default_factory=dict)
     n_templates: int = 0
     n_tiles_done: int = 0
     n_tiles_failed: int = 0
@@ -48,19 +60,35 @@ class _BandNews:
 
     @property
     def n_bytes(self) -> int:
-        return sum(part.nbytes for part in (self.toplist, self.overall, self.peaks, self.histogram))
+        return self.toplist.nbytes + self.overall.nbytes + self.peaks.nbytes + self.histogram.nbytes
 
 
 class StoreWriter:
     """Gathers results in memory, and commits them every few seconds. It holds nothing that grows with the run.
 
-    A large pool works on bands all over the store, and to rewrite it all would stall the driver. So each commit takes
-    the bands of a few chunks, in rounds from the lowest to the highest, and leaves the store consistent.
+    A large pool works on bands all over the store, and to rewrite it all at once would stall the driver. So a commit
+    takes the bands of only a few chunks, and a round of commits goes from the lowest band to the highest. Every commit
+    leaves the store consistent.
+
+    Attributes
+    ----------
+    status
+        Each tile's `TileStatus`. Like the attributes below, it includes the results that are not yet committed.
+    toplist
+        The overall toplist.
+    n_templates, n_done, n_failed
+        The numbers of templates searched, of tiles done, and of tiles set aside.
+    share_done
+        The share of the search's cost that is done.
+    failures
+        Why tiles were set aside, by the tile's number as text.
     """
 
     def __init__(self, path: Path, job: Job) -> None:
-        self.path, self.job = path, job
-        root, tiles = read_group(path), read_group(path, "tiles", ["status"])
+        self.path = path
+        self.job = job
+        root = read_group(path)
+        tiles = read_group(path, "tiles", ["status"])
         self.status: NDArray = tiles["status"].values
         self.toplist: NDArray = job.statistic.from_overall(lambda name: root[name].values)
         self.n_templates: int = root.attrs["n_templates"]
@@ -68,150 +96,112 @@ class StoreWriter:
         self.n_failed: int = root.attrs["n_tiles_failed"]
         self.share_done: float = tiles.attrs["share_done"]
         self.failures: dict[str, str] = dict(tiles.attrs["failures"])
+
+        # What is on the disk.
         self._generation: int = tiles.attrs["generation"]
-        # Ctrl-C can strike half-way through taking in a tile. Committing that would count the tile twice.
-        self._intact = True
-        self._stored = {name: root.attrs[name] for name in _COUNTS} | {"share_done": self.share_done}
-        self._stored_toplist, self._floors = self.toplist, np.full(job.tiling.n_bands, -np.inf)
-        self._news: dict[int, _BandNews] = {}
-        self._waiting_bytes, self._next_band, self._round_cost = 0, 0, 0.0
-        _, self._chunk_rows = next(listing_of(path, "bands").chunks_of("freq"))
+        self._stored_counts = {name: root.attrs[name] for name in _ROOT_COUNTS}
+        self._stored_share = self.share_done
+        self._stored_toplist = self.toplist
+        self._bands_per_chunk = format_of(path).listing("bands").rows_per_chunk("freq")
+
+        # What is waiting for a commit.
+        self._waiting: dict[int, _WaitingBand] = {}
+        self._waiting_bytes = 0
+        # An entry below this rank cannot join its band's toplist.
+        self._band_floors = np.full(job.tiling.n_bands, -np.inf)
+        # Ctrl-C can strike half way through taking in a tile. To commit after that would count the tile twice.
+        self._is_consistent = True
+
+        # When the next commit is, and at which band it starts.
         self._due = time.monotonic() + _COMMIT_INTERVAL[0]
+        self._next_band = 0
+        self._round_seconds = 0.0
 
     @property
     def complete(self) -> bool:
         return self.n_done == self.status.size
 
+    def floor(self, band: int) -> float:
+        """Return the rank below which an entry from this band can join no toplist."""
+        overall_floor = lowest_rank(self._stored_toplist, self.job.search.toplist.size)
+        return float(min(self._band_floors[band], overall_floor))
+
     def add(self, result: TileResult) -> None:
         """Take in a tile's result. A second result for the same tile is ignored."""
         if self.status[result.number] == TileStatus.DONE:
             return
-        job, entries, size = self.job, result.toplist, self.job.search.toplist.size
-        with self._taking_in(result.band, result.number, TileStatus.DONE) as news:
-            news.records[result.number] = (TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
-            self._gather(news, result)
-            overall = entries[entries["rank"] >= lowest_rank(self._stored_toplist, size)]
-            news.overall, self.toplist = merge(news.overall, overall, size), merge(self.toplist, overall, size)
-            news.histogram += result.histogram
-            share = float(job.tiling.shares(np.array(result.number)))
-            news.n_templates, self.n_templates = (one.n_templates + result.n_templates for one in (news, self))
-            news.share_done, self.share_done = news.share_done + share, self.share_done + share
-            news.n_tiles_done, self.n_done = news.n_tiles_done + 1, self.n_done + 1
+        record = TileRecord(TileStatus.DONE, result.n_templates, result.loudest, result.seconds)
+        with self._taking_in(result.band, result.number, record) as waiting:
+            self._add_band_entries(waiting, result)
+            self._add_overall_entries(waiting, result.toplist)
+            share = float(self.job.tiling.shares(np.array(result.number)))
+            waiting.histogram += result.histogram
+            waiting.n_templates += result.n_templates
+            waiting.n_tiles_done += 1
+            waiting.share_done += share
+            self.n_templates += result.n_templates
+            self.n_done += 1
+            self.share_done += share
             self.failures.pop(str(result.number), None)
-
-    def _gather(self, news: _BandNews, result: TileResult) -> None:
-        """Sorting can wait for the commit."""
-        band, size, entries = result.band, self.job.band_toplist_size, np.concatenate([news.toplist, result.toplist])
-        if len(entries) >= size:
-            self._floors[band] = max(self._floors[band], np.partition(entries["rank"], -size)[-size])
-        news.toplist = entries[entries["rank"] >= self._floors[band]]
-        news.peaks = np.concatenate([news.peaks, result.peaks])
-        if len(news.peaks) > size:
-            news.peaks = self.job.slots(band).merge(news.peaks[:0], news.peaks)
-
-    def floor(self, band: int) -> float:
-        """The ranking statistic below which an entry from this band can join no toplist."""
-        return float(min(self._floors[band], lowest_rank(self._stored_toplist, self.job.search.toplist.size)))
 
     def set_aside(self, number: int, reason: str) -> None:
         """Record a tile as failed. The next run tries it again."""
         if len(self.failures) < _MOST_FAILURE_MESSAGES:
-            self.failures[str(number)] = reason[-2000:]
-        with self._taking_in(int(self.job.tiling.locate(np.array(number))[0]), number, TileStatus.FAILED) as news:
-            news.records[number] = (TileStatus.FAILED, 0, np.nan, np.nan)
+            self.failures[str(number)] = reason[-_FAILURE_MESSAGE_LENGTH:]
+        band = int(self.job.tiling.locate(np.array(number))[0])
+        with self._taking_in(band, number, TileRecord(TileStatus.FAILED, 0, np.nan, np.nan)):
+            pass
 
     @contextmanager
-    def _taking_in(self, band: int, number: int, status: TileStatus) -> Iterator[_BandNews]:
-        self._intact = False
-        if (news := self._news.get(band)) is None:
-            none = self.job.statistic.empty()
-            news = self._news[band] = _BandNews(none, none, none, np.zeros(HISTOGRAM_BINS, np.int64))
+    def _taking_in(self, band: int, number: int, record: TileRecord) -> Iterator[_WaitingBand]:
+        """Record a tile, and yield what is waiting for its band. If the block fails, nothing more is committed."""
+        self._is_consistent = False
+        if band in self._waiting:
+            self._waiting_bytes -= self._waiting[band].n_bytes
         else:
-            self._waiting_bytes -= news.n_bytes
-        yield news
-        failed = int(status == TileStatus.FAILED) - int(self.status[number] == TileStatus.FAILED)
-        news.n_tiles_failed, self.n_failed = news.n_tiles_failed + failed, self.n_failed + failed
-        self.status[number] = status
-        self._waiting_bytes += news.n_bytes
-        self._intact = True
+            no_entries = self.job.statistic.empty()
+            self._waiting[band] = _WaitingBand(toplist=no_entries, overall=no_entries, peaks=no_entries)
+        waiting = self._waiting[band]
+        waiting.records[number] = record
+
+        yield waiting
+
+        change_in_failed = int(record.status == TileStatus.FAILED) - int(self.status[number] == TileStatus.FAILED)
+        waiting.n_tiles_failed += change_in_failed
+        self.n_failed += change_in_failed
+        self.status[number] = record.status
+        self._waiting_bytes += waiting.n_bytes
+        self._is_consistent = True
+
+    def _add_band_entries(self, waiting: _WaitingBand, result: TileResult) -> None:
+        """Keep the entries that may join the band's toplist or its peaks. Sorting can wait for the commit."""
+        band = result.band
+        size = self.job.band_toplist_size
+        entries = np.concatenate([waiting.toplist, result.toplist])
+        if len(entries) >= size:
+            self._band_floors[band] = max(self._band_floors[band], np.partition(entries["rank"], -size)[-size])
+        waiting.toplist = entries[entries["rank"] >= self._band_floors[band]]
+
+        waiting.peaks = np.concatenate([waiting.peaks, result.peaks])
+        if len(waiting.peaks) > size:
+            waiting.peaks = self.job.slots(band).merge(self.job.statistic.empty(), waiting.peaks)
+
+    def _add_overall_entries(self, waiting: _WaitingBand, entries: NDArray) -> None:
+        size = self.job.search.toplist.size
+        entries = entries[entries["rank"] >= lowest_rank(self._stored_toplist, size)]
+        waiting.overall = merge(waiting.overall, entries, size)
+        self.toplist = merge(self.toplist, entries, size)
 
     def commit_if_due(self) -> None:
-        if self._news and self._intact and (time.monotonic() >= self._due or self._waiting_bytes > _MOST_WAITING_BYTES):
-            self._commit_some()
+        """Make one commit, if it is time for one."""
+        is_due = time.monotonic() >= self._due or self._waiting_bytes > _MOST_WAITING_BYTES
+        if is_due and self._waiting and self._is_consistent:
+            self._commit_next_bands()
 
     def commit(self) -> None:
-        """Store all that has been gathered. After a failure here the writer is spent: open another."""
-        while self._news and self._intact:
-            self._commit_some()
-
-    def _next_bands(self) -> NDArray:
-        waiting, job = np.array(sorted(self._news)), self.job
-        waiting = waiting[waiting >= self._next_band] if waiting[-1] >= self._next_band else waiting
-        chunks = waiting // len(self._chunk_rows)
-        chunk_bytes = (
-            8 * len(job.statistic.stored_names) * len(self._chunk_rows) * (job.band_toplist_size + job.slots(0).size)
-        )
-        bands = waiting[chunks <= np.unique(chunks)[: max(1, int(_BYTES_A_COMMIT / chunk_bytes))][-1]]
-        self._next_band = bands[-1] + 1 if bands.size < waiting.size else 0
-        return bands
-
-    def _commit_some(self) -> None:
-        began, change, self._intact = time.monotonic(), self._next_change(), False
-        news = {band: self._news.pop(band) for band in self._next_bands().tolist()}
-        self._waiting_bytes -= sum(one.n_bytes for one in news.values())
-        records = {number: record for one in news.values() for number, record in one.records.items()}
-        for name, values in zip(TILE_RECORD, zip(*records.values(), strict=True), strict=True):
-            change.rows[f"tiles/{name}"] = np.array(list(records)), np.array(values, variable(name).dtype)
-        change.rows |= self._band_rows(news)
-        entries, before = np.concatenate([one.overall for one in news.values()]), self._stored_toplist
-        self._stored_toplist = merge(before, entries, self.job.search.toplist.size)
-        if self._stored_toplist is not before:
-            change.whole = self.job.statistic.overall_columns(self._stored_toplist)
-        for name in self._stored:
-            self._stored[name] += sum(getattr(one, name) for one in news.values())
-        complete = self._stored["n_tiles_done"] == self.status.size
-        change.attrs[""] = {name: self._stored[name] for name in _COUNTS} | {"complete": int(complete)}
-        change.attrs["tiles"] = {
-            "share_done": 1.0 if complete else self._stored["share_done"],
-            "failures": self.failures,
-        }
-        change.commit(self.path)
-        cost, self._intact = time.monotonic() - began, True
-        self._round_cost += cost
-        if self._next_band:
-            self._due = time.monotonic() + _REST * cost
-        else:
-            self._due, self._round_cost = time.monotonic() + np.clip(20 * self._round_cost, *_COMMIT_INTERVAL), 0.0
-
-    def _with_news(self, band: int, stored: NDArray, news: _BandNews) -> NDArray:
-        toplist = merge(stored, news.toplist, self.job.band_toplist_size)
-        self._floors[band] = lowest_rank(toplist, self.job.band_toplist_size)
-        return toplist
-
-    def _band_rows(self, news: dict[int, _BandNews]) -> dict[str, tuple[NDArray, NDArray]]:
-        job, bands, size = self.job, np.array(list(news)), self.job.band_toplist_size
-        rows = self._merged("bands", bands, size, lambda band, stored: self._with_news(band, stored, news[band]))
-        # A store of format 1 has no peaks.
-        if has_group(self.path, "peaks") and (loud := np.array([band for band in bands if len(news[band].peaks)])).size:
-            rows |= self._merged(
-                "peaks", loud, job.slots(0).size, lambda band, stored: job.slots(band).merge(stored, news[band].peaks)
-            )
-        listing = listing_of(self.path, "bands")
-        for name in ("histogram", "n_tiles_done"):
-            added = np.array([getattr(news[band], name) for band in bands])
-            rows[f"bands/{name}"] = bands, listing.read(name, bands) + added
-        return rows
-
-    def _merged(
-        self, group: str, bands: NDArray, size: int, with_news: Callable[[int, NDArray], NDArray]
-    ) -> dict[str, tuple[NDArray, NDArray]]:
-        """New rows for a group that holds a list of entries for each band, padded to `size`."""
-        ranking = self.job.statistic
-        lists = {name: np.full((bands.size, size), np.nan) for name in ranking.stored_names}
-        for row, stored in enumerate(read_band_toplists(self.path, ranking, bands, group)):
-            for name, values in ranking.stored_columns(with_news(bands[row], stored)).items():
-                lists[name][row, : values.size] = values
-        return {f"{group}/{name}": (bands, values) for name, values in lists.items()}
+        """Store all that has been gathered. After a failure here the writer is of no more use: open another."""
+        while self._waiting and self._is_consistent:
+            self._commit_next_bands()
 
     def annotate(self, group: str, **attrs: Any) -> None:
         """Change attributes of a group."""
@@ -222,6 +212,109 @@ class StoreWriter:
     def _next_change(self) -> Change:
         self._generation += 1
         return Change(self._generation)
+
+    def _commit_next_bands(self) -> None:
+        began = time.monotonic()
+        self._is_consistent = False
+        batch = {band: self._waiting.pop(band) for band in self._choose_bands().tolist()}
+        self._waiting_bytes -= sum(waiting.n_bytes for waiting in batch.values())
+
+        change = self._next_change()
+        change.rows = _tile_rows(batch) | self._toplist_rows(batch) | self._peak_rows(batch) | self._count_rows(batch)
+        change.whole = self._overall_arrays(batch)
+        change.attrs = self._progress_attrs(batch)
+        change.commit(self.path)
+        self._is_consistent = True
+        self._schedule_next_commit(time.monotonic() - began)
+
+    def _choose_bands(self) -> NDArray:
+        """Choose the next waiting bands of this round, as many as `_BYTES_A_COMMIT` allows."""
+        bands = np.array(sorted(self._waiting))
+        if bands[-1] >= self._next_band:
+            bands = bands[bands >= self._next_band]
+
+        entries_per_band = self.job.band_toplist_size + self.job.slots(0).size
+        chunk_bytes = 8 * len(self.job.statistic.stored_names) * entries_per_band * self._bands_per_chunk
+        n_chunks = max(1, int(_BYTES_A_COMMIT / chunk_bytes))
+        chunks = bands // self._bands_per_chunk
+        chosen = bands[np.isin(chunks, np.unique(chunks)[:n_chunks])]
+        self._next_band = chosen[-1] + 1 if chosen.size < bands.size else 0
+        return chosen
+
+    def _schedule_next_commit(self, commit_seconds: float) -> None:
+        self._round_seconds += commit_seconds
+        if self._next_band:
+            rest = _REST_AFTER_COMMIT * commit_seconds
+        else:
+            rest = np.clip(_REST_AFTER_ROUND * self._round_seconds, *_COMMIT_INTERVAL)
+            self._round_seconds = 0.0
+        self._due = time.monotonic() + rest
+
+    def _toplist_rows(self, batch: dict[int, _WaitingBand]) -> dict[str, Rows]:
+        size = self.job.band_toplist_size
+        bands = np.array(list(batch))
+        toplists = []
+        for band, stored in zip(bands, read_band_toplists(self.path, self.job.statistic, bands), strict=True):
+            toplists.append(merge(stored, batch[band].toplist, size))
+            self._band_floors[band] = lowest_rank(toplists[-1], size)
+        return self._padded_rows("bands", bands, toplists, size)
+
+    def _peak_rows(self, batch: dict[int, _WaitingBand]) -> dict[str, Rows]:
+        bands = np.array([band for band, waiting in batch.items() if len(waiting.peaks)])
+        if not bands.size or not format_of(self.path).keeps_peaks:
+            return {}
+        peaks = []
+        for band, stored in zip(bands, read_band_toplists(self.path, self.job.statistic, bands, "peaks"), strict=True):
+            peaks.append(self.job.slots(band).merge(stored, batch[band].peaks))
+        return self._padded_rows("peaks", bands, peaks, self.job.slots(0).size)
+
+    def _padded_rows(self, group: str, bands: NDArray, entry_lists: list[NDArray], size: int) -> dict[str, Rows]:
+        """Turn a list of entries for each band into rows of a group's arrays, padded with NaN to `size`."""
+        statistic = self.job.statistic
+        arrays = {name: np.full((bands.size, size), np.nan) for name in statistic.stored_names}
+        for row, entries in enumerate(entry_lists):
+            for name, values in statistic.stored_columns(entries).items():
+                arrays[name][row, : values.size] = values
+        return {f"{group}/{name}": (bands, values) for name, values in arrays.items()}
+
+    def _count_rows(self, batch: dict[int, _WaitingBand]) -> dict[str, Rows]:
+        bands = np.array(list(batch))
+        listing = format_of(self.path).listing("bands")
+        histograms = listing.read("histogram", bands) + [waiting.histogram for waiting in batch.values()]
+        n_tiles_done = listing.read("n_tiles_done", bands) + [waiting.n_tiles_done for waiting in batch.values()]
+        return {"bands/histogram": (bands, histograms), "bands/n_tiles_done": (bands, n_tiles_done)}
+
+    def _overall_arrays(self, batch: dict[int, _WaitingBand]) -> dict[str, NDArray]:
+        """Merge these bands into the stored overall toplist. Returns its arrays, or nothing if it has not changed."""
+        old_toplist = self._stored_toplist
+        entries = np.concatenate([waiting.overall for waiting in batch.values()])
+        self._stored_toplist = merge(old_toplist, entries, self.job.search.toplist.size)
+        if self._stored_toplist is old_toplist:
+            return {}
+        return self.job.statistic.overall_columns(self._stored_toplist)
+
+    def _progress_attrs(self, batch: dict[int, _WaitingBand]) -> dict[str, dict[str, Any]]:
+        """Add these bands to the stored counts. Returns the new attributes, by group."""
+        for name in _ROOT_COUNTS:
+            self._stored_counts[name] += sum(getattr(waiting, name) for waiting in batch.values())
+        self._stored_share += sum(waiting.share_done for waiting in batch.values())
+        is_complete = self._stored_counts["n_tiles_done"] == self.status.size
+        return {
+            "": self._stored_counts | {"complete": int(is_complete)},
+            "tiles": {"share_done": 1.0 if is_complete else self._stored_share, "failures": self.failures},
+        }
+
+
+def _tile_rows(batch: dict[int, _WaitingBand]) -> dict[str, Rows]:
+    records: dict[int, TileRecord] = {}
+    for waiting in batch.values():
+        records |= waiting.records
+    numbers = np.array(list(records))
+    rows = {}
+    for name in TILE_RECORD:
+        values = [getattr(record, name) for record in records.values()]
+        rows[f"tiles/{name}"] = (numbers, np.array(values, variable(name).dtype))
+    return rows
 
 
 @contextmanager

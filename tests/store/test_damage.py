@@ -113,7 +113,8 @@ def no_syncing(monkeypatch):
 
 
 def test_no_read_gives_a_wrong_value(plain, tmp_path):
-    store, seeded = plain.copy(tmp_path), random.Random(1)
+    store = plain.copy(tmp_path)
+    seeded = random.Random(1)
     every = [file for file in sorted(store.rglob("*")) if file.is_file() and file.name != ".lock"]
     for file in [*(store / kind for kind in KINDS_OF_FILE), *(every if ROUNDS > 1 else seeded.sample(every, 12))]:
         group = next((part for part in file.relative_to(store).parts[:1] if part in GROUPS), "")
@@ -129,7 +130,8 @@ def test_no_read_gives_a_wrong_value(plain, tmp_path):
 
 
 def test_plain_xarray_checks_chunks_too(plain, tmp_path):
-    store, seeded = plain.copy(tmp_path), random.Random(2)
+    store = plain.copy(tmp_path)
+    seeded = random.Random(2)
     for file in [store / "limits/excluded/c.0", *seeded.sample(sorted(store.rglob("c.*")), 6 * ROUNDS)]:
         group, name = file.relative_to(store).parent.as_posix().rpartition("/")[::2]
         for harm in (flip, truncate):
@@ -142,7 +144,8 @@ def test_plain_xarray_checks_chunks_too(plain, tmp_path):
 
 
 def test_each_kind_of_file_is_repaired_at_the_cost_of_few_tiles(plain, tmp_path, capfd):
-    store, seeded = plain.copy(tmp_path), random.Random(3)
+    store = plain.copy(tmp_path)
+    seeded = random.Random(3)
     costs = {
         "bands/freq/c.1.0": [1],
         "bands/histogram/c.2.0": [2],
@@ -163,7 +166,8 @@ def test_each_kind_of_file_is_repaired_at_the_cost_of_few_tiles(plain, tmp_path,
     ids=["short-band-toplists", "tracked"],
 )
 def test_many_files_and_whole_folders_are_repaired_at_once(tmp_path, tables):
-    made, seeded = searched(tmp_path, **tables), random.Random(4)
+    made = searched(tmp_path, **tables)
+    seeded = random.Random(4)
     for folder in ("sum2F", "bands/freq/c.0.0", *(seeded.choice(GROUPS[1:-1]) for _ in range(2 * ROUNDS - 1))):
         store = made.copy(tmp_path)
         for file in seeded.sample(sorted(store.glob("[bts]*/*/*")), 0 if "/" in folder or folder == "sum2F" else 6):
@@ -187,7 +191,8 @@ def test_a_repair_that_is_cut_short_can_be_repeated(plain, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("harm", HARMS)
 def test_a_journal_that_is_harmed_in_mid_change_loses_only_time(plain, tmp_path, monkeypatch, harm):
-    store, write = plain.copy(tmp_path), files.replace_file
+    store = plain.copy(tmp_path)
+    write = files.replace_file
     (store / "bands/freq/c.1.0").unlink()
 
     def dying(path, content):
@@ -239,7 +244,8 @@ def test_a_run_repairs_its_store_and_says_what_makes_a_lost_group(undisturbed, c
 
 
 def test_a_study_and_a_log_of_unfinished_work_are_checked(tmp_path, capfd):
-    save_study(study := tmp_path / "study.zarr", LIMITS.rename(h0="mismatch"))
+    study = tmp_path / "study.zarr"
+    save_study(study, LIMITS.rename(h0="mismatch"))
     seeded = random.Random(6)
     for harm in HARMS:
         with harmed(study / "mismatch/c.0", harm, seeded), pytest.raises(bwdask.InputError, match=r"mismatch/c\.0"):
@@ -249,7 +255,8 @@ def test_a_study_and_a_log_of_unfinished_work_are_checked(tmp_path, capfd):
     def pool():
         yield type("Pool", (), {"map": lambda groups, _: ((task.key, 1234.5) for task in groups[0])})
 
-    log, tasks = TaskLog(tmp_path / "log"), [[Task(number, print, (number,)) for number in range(3)]]
+    log = TaskLog(tmp_path / "log")
+    tasks = [[Task(number, print, (number,)) for number in range(3)]]
     log.compute(tasks, "tasks", pool)
     log.path.write_bytes(log.path.read_bytes().replace(b"1234.5", b"1234.4", 1))
     assert log.compute(tasks, "tasks", pool) == dict.fromkeys(range(3), 1234.5)

@@ -37,8 +37,10 @@ with locked(store := Path(sys.argv[1])), writing(store) as target:
 def other_node(tmp_path):
     """A writer on node2 that is for ever in the middle of a write to tmp_path/store."""
     require(os.geteuid() == 0 and shutil.which("bindfs"), "bindfs, with root,")
-    store, mount = tmp_path / "store", tmp_path / "mount"
-    store.mkdir(), mount.mkdir()
+    store = tmp_path / "store"
+    mount = tmp_path / "mount"
+    store.mkdir()
+    mount.mkdir()
     with subprocess.Popen(["bindfs", "-f", store, mount]) as file_system:
         wait_for(lambda: os.path.ismount(mount), 10)
         command = ["unshare", "--uts", "sh", "-c", 'hostname node2; exec "$@"', "-", sys.executable, "-c", OTHER_NODE]
@@ -81,7 +83,8 @@ def no_flock(monkeypatch):
 def test_without_flock_one_of_many_wins_and_a_dead_writer_here_delays_nobody(tmp_path, no_flock):
     with subprocess.Popen(["true"]) as dead:
         (tmp_path / ".writer" / f"{dead.pid}@here@{locking._machine()}@0").mkdir(parents=True)
-    inside, refused = [], []
+    inside = []
+    refused = []
 
     def contend(number):
         with suppress(bwdask.InputError), locked(tmp_path):

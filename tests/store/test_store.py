@@ -56,7 +56,8 @@ def test_a_store_opens_as_a_tree_at_every_stage_and_its_groups_save_as_netcdf(tm
     xr.open_zarr(store).to_netcdf(tmp_path / "plain.nc")
     saved = {}
     for group in ("", *tree.children):
-        (results := bwdask.open_results(store, group)).to_netcdf(tmp_path / f"{group}.nc")
+        results = bwdask.open_results(store, group)
+        results.to_netcdf(tmp_path / f"{group}.nc")
         saved[group] = xr.load_dataset(tmp_path / f"{group}.nc")
         xr.testing.assert_equal(saved[group], results)
     assert saved[""].complete and saved["candidates"].attrs["count"] == 2**40
@@ -76,7 +77,8 @@ def test_a_failure_at_any_write_loses_nothing_and_counts_nothing_twice(tmp_path,
         with open_writer(tmp_path / name, job, "fast") as writer:
             for result in results[:count]:
                 writer.add(result)
-    write, left = files.replace_file, [0]
+    write = files.replace_file
+    left = [0]
 
     def failing(path, content):
         left[0] -= 1
@@ -85,7 +87,8 @@ def test_a_failure_at_any_write_loses_nothing_and_counts_nothing_twice(tmp_path,
         write(path, content)
 
     for allowed in range(0, 100, 5):
-        store, left[0] = shutil.copytree(tmp_path / "half", tmp_path / str(allowed)), allowed
+        store = shutil.copytree(tmp_path / "half", tmp_path / str(allowed))
+        left[0] = allowed
         with monkeypatch.context() as patch:
             patch.setattr(files, "replace_file", failing)
             patch.setattr(journal, "replace_file", failing)
@@ -116,7 +119,8 @@ def test_commits_of_a_few_bands_each_leave_a_consistent_store(tmp_path, monkeypa
         for result in reversed(results):
             writer.add(result)
         writer.commit_if_due()
-        root, bands = bwdask.open_results(writer.path), bwdask.open_results(writer.path, "bands")
+        root = bwdask.open_results(writer.path)
+        bands = bwdask.open_results(writer.path, "bands")
         assert (root.complete, root.n_tiles_done, root.n_tiles_failed) == (False, 1, 0)
         assert root.n_templates == bands.histogram.sum() == results[0].n_templates
         np.testing.assert_array_equal(root.sum2F, bands.sum2F[0])
@@ -212,7 +216,8 @@ def test_a_format_1_store_opens_and_resumes(tmp_path, client, undisturbed):
 def test_a_finished_format_1_store_and_study_open_whole(tmp_path, client):
     """The fixture holds a small search after every later step, and its mismatch study. It must never be made again."""
     zipfile.ZipFile(ROOT / "tests" / "store" / "format-1-analysed.zip").extractall(tmp_path)
-    store, contents = tmp_path / "out.zarr", json.loads((tmp_path / "contents.json").read_text())
+    store = tmp_path / "out.zarr"
+    contents = json.loads((tmp_path / "contents.json").read_text())
     assert len(contents) == 11
     for group, variables in contents.items():
         found = bwdask.open_results(store, group or None)
@@ -240,7 +245,8 @@ def test_stores_of_format_2_open_whole_and_resume(tmp_path, client, undisturbed,
     assert xr.open_datatree(tmp_path / "tracked.zarr", chunks=None).track.shape == (10, 3)
     assert bwdask.open_results(tmp_path / "half.zarr").n_tiles_done == 12
     assert bwdask.run(tiled_search(), tmp_path / "half.zarr", client).complete
-    assert "Resuming: 12 of 24" in (said := capfd.readouterr().err) and "damaged" not in said
+    said = capfd.readouterr().err
+    assert "Resuming: 12 of 24" in said and "damaged" not in said
     assert f"Note: {CHANGE_OF_PROGRAM}" in said
     assert CHANGE_OF_PROGRAM in bwdask.open_results(tmp_path / "half.zarr", "provenance").notes[-1]
     ours, theirs = (bwdask.open_results(store, "bands") for store in (tmp_path / "half.zarr", undisturbed))

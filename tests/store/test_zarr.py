@@ -32,7 +32,8 @@ def store(tmp_path, job):
 
 
 def test_every_file_and_its_name_are_synced_whichever_way_zarr_writes(tmp_path, job, monkeypatch):
-    synced, fsync = set(), os.fsync
+    synced = set()
+    fsync = os.fsync
 
     def recording(descriptor):
         status = os.fstat(descriptor)
@@ -64,7 +65,8 @@ def test_a_journal_does_not_paper_over_a_lost_chunk(store, monkeypatch):
 def test_the_users_zarr_settings_break_nothing_and_are_left_as_they_were(tmp_path, job):
     theirs = {"default_zarr_format": 2, "async.timeout": 1e-9, "codec_pipeline.path": "zarrs.ZarrsCodecPipeline"}
     theirs |= {"array.write_empty_chunks": False, "buffer": "zarr.buffer.gpu.Buffer", "json_indent": None}
-    with zarr.config.set(theirs), open_writer(store := tmp_path / "new.zarr", job, "fast"):
+    store = tmp_path / "new.zarr"
+    with zarr.config.set(theirs), open_writer(store, job, "fast"):
         Change(1, {"tiles/loudest": (np.array([0]), np.array([np.nan]))}).commit(store)
         write_group(store, "extra", xr.Dataset({"x": ("i", [1.0])}))
         assert bwdask.open_results(store, "extra").x.item() == 1
