@@ -16,8 +16,8 @@ from benchmarks.speed import warm_up
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.workspace import thread_workspace
 from bwdask.forecast.band_sizes import BandSizes
-from bwdask.forecast.cost import cell_work
 from bwdask.forecast.rates import current_rates
+from bwdask.forecast.work import cell_work
 from bwdask.job import Job, prepare
 from bwdask.tasks.tiles import search_tile
 

@@ -12,8 +12,8 @@ from bwdask import Search
 from bwdask.data.dataset import DataSet
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
-from bwdask.forecast.optimiser import MISMATCH_RANGE
-from bwdask.forecast.setups import segment_lengths
+from bwdask.forecast.deepest_first import MISMATCH_RANGE
+from bwdask.forecast.recutting import segment_lengths
 from bwdask.job import Job, prepare
 from bwdask.statistics.sensitivity import FALSE_ALARM, Sensitivity, antenna_integral, theoretical_losses
 from bwdask.tasks.tiles import search_tile

@@ -10,7 +10,7 @@ from bwdask.candidates.detection import Requirement, critical_amplitudes
 from bwdask.candidates.known_lines import KnownLines
 from bwdask.candidates.sifting import Sifted
 from bwdask.engines.fast.points import detector_antennas
-from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.depth import sensitivity_of
 from bwdask.formats.tables import Line
 from bwdask.job import Job
 from bwdask.statistics.base import BandNoise

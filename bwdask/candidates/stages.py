@@ -14,7 +14,7 @@ from bwdask.bank.wandering import longest_segment
 from bwdask.candidates.boxes import stage_search
 from bwdask.data.loading import BarycentredSource, cut_dataset
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
-from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.depth import sensitivity_of
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.job import Job, prepare
 from bwdask.search.sections import MAX_FDOT

@@ -1,7 +1,6 @@
-"""Commands for before a search."""
+"""Commands for before a search. They import what is slow only when they run, so that `--help` is quick."""
 
 import json
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,7 +20,7 @@ def plan(
     asd: Annotated[list[Path] | None, typer.Option(help="A noise curve; repeat it for each detector.")] = None,
     plot: Plot = None,
     mismatch: Annotated[Path | None, typer.Option(metavar="STUDY.zarr", help="Use a measured mismatch.")] = None,
-    false_alarm: Annotated[float, typer.Option(help="The probability a template, for the depths.")] = 1e-10,
+    false_alarm: Annotated[float, typer.Option(help="The probability for each template, for the depths.")] = 1e-10,
     flux: Annotated[
         float | None, typer.Option(help="X-ray flux (erg/cm2/s) for torque balance; default Sco X-1's.")
     ] = None,
@@ -29,9 +28,8 @@ def plan(
     """Check a search, and say what it will cost and reach."""
     if plot and not asd:
         raise InputError("The plot shows h0 against frequency, so it needs a noise curve: add --asd FILE.")
-    forecast = bwdask.Search.from_file(search).plan(
-        asd=asd, mismatch=mismatch, false_alarm=false_alarm, star=None if flux is None else {"flux": flux}
-    )
+    star = None if flux is None else {"flux": flux}
+    forecast = bwdask.Search.from_file(search).plan(asd=asd, mismatch=mismatch, false_alarm=false_alarm, star=star)
     print(json.dumps(forecast.to_dict(), indent=1) if as_json else forecast)
     if plot:
         from bwdask.report.figures import save_figure
@@ -51,7 +49,7 @@ def calibrate(cluster: Cluster = None) -> None:
 
 def optimise(
     search: SearchFile,
-    core_hours: Annotated[float, typer.Option(help="The budget.")],
+    core_hours: Annotated[float, typer.Option(help="The budget, in hours of one core.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The search file to write; with --bands, a folder.")],
     max_segment: Annotated[
         str | None,
@@ -71,24 +69,35 @@ def optimise(
     if bands is None and not given.wandering:
         best = bwdask.optimise(given, core_hours, max_segment)
         best.to_file(output)
-        print(f"Wrote {output}: {_setup(best)}.")
+        print(f"Wrote {output}: {_describe_setup(best)}.")
         print(best.plan())
         return
+
     parts = share_out(given, core_hours, bands, max_segment)
-    # If it cannot be made, writing the first file says why.
-    with suppress(OSError):
-        if bands is not None:
-            output.mkdir(parents=True)
-    for number, part in enumerate(parts):
-        low, high = part.search.space.interval("freq")
-        path = output if bands is None else output / f"{number:0{len(str(len(parts) - 1))}d}_{low:g}-{high:g}Hz.toml"
+    paths = [output] if bands is None else _band_files(output, [part.search for part in parts])
+    for part, path in zip(parts, paths, strict=True):
         part.search.to_file(path)
-        print(f"Wrote {path}: {_setup(part.search)}; depth {part.depth:.1f} in {part.core_hours:.3g} core-hours.")
+        forecast = f"depth {part.depth:.1f} in {part.core_hours:.3g} core-hours"
+        print(f"Wrote {path}: {_describe_setup(part.search)}; {forecast}.")
     if given.wandering:
         print(f"Each depth is at 90%, for signals that wander at {given.wandering.max_fdot:g} Hz/s.")
 
 
-def _setup(search: "Search") -> str:
+def _band_files(folder: Path, searches: list["Search"]) -> list[Path]:
+    """Make the folder, and name a file in it for each band's search. The names sort by frequency."""
+    try:
+        folder.mkdir(parents=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {folder}: {error.strerror}. Choose a writable place.") from None
+    n_digits = len(str(len(searches) - 1))
+    paths = []
+    for number, search in enumerate(searches):
+        low, high = search.space.interval("freq")
+        paths.append(folder / f"{number:0{n_digits}d}_{low:g}-{high:g}Hz.toml")
+    return paths
+
+
+def _describe_setup(search: "Search") -> str:
     tracked = ", tracked" if search.wandering else ""
     return f"segments of {search.segments.duration:.0f} s, max_mismatch {search.bank.max_mismatch}{tracked}"
 
@@ -96,7 +105,7 @@ def _setup(search: "Search") -> str:
 def mismatch(
     search: SearchFile,
     store: Annotated[Path, typer.Option(metavar="STUDY.zarr", help="Where to save the study.")],
-    injections: Annotated[int, typer.Option(help="How many signals.")] = 100,
+    injections: Annotated[int, typer.Option(help="The number of signals.")] = 100,
     seed: Seed = 0,
     plot: Plot = None,
     workers: Workers = None,

@@ -1,4 +1,4 @@
-"""The templates, time and memory of a search, from a sample of its cells: seconds of work at any size."""
+"""The templates, time and memory of a whole search, from a sample of its cells. This takes seconds at any size."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -6,33 +6,52 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bwdask.bank.cell import Cell
-from bwdask.bank.sheet import Sheet
 from bwdask.bank.tiling import Tiling
 from bwdask.cluster.sandbox import WORKER_MEMORY
-from bwdask.engines.fast.frames import MOST_BYTES, Extent
 from bwdask.engines.fast.layout import Setting
 from bwdask.engines.fast.series import SeriesCache
-from bwdask.engines.reference import BATCH_TEMPLATES
 from bwdask.errors import InputError
 from bwdask.forecast.band_sizes import BandSizes, closing_work, spread
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
+from bwdask.forecast.work import Demand, cell_work
 from bwdask.job import Job
-from bwdask.statistics.base import Statistic
 
+
+class _Sample(NamedTuple):
+    """How many bands are sampled, how many cells in each band, and how many sheets in each cell."""
+
+    n_bands: int
+    n_cells: int
+    n_sheets: int
+
+
+# Choices, not tuned.
+_FULL_SAMPLE = _Sample(n_bands=12, n_cells=6, n_sheets=3)
+_QUICK_SAMPLE = _Sample(n_bands=3, n_cells=2, n_sheets=2)
+# Round figures for the bytes that Python and the libraries take, and for the copies of a toplist that a merge makes.
 _PYTHON_MEMORY = 350e6
-_LAL_LOAD_ROWS = 10
+_TOPLIST_COPIES = 6
 
 
 @dataclass(frozen=True)
 class Cost:
-    """`band_work` has the units of each stage in each band, and `band_memory` the bytes that a worker needs there.
+    """The forecast of what a search takes.
 
-    `check_work` has those of the check at the end.
+    Attributes
+    ----------
+    n_templates, n_bulk
+        The number of templates, with and without the padding at the boundaries.
+    band_work
+        The units of work in each stage; each of shape (bands,).
+    band_memory
+        The bytes that a worker needs in each band.
+    check_work
+        The units of work in each stage of the closing check against LAL.
     """
 
     n_templates: float
@@ -43,142 +62,101 @@ class Cost:
 
     @property
     def memory(self) -> float:
+        """The most bytes that a worker needs."""
         return float(self.band_memory.max())
 
     @cached_property
     def band_seconds(self) -> dict[str, NDArray]:
-        """Each band's time on one core, for each engine."""
-        rates = current_rates()
-        stages = {stage: self.band_work[stage] * rates[stage] / 1e9 for stage in rates}
-        return {"lal": stages.pop("lal"), "fast": np.sum(list(stages.values()), axis=0)}
+        """Each band's time on one core, by engine."""
+        stage_seconds = {stage: self.band_work[stage] * rate / 1e9 for stage, rate in current_rates().items()}
+        lal_seconds = stage_seconds.pop("lal")
+        return {"lal": lal_seconds, "fast": np.sum(list(stage_seconds.values()), axis=0)}
 
     @property
     def check_seconds(self) -> float:
+        """The time of the closing check on one core."""
         rates = current_rates()
         return sum(amount * rates[stage] / 1e9 for stage, amount in self.check_work.items())
 
     @property
     def seconds(self) -> dict[str, float]:
-        return {name: float(seconds.sum()) + self.check_seconds for name, seconds in self.band_seconds.items()}
+        """The whole search's time on one core, by engine."""
+        return {engine: float(seconds.sum()) + self.check_seconds for engine, seconds in self.band_seconds.items()}
 
 
-def _frame_work(setting: Setting, sizes: BandSizes, extent: Extent) -> dict[str, float]:
-    """For one frame or, where there is no room for frames, one anchor."""
-    samples = setting.n_segments * max(1, setting.channels - 1) * (extent.length + extent.size / 2 + 4000)
-    return {"anchor": samples, "series": sizes.series_work * max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)}
+def _runs_of_like_cells(tiling: Tiling, band: int) -> Iterator[range]:
+    """Cut a band's cells into runs whose lattices span the same axes. The cost can jump tenfold between runs."""
+
+    @cache
+    def axes_of(number: int) -> list[int]:
+        return tiling.cell(band, number).axes
+
+    def differs_from_first(number: int) -> bool:
+        return axes_of(number) != axes_of(remaining[0])
+
+    remaining = range(tiling.cells[band])
+    while remaining:
+        run_length = len(remaining)
+        if differs_from_first(remaining[-1]):
+            run_length = bisect_left(remaining, True, key=differs_from_first)
+        yield remaining[:run_length]
+        remaining = remaining[run_length:]
 
 
-def _extent(setting: Setting, sheet: Sheet) -> Extent:
-    return Extent.of(setting, sheet.period, 1.1 * setting.width + 100 / setting.span)
-
-
-def sheet_work(
-    statistic: Statistic, setting: Setting, sizes: BandSizes, sheet: Sheet, share: float = 1.0
-) -> tuple[dict[str, float], float]:
-    """The units of work in each stage for one sheet, and the bytes for its frame and one of its patches.
-
-    The sheet is this `share` of a cell, whose layers use the same frames if they can.
-    """
-    work, memory, n_patches = statistic.sheet_work(setting, sheet)
-    extent, frames = _extent(setting, sheet), n_patches
-    if (frame_bytes := extent.n_bytes(setting)) <= MOST_BYTES:
-        spans = np.array([np.ptp(sheet.asini), 2 * np.pi * np.ptp(sheet.tasc) / sheet.period * sheet.asini[-1]])
-        across, up = 2 * np.pi * setting.freq * spans / extent.reach
-        frames = min(n_patches, share * across if max(across, up) < 1 else (1 + across) * (1 + up))
-        memory += frame_bytes
-    for stage, amount in _frame_work(setting, sizes, extent).items():
-        work[stage] = work.get(stage, 0) + frames * amount
-    loads = 0.25 + sheet.n_templates / BATCH_TEMPLATES
-    work["lal"] = sizes.lal_row_work(sheet.dfreq) * (len(sheet) + _LAL_LOAD_ROWS * loads)
-    return work, memory
-
-
-def tile_work(job: Job, setting: Setting, sizes: BandSizes, sheet: Sheet, n_templates: float) -> dict[str, float]:
-    """What a tile of so many templates does once, with sheets like this one: a first frame, and filling its toplist.
-
-    That includes the detectors' own sums, where the ranking needs them.
-    """
-    work = _frame_work(setting, sizes, _extent(setting, sheet))
-    return work | job.statistic.toplist_work(setting, sheet, job.search.toplist.size, n_templates)
-
-
-def _sample_sheets(cell: Cell, count: int) -> list[Sheet]:
-    """Sheets spread evenly through a cell. The golden ratio keeps them from lining up with its layers."""
-    if cell.n_sheets <= count:
-        return list(cell.sheets())
-    found: list[Sheet] = []
-    for attempt in range(20 * count):
-        number = int((0.5 + attempt * 0.6180339887) % 1 * cell.n_sheets)
-        found += cell.sheets(range(number, number + 1))
-        if len(found) >= count:
-            break
-    return found
-
-
-def _alike(tiling: Tiling, band: int) -> Iterator[range]:
-    """A band's cells, in runs whose lattices span the same axes. The cost can jump tenfold from one to the next."""
-    axes, cells = cache(lambda number: tiling.cell(band, number).axes), range(tiling.cells[band])
-
-    def differs(number: int) -> bool:
-        return axes(number) != axes(cells[0])
-
-    while cells:
-        count = bisect_left(cells, True, key=differs) if differs(cells[-1]) else len(cells)
-        yield cells[:count]
-        cells = cells[count:]
-
-
-def cell_work(
-    job: Job, band: int, setting: Setting, sizes: BandSizes, cell: Cell, n_sheets: int
-) -> tuple[dict[str, float], float]:
-    """A cell's templates and units of work, with its share of its tiles' own; and bytes, as for `sheet_work`."""
-    count, memory = cell.count(), 0.0
-    sheets, totals = _sample_sheets(cell, n_sheets), defaultdict(float, templates=count, bulk=cell.bulk_count())
-    for sheet in sheets:
-        work, patch_memory = sheet_work(job.statistic, setting, sizes, sheet, sheet.n_templates / count)
-        for stage, amount in work.items():
-            totals[stage] += amount * count / sum(one.n_templates for one in sheets)
-        memory = max(memory, patch_memory)
-    if sheets:
-        tiles = job.tiling.tiles[band] / job.tiling.cells[band]
-        for stage, amount in tile_work(job, setting, sizes, sheets[0], count / tiles).items():
-            totals[stage] += amount * tiles
-    return totals, memory
-
-
-def _band_cost(job: Job, band: int, n_cells: int, n_sheets: int) -> tuple[dict[str, float], float]:
-    data, tiling, memory = job.band_data(band), job.tiling, 0.0
-    setting, sizes = Setting.of(data, 1 + len(job.statistic.detectors)), BandSizes(data)
+def _band_demand(job: Job, band: int, sample: _Sample) -> Demand:
+    """Estimate a band's work, as `cell_work` counts it, and all the memory that a worker needs but for its toplist."""
+    band_data = job.band_data(band)
+    setting = Setting.of(band_data, job.statistic.n_channels)
+    sizes = BandSizes(band_data)
     totals = defaultdict(float, series=sizes.series_work)
-    for cells in _alike(tiling, band):
-        places = spread(len(cells), ceil(n_cells * len(cells) / tiling.cells[band]))
-        for place in places:
-            work, patch_memory = cell_work(job, band, setting, sizes, tiling.cell(band, cells[place]), n_sheets)
-            for stage, amount in work.items():
-                totals[stage] += amount * len(cells) / len(places)
-            memory = max(memory, patch_memory)
-    return totals, _PYTHON_MEMORY + min(sizes.series_bytes, SeriesCache.BUDGET) + sizes.loading_bytes + memory
+    patch_memory = 0.0
+    for run in _runs_of_like_cells(job.tiling, band):
+        positions = spread(len(run), ceil(sample.n_cells * len(run) / job.tiling.cells[band]))
+        for position in positions:
+            demand = cell_work(job, band, setting, sizes, job.tiling.cell(band, run[position]), sample.n_sheets)
+            for stage, amount in demand.work.items():
+                totals[stage] += amount * len(run) / len(positions)
+            patch_memory = max(patch_memory, demand.memory)
+    cached_series = min(sizes.series_bytes, SeriesCache.BUDGET)
+    return Demand(totals, _PYTHON_MEMORY + cached_series + sizes.loading_bytes + patch_memory)
+
+
+def _sample_bands(freq: NDArray, count: int) -> NDArray:
+    """Pick up to `count` bands, given each band's frequency. They lie closest at the top, where most of the cost is."""
+    fractions = np.sin(np.linspace(0, np.pi / 2, count))
+    wanted_freq = np.interp(fractions, [0, 1], np.sqrt(freq[[0, -1]])) ** 2
+    last = freq.size - 1
+    between = np.searchsorted(freq, wanted_freq[1:-1]).clip(max=last)
+    return np.unique([0, *between, last])
 
 
 def estimate_cost(job: Job, quick: bool = False) -> Cost:
-    """Sample some bands, cells and sheets, and follow power laws in frequency between the bands."""
-    (n_bands, n_cells, n_sheets), freq = (3, 2, 2) if quick else (12, 6, 3), job.tiling.band_edges[1:]
-    # They lie closest at the top, where most of the cost is.
-    roots = np.interp(np.sin(np.linspace(0, np.pi / 2, n_bands)), [0, 1], np.sqrt(freq[[0, -1]]))
-    bands = np.unique([0, *np.searchsorted(freq, roots[1:-1] ** 2).clip(max=freq.size - 1), freq.size - 1])
-    samples, memories = zip(*(_band_cost(job, int(band), n_cells, n_sheets) for band in bands), strict=True)
-    totals = {
-        key: np.exp(np.interp(np.log(freq), np.log(freq[bands]), np.log([one[key] + 1e-9 for one in samples])))
-        for key in (*BUILT_IN_RATES, "templates", "bulk")
-    }
-    toplist = 6 * job.search.toplist.size * job.statistic.dtype.itemsize
-    memory = np.interp(freq, freq[bands], memories) + toplist
+    """Sample some bands, cells and sheets, and follow power laws in frequency between the bands.
+
+    A `quick` estimate takes a smaller sample.
+    """
+    sample = _QUICK_SAMPLE if quick else _FULL_SAMPLE
+    freq = job.tiling.band_edges[1:]
+    bands = _sample_bands(freq, sample.n_bands)
+    demands = [_band_demand(job, int(band), sample) for band in bands]
+
+    def in_every_band(key: str) -> NDArray:
+        # The small addition gives a stage with no work a logarithm.
+        logarithms = np.log([demand.work[key] + 1e-9 for demand in demands])
+        return np.exp(np.interp(np.log(freq), np.log(freq[bands]), logarithms))
+
+    toplist_memory = _TOPLIST_COPIES * job.search.toplist.size * job.statistic.dtype.itemsize
     return Cost(
-        float(totals.pop("templates").sum()), float(totals.pop("bulk").sum()), totals, memory, closing_work(job)
+        n_templates=float(in_every_band("templates").sum()),
+        n_bulk=float(in_every_band("bulk").sum()),
+        band_work={stage: in_every_band(stage) for stage in BUILT_IN_RATES},
+        band_memory=np.interp(freq, freq[bands], [demand.memory for demand in demands]) + toplist_memory,
+        check_work=closing_work(job),
     )
 
 
 def require_fits_memory(cost: Cost) -> None:
+    """Refuse a search that needs more memory than a worker may take."""
     if cost.memory > WORKER_MEMORY:
         raise InputError(
             f"A worker would need about {cost.memory / 1e9:.1f} GB for this search, but at most "

@@ -1,90 +1,34 @@
-"""The segment length, number of segments and mismatch that reach deepest within a budget."""
+"""The segments, mismatch and tracking that reach deepest within a budget.
 
-import heapq
-from collections.abc import Iterator
-from math import ceil, sqrt
+For one band and a steady signal, `deepest_first.py` finds them. Otherwise `allocation.py` climbs on a coarser grid.
+"""
+
+from math import ceil
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bwdask.cluster.sandbox import WORKER_MEMORY
-from bwdask.data.dataset import DataSet
-from bwdask.data.loading import barycentre_source, cut_dataset
 from bwdask.errors import InputError
 from bwdask.forecast.allocation import Part, allocate
-from bwdask.forecast.cost import estimate_cost
-from bwdask.forecast.plan import sensitivity_of
-from bwdask.forecast.setups import SHORTEST_SEGMENT, segment_lengths
+from bwdask.forecast.deepest_first import deepest_setup
+from bwdask.forecast.recutting import SHORTEST_SEGMENT
 from bwdask.formats import units
-from bwdask.job import prepare
 from bwdask.search.model import Search
-from bwdask.statistics.sensitivity import Sensitivity, antenna_integral
 
+# The result is of the caller's own class of search.
 AnySearch = TypeVar("AnySearch", bound=Search)
-MISMATCH_RANGE = (0.01, 2.5)
+# Each part becomes a search file. The limit is a choice, not tuned.
 _MOST_PARTS = 1000
-_COUNT_STEP = 1.4
-# A quick estimate of a setup's cost is less than this factor too high.
-_QUICK_ERROR = 1.2
-# The least and greatest factors from one mismatch to the next that is tried, and that to which the best is found.
-_MISMATCH_STEPS, _MISMATCH_PRECISION = (1.4, 20.0), 1.04
 
 
-class _Lead(NamedTuple):
-    """No setup still to come from its source is deeper than `depth`. With a `search`, this is the source's answer."""
+class _Limits(NamedTuple):
+    """The `budget` in core-seconds, and the `longest` segment in s, if the user has limited it."""
 
-    depth: float
-    search: Search | None = None
-
-
-def _evaluate(search: Search, dataset: DataSet, budget: float) -> tuple[float, float]:
-    """The 90% depth, and the cost over the budget. Both are infinite if there are too many tiles or bands."""
-    try:
-        job = prepare(search, dataset)
-    except InputError:
-        return np.inf, np.inf
-    if (cost := estimate_cost(job, quick=True)).seconds["fast"] <= _QUICK_ERROR * budget:
-        cost = estimate_cost(job)
-    return sensitivity_of(job).depth(0.9), cost.seconds["fast"] / budget if cost.memory <= WORKER_MEMORY else np.inf
+    budget: float
+    longest: float | None
 
 
-def _finest_bank(search: Search, dataset: DataSet, budget: float) -> Iterator[_Lead]:
-    """Towards the smallest mismatch that the budget pays for.
-
-    A coarser bank can cost more, where it drops tasc for the period. So this steps up from the finest, then bisects.
-    """
-    (mismatch, coarsest), too_fine, best = MISMATCH_RANGE, 0.0, None
-    yield (bound := _Lead(Sensitivity(len(dataset.segments), antenna_integral(dataset), np.zeros(1)).depth(0.9)))
-    while too_fine < coarsest:
-        trial = search.replace(bank={"max_mismatch": (mismatch := float(f"{mismatch:.3g}"))})
-        depth, excess = _evaluate(trial, dataset, budget)
-        if excess <= 1:
-            best, coarsest = _Lead(depth, trial), mismatch
-        else:
-            too_fine = mismatch
-            yield (bound := _Lead(min(bound.depth, depth)))
-        if not best:
-            mismatch = min(coarsest, mismatch * np.clip(excess, *_MISMATCH_STEPS))
-        elif too_fine and coarsest > _MISMATCH_PRECISION * too_fine:
-            mismatch = sqrt(too_fine * coarsest)
-        else:
-            yield best
-            return
-
-
-def _deepest_first(*sources: Iterator[_Lead]) -> Iterator[_Lead]:
-    """A source is advanced only while it may hold the best, and what it gives never depends on the others."""
-    return heapq.merge(*sources, key=lambda lead: -lead.depth)
-
-
-def _counts(span: float, duration: float) -> list[int]:
-    """Numbers of segments to try, most first."""
-    most = ceil(span / duration - 1e-6)
-    return sorted({round(most / _COUNT_STEP**step) for step in range(30)} - {0}, reverse=True)
-
-
-def _limits(search: Search, core_hours: float, max_segment: float | str | None) -> tuple[float, float | None]:
-    """The budget and the longest segment, in seconds."""
+def _read_limits(search: Search, core_hours: float, max_segment: float | str | None) -> _Limits:
     if max_segment is None and not search.wandering:
         raise InputError(
             "Found no limit on the segments. Give the longest that the source's spin allows (--max-segment), "
@@ -99,64 +43,100 @@ def _limits(search: Search, core_hours: float, max_segment: float | str | None) 
         raise InputError(f"Found {core_hours} core-hours, but a budget above 0 is wanted.")
     if longest is not None and longest < SHORTEST_SEGMENT:
         raise InputError(f"Found segments of at most {longest:g} s, but at least {SHORTEST_SEGMENT:g} s is wanted.")
-    return budget, longest
+    return _Limits(budget, longest)
 
 
 def share_out(
     search: Search, core_hours: float, width: float | str | None, max_segment: float | str | None
 ) -> list[Part]:
-    """What `optimise_bands` chooses, with each part's depth and cost. With no `width`, the band is one part."""
+    """Choose as `optimise_bands` does, and give each part's depth and cost. With no `width`, the band is one part."""
     low, high = search.space.interval("freq")
     try:
-        step = np.inf if width is None else units.quantity(width, "Hz")
+        widest = np.inf if width is None else units.quantity(width, "Hz")
     except ValueError as error:
         raise InputError(f"Cannot optimise: {error}.") from None
-    if not step > 0 or high - low > _MOST_PARTS * step:
-        raise InputError(f"Found bands of {step:g} Hz, but a width that gives 1 to {_MOST_PARTS} of them is wanted.")
-    edges = np.linspace(low, high, max(1, ceil((high - low) / step - 1e-9)) + 1)
-    return allocate(search, edges, *_limits(search, core_hours, max_segment))
+    if not widest > 0 or high - low > _MOST_PARTS * widest:
+        raise InputError(f"Found bands of {widest:g} Hz, but a width that gives 1 to {_MOST_PARTS} of them is wanted.")
+    # Rounding must not add a part.
+    n_parts = max(1, ceil((high - low) / widest - 1e-9))
+    limits = _read_limits(search, core_hours, max_segment)
+    return allocate(search, np.linspace(low, high, n_parts + 1), limits.budget, limits.longest)
+
+
+def optimise(search: AnySearch, core_hours: float, max_segment: float | str | None = None) -> AnySearch:
+    """Choose the segments and the mismatch that give the greatest 90% depth within a budget.
+
+    The new segments cover the search's data, or only its first part if that is deeper. The searched space stays as it
+    is. If the search has a ``[wandering]`` table, the depth is for signals that wander at its rate, and the table stays
+    only if tracking is deeper.
+
+    Parameters
+    ----------
+    search : Search
+        The search whose setup is to be chosen. It is not changed.
+    core_hours : float
+        The budget, in hours of one core with the fast engine, as `Search.plan` forecasts them.
+    max_segment : float or str, optional
+        The longest segment that the source's spin allows, in s or as text such as "10 d". It must be at least 3 h. It
+        is needed unless the search has a ``[wandering]`` table.
+
+    Returns
+    -------
+    Search
+        A copy of the search with the chosen setup.
+
+    Raises
+    ------
+    InputError
+        If no setup fits the budget.
+
+    Examples
+    --------
+    >>> best = bwdask.optimise(search, core_hours=0.001, max_segment="2 d")
+    >>> depth = best.plan().depth90
+    """
+    limits = _read_limits(search, core_hours, max_segment)
+    if search.wandering or limits.longest is None:
+        (part,) = share_out(search, core_hours, width=None, max_segment=limits.longest)
+        best = part.search
+    else:
+        best = deepest_setup(search, limits.budget, limits.longest)
+    return type(search)(**best.to_dict())
 
 
 def optimise_bands(
     search: AnySearch, core_hours: float, width: float | str, max_segment: float | str | None = None
 ) -> list[AnySearch]:
-    """A search for each band of at most `width` Hz, each with its own setup, that take `core_hours` together.
+    """Cut a search's frequencies into equal bands, and share a budget among them, with a setup for each.
 
-    The mean logarithm of their 90% depths is as great as it can be. The rest is as for `optimise`.
+    The setups make the mean logarithm of the bands' 90% depths as great as a climb on a grid of setups can. Wandering
+    is treated as in `optimise`.
+
+    Parameters
+    ----------
+    search : Search
+        The search whose frequencies are to be cut. It is not changed.
+    core_hours : float
+        The budget for all the bands together, in hours of one core with the fast engine.
+    width : float or str
+        The greatest width of a band, in Hz or as text such as "25 Hz". It must give at most 1000 bands.
+    max_segment : float or str, optional
+        The longest segment that the source's spin allows, in s or as text such as "10 d". It must be at least 3 h. It
+        is needed unless the search has a ``[wandering]`` table.
+
+    Returns
+    -------
+    list of Search
+        A search for each band, from the lowest frequency up.
+
+    Raises
+    ------
+    InputError
+        If even the cheapest setups exceed the budget.
+
+    Examples
+    --------
+    >>> searches = bwdask.optimise_bands(search, core_hours=0.01, width="0.01 Hz", max_segment="2 d")
+    >>> lengths = [band.segments.duration for band in searches]
     """
     return [type(search)(**part.search.to_dict()) for part in share_out(search, core_hours, width, max_segment)]
-
-
-def optimise(search: AnySearch, core_hours: float, max_segment: float | str | None = None) -> AnySearch:
-    """The search with the segments and mismatch that give the greatest 90% depth for `core_hours` of the fast engine.
-
-    With [wandering], that is the depth for such signals, and the table stays only if tracking is deeper. Otherwise
-    `max_segment` (seconds, or "10 d") is needed: the longest that the source's spin allows. The segments cover the
-    search's data, or the first part of it if that is better. The space stays as it is.
-    """
-    budget, longest = _limits(search, core_hours, max_segment)
-    if search.wandering or longest is None:
-        return type(search)(**share_out(search, core_hours, None, longest)[0].search.to_dict())
-    barycentred = barycentre_source(search)
-    whole = cut_dataset(search, barycentred)
-    start = whole.segments[0].start
-    span = min(whole.segments[-1].end, barycentred.end) - start
-
-    def banks(duration: float, count: int) -> Iterator[_Lead]:
-        trial = search.replace(segments=search.segments.recut(duration, start, start + min(span, count * duration)))
-        try:
-            return _finest_bank(trial, cut_dataset(trial, barycentred), budget)
-        except InputError:
-            # The first few segments may hold no usable data.
-            return iter(())
-
-    def setups(duration: float, counts: list[int]) -> Iterator[_Lead]:
-        """The first lead bounds all with fewer segments too, so those are not cut until it has been passed."""
-        if counts and (perfect := next(leads := banks(duration, counts[0]), None)):
-            yield perfect
-            yield from _deepest_first(leads, setups(duration, counts[1:]))
-
-    for lead in _deepest_first(*(setups(length, _counts(span, length)) for length in segment_lengths(span, longest))):
-        if lead.search:
-            return type(search)(**lead.search.to_dict())
-    raise InputError(f"No setup fits {core_hours} core-hours, even at mismatch {MISMATCH_RANGE[1]}. Narrow the space.")

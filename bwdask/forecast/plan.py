@@ -1,42 +1,105 @@
 """What `bwdask plan` says about a search."""
 
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from os import PathLike
-from typing import Annotated, Any
-
-import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from typing import Any
 
 from bwdask.bank.metric import AXES
 from bwdask.bank.templates import TEMPLATE
-from bwdask.console import readable_time
 from bwdask.data.dataset import fastest_orbit, longest_sft, sft_length_problem
 from bwdask.data.noise_check import noise_warnings
 from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost, require_fits_memory
+from bwdask.forecast.depth import Mismatches, NetworkNoise, lattice_axes, measured_losses, sensitivity_of
+from bwdask.forecast.plan_text import plan_text
 from bwdask.forecast.rates import BUILT_IN_RATES, current_rates
 from bwdask.forecast.reach import NoiseCurves, amplitude_reach
 from bwdask.forecast.strays import stray_injections
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats import units
-from bwdask.formats.arguments import EXPAND_PATH, Probability
+from bwdask.formats.arguments import Probability
 from bwdask.job import Job, prepare
 from bwdask.physics.torque import torque_balance
 from bwdask.search.model import Search
-from bwdask.statistics.sensitivity import FALSE_ALARM, Sensitivity, theoretical_losses
-from bwdask.store.studies import read_study
+from bwdask.statistics.sensitivity import FALSE_ALARM
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
-Mismatches = Annotated[ArrayLike | xr.Dataset | PathLike[str], EXPAND_PATH]
-_TABLE_ROWS = 16
 _STAR_UNITS = {"flux": "erg/(cm2 s)", "mass": "solMass", "radius": "km", "lever": "km"}
+# Bytes in a store: a round figure for its metadata, and the sizes of a tile's seven variables added up.
+_METADATA_BYTES = 1e5
+_TILE_BYTES = 37
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A search's forecast. Its attributes are the keys of `bwdask plan --json`; docs/commands.md lists them."""
+    """The forecast of a search's cost and depth, which `Search.plan` returns.
+
+    Printing it gives the text of ``bwdask plan``. Its attributes are the keys of ``bwdask plan --json``, and can also
+    be read as items.
+
+    Attributes
+    ----------
+    n_segments : int
+        The number of usable segments.
+    live_time : dict of str to float
+        The seconds of data that are searched, for each detector.
+    resolved : list of str
+        The parameters that get more than one template, at the highest frequency and asini.
+    n_templates : int
+        The number of templates, with the padding at the boundaries of the space.
+    n_templates_bulk : float
+        The number of templates without that padding.
+    n_bands : int
+        The number of frequency bands.
+    n_tiles : int
+        The number of tiles, which are the units of work.
+    core_hours : float
+        The time on one core, in hours, with the fast engine.
+    core_hours_lal : float
+        The same with the ``lal`` engine.
+    calibrated : bool
+        Whether those times rest on ``bwdask calibrate``, and not on the built-in rates.
+    worker_memory : float
+        The bytes that a worker needs.
+    store_size : float
+        The most bytes that the store takes.
+    sft_band : list of float
+        The lowest and highest frequency, in Hz, that the SFTs must hold.
+    tsft : float
+        The length of the SFTs, in s.
+    max_tsft : float
+        The longest SFTs, in s, that the orbit allows.
+    depth90, depth95, depth99 : float
+        `sqrt_sn` over the h0 at which 90%, 95% and 99% of signals exceed the threshold, in 1 / sqrt(Hz).
+    false_alarm : float
+        The probability that one template exceeds the threshold in Gaussian noise.
+    threshold : float
+        The score that has this false-alarm probability.
+    notes : list of str
+        Remarks on the data and the setup, such as data that was dropped.
+    warnings : list of str
+        What a run would refuse, or warn of.
+    reach : dict of str to list of float
+        Empty without noise curves. With them: ``freq`` in Hz, the ``h0`` that is reached there with 90% confidence,
+        and the h0 of ``torque_balance``.
+    max_fdot : float
+        The wandering that is tracked, in Hz/s, or 0. The depths are for signals that wander at this rate.
+    tolerated_fdot : float
+        The wandering, in Hz/s, that costs an untracked search 5% of its depth. For a tracked search, `max_fdot`.
+    n_blocks : int
+        The number of blocks of segments, within each of which the frequency is held.
+    score : str
+        The name of the score that the threshold applies to, such as "sum2F".
+    sqrt_sn : float
+        The noise level to which the depths refer, in 1 / sqrt(Hz), in the middle of the band. It is the harmonic mean
+        over the detectors, without any that have over twice the quietest one's level. It is 0 if the data holds no
+        noise and none is assumed.
+
+    Examples
+    --------
+    >>> plan = search.plan()
+    >>> weakest_h0 = plan.sqrt_sn / plan.depth90
+    >>> hours_on_100_cores = plan["core_hours"] / 100
+    """
 
     n_segments: int
     live_time: dict[str, float]
@@ -65,96 +128,70 @@ class Plan:
     tolerated_fdot: float = 0.0
     n_blocks: int = 1
     score: str = "sum2F"
+    sqrt_sn: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
+        """Copy the attributes into a dictionary.
+
+        Returns
+        -------
+        dict
+            Plain numbers, text, lists and dictionaries, which `json.dumps` takes.
+
+        Examples
+        --------
+        >>> import json
+        >>> text = json.dumps(search.plan().to_dict())
+        """
         return asdict(self)
 
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]
 
     def __repr__(self) -> str:
-        live = ", ".join(f"{name} {readable_time(seconds)}" for name, seconds in self.live_time.items())
-        basis = "your calibration" if self.calibrated else "built-in rates; `bwdask calibrate` measures yours"
-        wandering = f"not tracked: the depth is for steady signals, and 5% less at {self.tolerated_fdot:g} Hz/s"
-        if self.max_fdot:
-            wandering = f"tracked over {self.n_blocks} block(s): the depth is for {self.max_fdot:g} Hz/s"
-        rows = {
-            "Segments": f"{self.n_segments}, with {live}",
-            "Resolved": ", ".join(self.resolved) or "nothing: a single template",
-            "Templates": f"{self.n_templates:.3g} with padding, {self.n_templates_bulk:.3g} in bulk",
-            "Tiles": f"{self.n_tiles:,} in {self.n_bands:,} band(s), "
-            f"about {readable_time(3600 * self.core_hours / self.n_tiles)} each",
-            "Core-hours": f"{self.core_hours:.3g} fast, {self.core_hours_lal:.3g} lal ({basis})",
-            "Memory": f"{self.worker_memory / 1e9:.1f} GB a worker",
-            "Store": f"at most {self.store_size / 1e6:,.1f} MB",
-            "SFTs": f"{self.sft_band[0]:.3f} to {self.sft_band[1]:.3f} Hz, "
-            f"at most {int(self.max_tsft)} s long (found {self.tsft:g} s)",
-            "Depth": f"{self.depth90:.1f} at 90%, {self.depth95:.1f} at 95%, "
-            f"{self.depth99:.1f} at 99%, in 1 / sqrt(Hz)",
-            "Wandering": wandering,
-            "Threshold": f"{self.score} > {self.threshold:.1f}, at a false alarm of {self.false_alarm:g} a template",
-        }
-        lines = [f"{name:<12}{text}" for name, text in rows.items()]
-        lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]
-        if self.reach:
-            table = np.array([self.reach[name] for name in ("freq", "h0", "torque_balance")]).T
-            lines += ["", f"{'freq (Hz)':>10}{'h0 at 90%':>12}{'torque balance':>16}{'ratio':>8}"]
-            for freq, h0, limit in table[np.unique(np.linspace(0, len(table) - 1, _TABLE_ROWS).astype(int))]:
-                lines.append(f"{freq:10.3f}{h0:12.2e}{limit:16.2e}{h0 / limit:8.2f}")
-        return "\n".join(lines)
+        return plan_text(self.to_dict())
 
 
 def resolved_axes(job: Job) -> list[str]:
-    """The parameters that get more than one template at the highest frequency and asini."""
-    axes = job.tiling.cell_at(np.inf, np.inf)[1].axes
-    tracked = ["freq"] if job.statistic.is_tracked else []
-    return tracked + [name for name in TEMPLATE if AXES.index(name) in axes]
-
-
-def sensitivity_of(job: Job, losses: NDArray | None = None) -> Sensitivity:
-    """A search's sensitivity, for measured losses of signal power or else its lattice's theoretical ones."""
-    if losses is None:
-        dimensions = len(job.tiling.cell_at(np.inf, np.inf)[1].axes)
-        losses = theoretical_losses(job.search.bank.lattice, dimensions, job.tiling.region.budget)
-    return job.statistic.sensitivity(job.dataset, losses)
-
-
-def total_losses(study: xr.Dataset) -> xr.DataArray:
-    """The share of each injection's ideal power that the bank and the F-statistic lose together."""
-    return 1 - (1 - study["mismatch"]) * (1 - study["fstat_loss"])
-
-
-def _measured_losses(job: Job, given: Mismatches) -> NDArray:
-    """The losses in a study, which must be of the same setup and counts the F-statistic's own; or plain numbers."""
-    if job.statistic.is_tracked:
-        raise InputError("The depth of a tracked search comes from a simulation of its own: leave the mismatch out.")
-    if isinstance(given, str | PathLike):
-        given = read_study(given)
-    if isinstance(given, xr.Dataset):
-        theirs = given.sizes.get("segment"), given.attrs.get("max_mismatch")
-        if theirs != (ours := (job.statistic.n_segments, job.search.bank.max_mismatch)):
-            raise InputError(
-                f"The mismatch study is of {theirs[0]} segments at max_mismatch = {theirs[1]}, but this search has "
-                f"{ours[0]} at {ours[1]}. Make a study of this search."
-            )
-        given = total_losses(given).values
-    with suppress(TypeError, ValueError):
-        losses = np.ravel(np.asarray(given, float))
-        if losses.size and np.all((losses > -0.1) & (losses < 1)):
-            return losses
-    raise InputError("The measured mismatches must be a study, or shares of signal power lost, from 0 to below 1.")
+    """List the parameters that get more than one template at the highest frequency and asini."""
+    axes = lattice_axes(job)
+    return [*job.statistic.own_axes, *(name for name in TEMPLATE if AXES.index(name) in axes)]
 
 
 def _store_size(job: Job) -> float:
-    toplist, row = job.search.toplist, 8 * len(job.statistic.stored_names)
-    tracks = 8 * job.statistic.n_segments * len(job.statistic.track_names)
-    each_band = (job.band_toplist_size + job.slots(0).size) * row + 8 * HISTOGRAM_BINS
-    return 1e5 + toplist.size * (row + 8 + tracks) + job.tiling.n_bands * each_band + 37 * job.tiling.n_tiles
+    """Return the bytes in a finished store, before compression."""
+    statistic = job.statistic
+    entry_bytes = 8 * len(statistic.stored_names)
+    # An entry of the overall toplist also has mean2F, and any tracks.
+    overall_entry_bytes = entry_bytes + 8 + 8 * statistic.n_segments * len(statistic.track_names)
+    band_bytes = (job.band_toplist_size + job.slots(0).size) * entry_bytes + 8 * HISTOGRAM_BINS
+    return (
+        _METADATA_BYTES
+        + job.search.toplist.size * overall_entry_bytes
+        + job.tiling.n_bands * band_bytes
+        + job.tiling.n_tiles * _TILE_BYTES
+    )
+
+
+def _sft_band(job: Job) -> list[float]:
+    """Return the lowest and highest frequency (Hz) that the SFTs must hold."""
+    space = job.search.space
+    reached = space.model_copy(update={"freq": job.reached(space.interval("freq"))})
+    bins = job.dataset.needed_bins(reached)
+    return [bins[0] / job.dataset.tsft, bins[-1] / job.dataset.tsft]
+
+
+def _warnings(job: Job) -> list[str]:
+    warnings = [*stray_injections(job), *noise_warnings(job.search, job.dataset)]
+    too_long = sft_length_problem(job.search, job.dataset.tsft)
+    return [too_long, *warnings] if too_long else warnings
 
 
 def _star_in_units(star: dict[str, Any] | None) -> dict[str, float] | None:
+    if not star:
+        return None
     try:
-        return star and {key: units.quantity(star[key], _STAR_UNITS.get(key, "")) for key in star}
+        return {key: units.quantity(value, _STAR_UNITS.get(key, "")) for key, value in star.items()}
     except ValueError as error:
         raise InputError(f"Cannot use the star: {error}.") from None
 
@@ -166,25 +203,32 @@ def make_plan(
     false_alarm: Probability = FALSE_ALARM,
     star: dict[str, float] | None = None,
 ) -> Plan:
-    """See `Search.plan`."""
+    """Check a search, and forecast it. `Search.plan` describes the arguments."""
     if not 1e-100 <= false_alarm <= 0.1:
         raise InputError(f"Found the false-alarm probability {false_alarm:g}, but 1e-100 to 0.1 is wanted.")
     if star and not asd:
         raise InputError("The star's flux and size enter only the comparison with torque balance: add a noise curve.")
-    job, star = prepare(search), _star_in_units(star)
-    data, band, orbit = job.dataset, search.space.interval("freq"), fastest_orbit(search.space)
-    sensitivity = sensitivity_of(job, None if mismatch is None else _measured_losses(job, mismatch))
+    star = _star_in_units(star)
+    job = prepare(search)
+    dataset = job.dataset
+    band = search.space.interval("freq")
+
+    losses = None if mismatch is None else measured_losses(job, mismatch)
     cost = estimate_cost(job)
     require_fits_memory(cost)
+
+    noise = NetworkNoise.of(search, dataset)
+    sensitivity = noise.weigh(sensitivity_of(job, losses), dataset)
     threshold = sensitivity.threshold(false_alarm)
-    needed = data.needed_bins(search.space.model_copy(update={"freq": job.reached(band)}))
+    depth90 = sensitivity.depth(0.90, threshold)
     reach = {}
     if asd:
-        freq, h0 = amplitude_reach(sensitivity, threshold, data, band, asd)
+        freq, h0 = amplitude_reach(sensitivity, threshold, dataset, band, asd)
         reach = {"freq": freq.tolist(), "h0": h0.tolist(), "torque_balance": torque_balance(freq, star).tolist()}
+
     return Plan(
-        n_segments=len(data.segments),
-        live_time={detector: data.live_time(detector) for detector in data.detectors},
+        n_segments=len(dataset.segments),
+        live_time={detector: dataset.live_time(detector) for detector in dataset.detectors},
         resolved=resolved_axes(job),
         n_templates=round(cost.n_templates),
         n_templates_bulk=cost.n_bulk,
@@ -193,25 +237,22 @@ def make_plan(
         core_hours=cost.seconds["fast"] / 3600,
         core_hours_lal=cost.seconds["lal"] / 3600,
         calibrated=current_rates() is not BUILT_IN_RATES,
-        worker_memory=float(cost.memory),
+        worker_memory=cost.memory,
         store_size=_store_size(job),
-        sft_band=[needed[0] / data.tsft, needed[-1] / data.tsft],
-        tsft=data.tsft,
-        max_tsft=longest_sft(band.high, orbit),
-        depth90=sensitivity.depth(0.90, threshold),
+        sft_band=_sft_band(job),
+        tsft=dataset.tsft,
+        max_tsft=longest_sft(band.high, fastest_orbit(search.space)),
+        depth90=depth90,
         depth95=sensitivity.depth(0.95, threshold),
         depth99=sensitivity.depth(0.99, threshold),
         false_alarm=false_alarm,
         threshold=threshold,
-        notes=list(data.notes),
-        warnings=[
-            *filter(None, [sft_length_problem(search, data.tsft)]),
-            *stray_injections(job),
-            *noise_warnings(search, data),
-        ],
+        notes=[*dataset.notes, *noise.notes(dataset, depth90)],
+        warnings=_warnings(job),
         reach=reach,
-        max_fdot=search.wandering.max_fdot if search.wandering else 0.0,
-        tolerated_fdot=search.wandering.max_fdot if search.wandering else tolerated_fdot(data),
+        max_fdot=job.statistic.max_fdot,
+        tolerated_fdot=job.statistic.max_fdot or tolerated_fdot(dataset),
         n_blocks=job.statistic.n_blocks,
         score=job.statistic.score_name,
+        sqrt_sn=noise.reference,
     )

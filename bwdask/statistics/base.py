@@ -130,6 +130,8 @@ class Statistic(Ranking, ABC):
         The value of `toplist.rank_by` that selects it.
     is_tracked
         Whether it follows a wandering frequency, and so serves the search files that have [wandering].
+    own_axes
+        The parameters that it searches by itself, outside the lattice. Its sensitivity includes the loss along them.
     variables
         The declarations of all the columns that it stores beside the template's.
     track_names
@@ -146,6 +148,7 @@ class Statistic(Ranking, ABC):
     score_name: ClassVar[str]
     rank_by: ClassVar[str]
     is_tracked: ClassVar[bool] = False
+    own_axes: ClassVar[tuple[str, ...]] = ()
     variables: ClassVar[dict[str, Variable]]
     track_names: ClassVar[tuple[str, ...]] = ()
     noise_law_type: ClassVar[type[NoiseLaw]] = NoiseLaw

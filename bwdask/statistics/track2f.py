@@ -52,6 +52,7 @@ class Track2F(Statistic):
     score_name = "track2F"
     rank_by = "sum2F"
     is_tracked = True
+    own_axes = ("freq",)
     variables = {  # noqa: RUF012 (a ClassVar of Statistic)
         "freq_mid": Variable("frequency in the middle block, less the steady drift since ref_time", "Hz"),
         "track": Variable("frequency of the best path in each segment", "Hz"),

@@ -24,7 +24,9 @@ def wandering(max_fdot):
 def test_the_choice_is_nearly_the_best_of_all(seed):
     random = np.random.default_rng(seed)
     seconds = np.geomspace(1, 100, 6)[:, None] * random.uniform(1, 10, 4) * random.uniform(0.8, 1.2, (6, 4))
-    gains, budget, parts = np.log(seconds / seconds[0]) / 8 + random.normal(0, 0.02, (6, 4)), 300, np.arange(4)
+    gains = np.log(seconds / seconds[0]) / 8 + random.normal(0, 0.02, (6, 4))
+    budget = 300
+    parts = np.arange(4)
     affordable = [one for one in product(range(6), repeat=4) if seconds[one, parts].sum() <= budget]
     chosen = choose(gains, seconds, budget)
     assert seconds[chosen, parts].sum() <= budget
@@ -32,7 +34,8 @@ def test_the_choice_is_nearly_the_best_of_all(seed):
 
 
 def test_optimise_writes_a_search_for_each_band_within_the_budget(tmp_path):
-    (given := wandering(3e-11)).to_file(tmp_path / "search.toml")
+    given = wandering(3e-11)
+    given.to_file(tmp_path / "search.toml")
     arguments = [
         "optimise",
         str(tmp_path / "search.toml"),

@@ -8,8 +8,9 @@ import xarray as xr
 import bwdask
 from bwdask.engines.fast.layout import Setting
 from bwdask.forecast.band_sizes import BandSizes
-from bwdask.forecast.cost import cell_work, estimate_cost
+from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.rates import BUILT_IN_RATES, calibration_file
+from bwdask.forecast.work import cell_work
 from bwdask.job import prepare
 from tests.helpers import (
     DAY,
@@ -86,7 +87,8 @@ def test_noise_curves_and_measured_mismatch(tmp_path):
     for name, level in (("H1", 1e-23), ("L1", 1e-20)):
         (tmp_path / f"{name}.txt").write_text(f"10 {level}\n1000 {level}\n")
     search = small_search()
-    equal, unequal = search.plan(asd=tmp_path / "H1.txt"), search.plan(asd=[tmp_path / "L1.txt", tmp_path / "H1.txt"])
+    equal = search.plan(asd=tmp_path / "H1.txt")
+    unequal = search.plan(asd=[tmp_path / "L1.txt", tmp_path / "H1.txt"])
     assert equal.reach["h0"][0] * equal.depth90 / 1e-23 == pytest.approx(1, rel=1e-4)
     alone = search.replace(data={"simulate": simulated(detectors=["H1"])}).plan(asd=tmp_path / "H1.txt")
     assert unequal.reach["h0"][0] == pytest.approx(alone.reach["h0"][0], rel=0.001, abs=0)
@@ -128,7 +130,8 @@ def test_a_mismatch_study(tmp_path, client, eccentric):
 
 
 def test_an_interrupted_study_resumes_only_for_the_same_search(tmp_path, client, capfd):
-    store, search = tmp_path / "studies" / "study.zarr", small_search()
+    store = tmp_path / "studies" / "study.zarr"
+    search = small_search()
     for one in (search.replace(bank={"max_mismatch": 0.5}), search):
         with interrupted_after_one_task():
             bwdask.mismatch_study(one, store, client, injections=3)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bwdask.data.loading import load_dataset
 from bwdask.forecast.cost import estimate_cost
-from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.depth import sensitivity_of
 from bwdask.job import prepare
 from bwdask.report.figures import new_figure
 from bwdask.statistics.sensitivity import Sensitivity, antenna_integral, theoretical_losses

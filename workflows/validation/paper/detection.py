@@ -3,7 +3,7 @@
 import numpy as np
 
 from bwdask.data.band import BandData
-from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.depth import sensitivity_of
 from bwdask.job import Job, prepare
 from bwdask.tasks.injections import draw_signal, loudest_near, with_signal
 from workflows.validation.paper import paper_search, with_simulation

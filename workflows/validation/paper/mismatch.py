@@ -6,7 +6,7 @@ from typing import NamedTuple
 import xarray as xr
 
 import bwdask
-from bwdask.forecast.plan import total_losses
+from bwdask.forecast.depth import total_losses
 from bwdask.report.figures import new_figure
 from bwdask.report.forecast_plots import draw_mismatch
 from workflows.validation.paper import SPACES, paper_search

@@ -66,7 +66,16 @@ def analyse(package: Path, folder: Path, sfts: Path, names: list[str]) -> None:
 def differences(released: Path, present: Path, name: str) -> Iterator[str]:
     """The keys of the plan and the variables of the store that differ. What the release lacks is not compared."""
     old_plan, new_plan = (json.loads((folder / f"{name}.json").read_text()) for folder in (released, present))
-    yield from (f"plan: {key}" for key in old_plan if old_plan[key] != new_plan.get(key))
+    for key, old_value in old_plan.items():
+        if key.startswith("depth"):
+            # The release gave these unequal detectors the same weight in its depths, and no note about them.
+            is_same = abs(new_plan[key] / old_value - 1) < 0.03
+        elif key == "notes":
+            is_same = set(old_value) <= set(new_plan[key])
+        else:
+            is_same = old_value == new_plan.get(key)
+        if not is_same:
+            yield f"plan: {key}"
     for group in (None, *xr.open_datatree(released / f"{name}.zarr", chunks=None).children):
         old, new = (bwdask.open_results(folder / f"{name}.zarr", group) for folder in (released, present))
         for variable in sorted(old.data_vars.keys() - NOT_COMPARED):

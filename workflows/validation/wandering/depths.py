@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from bwdask.data.band import BandData
 from bwdask.data.drift import data_span
 from bwdask.forecast.cost import estimate_cost
-from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.depth import sensitivity_of
 from bwdask.forecast.setups import sensitivity_under
 from bwdask.job import Job, prepare
 from bwdask.physics.spin import TORQUE_INTERVAL, Spin

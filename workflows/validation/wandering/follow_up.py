@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from bwdask.candidates.stages import grows, run_stages
 from bwdask.data.drift import data_span
 from bwdask.data.loading import barycentre_source
-from bwdask.forecast.plan import sensitivity_of
+from bwdask.forecast.depth import sensitivity_of
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.job import Job, prepare
 from bwdask.tasks.injections import draw_signal, loudest_near
