@@ -75,7 +75,8 @@ def _start_times(settings: Simulate, detector: str) -> NDArray:
         return times[(times / NANOSECONDS >= settings.start) & (times / NANOSECONDS + settings.tsft <= end)]
     live = segmentlist([segment(settings.start, end)])
     if detector in settings.observing:
-        live &= segmentlist(segment(*span) for span in read_segments(settings.observing[detector])).coalesce()
+        observing = read_segments(settings.observing[detector], detector)
+        live &= segmentlist(segment(*span) for span in observing).coalesce()
     elif settings.duty_cycle < 1:
         live &= _random_locks(settings, detector)
     step = round(settings.tsft * NANOSECONDS)

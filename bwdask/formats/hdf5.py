@@ -87,7 +87,7 @@ class Hdf5File:
     def __init__(self, file: IO[bytes], wanted: Sequence[str]) -> None:
         self._root = h5py.File(file)
         self._series: dict[str, _Series] = {}
-        if GWOSC_CHANNEL in self._root and "meta/Detector" in self._root:
+        if GWOSC_CHANNEL in self._root and ("meta" in self._root or "quality" in self._root):
             self._add_series(GWOSC_CHANNEL, self._root[GWOSC_CHANNEL])
             self.contents = [self._describe_gwosc()]
             return
@@ -110,7 +110,8 @@ class Hdf5File:
         for name, value in (("meta/GPSstart", strain.start), ("meta/Duration", strain.duration)):
             if name in root and not abs(float(root[name][()]) - value) < 1:
                 raise ValueError(f"{name} is {root[name][()]}, but its strain has {value:.15g}")
-        contents = strain.describe(_text(root["meta/Detector"][()]), GWOSC_CHANNEL)
+        detector = _text(root["meta/Detector"][()]) if "meta/Detector" in root else ""
+        contents = strain.describe(detector, GWOSC_CHANNEL)
         if "quality" not in root or "simple" not in root["quality"]:
             return contents
         mask = root[_GWOSC_MASK][()]

@@ -202,7 +202,7 @@ def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_pa
         (read_line_list, "60 2 0 -1 4 0.1 0.2", "line 1: .*negative widths"),
         pytest.param(read_line_list, "60," * 50_000, "line 1: found 150,000 characters", id="long line"),
         (read_timestamps, "123838166018", "line 1: .*GPS time"),
-        (read_asd, "# Frequency [Hz]\tDisplacement ASD [m/sqrt(Hz)]\n99\t2e-20", "line 2: .*displacement"),
+        (read_asd, "# Frequency [Hz]\tDisplacement ASD [m/sqrt(Hz)]\n99 2e-20", "line 2: .*displacement"),
         (read_asd, "f,noise (m/rtHz)\n20,4e-19", "line 2: .*displacement"),
         (read_segments, '{"active": [[1238166018, 1238166138]], "isgood": false}', "bad time, and has no .known"),
         (read_segments, '{"active": [[1238166018, 1238166138]], "isgood": "?"}', "true or false"),

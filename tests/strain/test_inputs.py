@@ -56,7 +56,7 @@ def test_a_mask_with_no_names_has_gwoscs_bits_for_its_run(tmp_path, make, capsys
             return gwf(tmp_path, start, noise(32), OPEN, [(OPEN.replace("STRAIN", "DQMASK"), np.int32(mask)[:, None])])
         path = hdf5(tmp_path, start, noise(32), mask=mask)
         with h5py.File(path, "a") as file:
-            del file["quality/simple/DQShortnames"]
+            del file["quality/simple/DQShortnames"], file["meta"]
         return path
 
     assert starts(make(write(T0, np.repeat([125, 127], 16)))) == [16]

@@ -163,7 +163,8 @@ def _table_under(header: str, is_comment: bool, body: list[_Record], layouts: tu
     texts = [record.text for record in body]
     shared_separator = _shared_separator([header, *texts])
     separator = shared_separator or _first_row_separator(texts[0])
-    names = header_names(header.lstrip("#%/* ").removesuffix("*/"), separator)
+    bare_header = header.lstrip("#%/* ").removesuffix("*/")
+    names = header_names(bare_header, separator)
     # Tabs that only line the columns up can be more than the names.
     has_tabs = separator == "\t" and "\t" in header and all(text.count("\t") < len(names) for text in texts)
     known_separator = "\t" if has_tabs else shared_separator
@@ -174,6 +175,9 @@ def _table_under(header: str, is_comment: bool, body: list[_Record], layouts: tu
 
     # Where a name or a remark may be several words, only an equal count shows that each name has its cell.
     width = len(rows[0].cells)
+    if len(names) != width and not separator and "\t" in header:
+        # numpy.savetxt puts spaces in the rows, whatever its header has between the names.
+        names = header_names(bare_header, "\t")
     is_delimited = not is_comment and (has_tabs or separator in (",", ";"))
     if (len(names) != width and not is_delimited) or any(map(is_value, names)):
         return None
