@@ -25,9 +25,8 @@ def digest_of(*parts: object) -> str:
 
 
 def toolchain_digest() -> str:
-    """The digest of what all kernels depend on: the libraries, the vector type, and how code is compiled and saved."""
-    names = ("cache.py", "compiling.py", "fingerprint.py", "simd.py")
-    sources = [Path(__file__).with_name(name).read_bytes() for name in names]
+    """The digest of what all kernels share: the libraries, the compiler's options, and the vectors' primitives."""
+    sources = [Path(__file__).with_name(name).read_bytes() for name in ("compiling.py", "simd.py")]
     return digest_of(numba.__version__, np.__version__, sources)
 
 
@@ -42,10 +41,11 @@ def function_digest(function: Callable[..., Any]) -> str:
 
 def describe_type(numba_type: Any) -> object:
     """An argument's type in full. numba's own name for a named tuple leaves out its module and its fields."""
-    if not isinstance(numba_type, numba.types.BaseTuple):
+    members = getattr(numba_type, "types", None)
+    if members is None:
         return str(numba_type)
     python_class = getattr(numba_type, "instance_class", tuple)
-    return _describe_value(python_class), [describe_type(member) for member in numba_type]
+    return _describe_value(python_class), [describe_type(member) for member in members]
 
 
 def _describe_code(code: CodeType, namespace: dict[str, Any]) -> Iterator[object]:
