@@ -14,7 +14,7 @@ from bwdask.data.dataset import ALL_BINS, MIN_WING, DataSet, doppler_reach, sft_
 from bwdask.data.geometry import DetectorStates, barycentre
 from bwdask.data.overlap import can_join, joined_times, parts_of_joined, thinned
 from bwdask.data.recording import Recording
-from bwdask.data.segments import MAX_SEGMENTS, allowed_spans, cut_segments, segment_edges
+from bwdask.data.segments import allowed_spans, cut_segments, segment_edges
 from bwdask.data.sft_files import SftFiles
 from bwdask.data.sft_index import index_sfts
 from bwdask.data.simulation import SimulatedNoise, simulate_noise
@@ -24,8 +24,6 @@ from bwdask.physics.windows import TAPER_TOLERANCE, median_window, window_effici
 from bwdask.search.fields import level_of
 from bwdask.search.model import Search
 from bwdask.search.sections import Space
-
-__all__ = ["MAX_SEGMENTS", "BarycentredSource", "barycentre_source", "cut_dataset", "indexed_band", "load_dataset"]
 
 # Hz beyond the Doppler band that are indexed: room for the extra bins that the F-statistic and the running median
 # need, and for follow-ups that stray over the edge. A choice, not tuned.

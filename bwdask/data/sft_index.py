@@ -10,15 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.bin_ranges import describe_ranges, merged
-from bwdask.data.sft_files import SftFiles, Strip, is_in_sight
+from bwdask.data.sft_files import SftFiles, Strip
 from bwdask.data.sft_memory import SftMemory, Stamp, bins_of, overlaps, scan, unpack_entries, unpack_header
 from bwdask.errors import InputError
 from bwdask.formats.sft import Header
 from bwdask.formats.sft_paths import find_sft_files
 from bwdask.formats.tables import NANOSECONDS
 from bwdask.physics.windows import TAPER_TOLERANCE
-
-__all__ = ["SftFiles", "index_sfts", "is_in_sight", "unscanned"]
 
 # If this many files, spread over the whole list, are remembered, few others can be new. A choice, not tuned.
 _SAMPLED_FILES = 2000

@@ -23,7 +23,7 @@ _FREQUENCY_STEPS = 640
 _RECALLED_BANDS = 160
 # Noise may help a signal's sideband up to the score that has this false-alarm probability in a cell.
 _SIDEBAND_FALSE_ALARM = 1e-3
-# As in candidates/noise.py. The running median raises the score by a few per cent. More than that is a disturbance,
+# As in candidates/noise.py. The range allows for the running median's bias (docs/method.md). More is a disturbance,
 # which should stand out. With fewer independent values, the histogram says less than the law does.
 _USUAL_SCALE = (0.97, 1.05)
 _ENOUGH_FOR_SCALE = 2000

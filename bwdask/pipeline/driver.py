@@ -13,7 +13,7 @@ from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import Finished, pool_on
 from bwdask.console import warn
 from bwdask.data.loading import load_dataset
-from bwdask.data.sft_index import SftFiles
+from bwdask.data.sft_files import SftFiles
 from bwdask.engines import check_engine
 from bwdask.errors import RunError
 from bwdask.job import prepare

@@ -8,7 +8,8 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import say, warn
 from bwdask.data.loading import indexed_band
-from bwdask.data.sft_index import SftFiles, unscanned
+from bwdask.data.sft_files import SftFiles
+from bwdask.data.sft_index import unscanned
 from bwdask.data.sft_memory import SftMemory, Stamp
 from bwdask.formats import sft
 from bwdask.monitor.terminal import counted

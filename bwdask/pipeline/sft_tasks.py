@@ -6,7 +6,7 @@ A task's first argument is the pool's shared object, which these tasks do not ne
 import os
 from typing import Any
 
-from bwdask.data.sft_index import is_in_sight
+from bwdask.data.sft_files import is_in_sight
 from bwdask.data.sft_memory import Scan, Stamp, scan
 from bwdask.formats import sft
 

@@ -9,7 +9,7 @@ from bwdask.cluster.backlog import Task
 from bwdask.cluster.pool import Pool
 from bwdask.console import say
 from bwdask.data.cleaning.catalogue import RemovedLine
-from bwdask.data.sft_index import SftFiles
+from bwdask.data.sft_files import SftFiles
 from bwdask.pipeline.resumable import TaskLog
 from bwdask.pipeline.survey_tasks import remarks_on, survey_block
 from bwdask.store.groups import write_group

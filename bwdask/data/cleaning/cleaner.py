@@ -125,8 +125,6 @@ class Cleaner:
         nearby = range(bins.start // SUB_BAND_BINS - 1, bins.stop // SUB_BAND_BINS + 2)
         return [sub_band for sub_band in nearby if intersection(self.core(sub_band), bins)]
 
-    blocks = sub_bands
-
     def core(self, sub_band: int) -> range:
         """The bins that a sub-band's panels clean. It may be empty."""
         start = self._first_bin(sub_band)
