@@ -16,11 +16,23 @@ from bwdask.search.fields import Interval
 from bwdask.search.sections import Injection
 from workflows.simulation.artefacts import write_sfts
 
-START, DAY, PERIOD, ASINI = 1238166018, 86400, 68023.86, 2.3
+DAY = 86400
+# The start of O3 (GPS s), Sco X-1's period (s), and about the middle of its range of asini (ls).
+START = 1238166018
+PERIOD = 68023.86
+ASINI = 2.3
+# SFTs are simulated and written this many at a time, which bounds the memory.
+_SFTS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class Case:
+    """A search of `n_segments` segments, each `days` long, from `freq` Hz up.
+
+    `target` is the ratio to LAL's time that the fast engine should reach. `eccentricity` is the range searched on each
+    side of 0, in kappa and in eta. With a `max_fdot` (Hz/s), the search is tracked.
+    """
+
     name: str
     n_segments: int
     days: float
@@ -40,7 +52,7 @@ class Case:
             "tasc": [START + duration / 2 - 50, START + duration / 2 + 50],
         }
         if self.eccentricity:
-            space |= dict.fromkeys(("kappa", "eta"), [-self.eccentricity, self.eccentricity])  # noqa: RUF024
+            space["kappa"] = space["eta"] = [-self.eccentricity, self.eccentricity]
         simulate = {"detectors": ["H1", "L1"], "start": START, "duration": duration, "tsft": 240, "sqrt_sn": 4e-24}
         search = Search(
             target={"ra": 4.27569792950277, "dec": -0.27297444011146},
@@ -79,26 +91,33 @@ def typical_tile(job: Job) -> Tile:
 
 
 def write_sft_files(job: Job, folder: Path, freq: Interval, signals: Sequence[Injection] = ()) -> None:
-    """A simulated search's data, with these signals, as far as templates in a range of frequencies need it."""
-    recording, tsft, reach = job.dataset.recording, job.dataset.tsft, 0.6 + freq.high * 5e-4
+    """Write a simulated search's data, with these signals, as far as templates in a range of frequencies need it."""
+    recording = job.dataset.recording
+    tsft = job.dataset.tsft
+    # Room (Hz) for the running median's wings and for the Doppler shifts.
+    reach = 0.6 + freq.high * 5e-4
+    part = folder / "part"
     bins = range(int((freq.low - reach) * tsft), int((freq.high + reach) * tsft))
-    for detector, whole in recording.detector_states.items():
+    for detector, all_states in recording.detector_states.items():
         with open(folder / f"{detector}.sft", "wb") as file:
-            for rows in np.array_split(np.arange(len(whole)), len(whole) // 4096 + 1):
-                data = recording.read(states := whole[rows], bins, tuple(signals))[0]
-                write_sfts(part := folder / "part", detector, states.times // NANOSECONDS, bins, tsft, data)
+            for rows in np.array_split(np.arange(len(all_states)), len(all_states) // _SFTS_AT_ONCE + 1):
+                states = all_states[rows]
+                data = recording.read(states, bins, tuple(signals))[0]
+                write_sfts(part, detector, states.times // NANOSECONDS, bins, tsft, data)
                 file.write(part.read_bytes())
                 part.unlink()
 
 
 def band_on_files(job: Job, band: int, folder: Path) -> Job:
     """A simulated search's job, with the data of one band written to SFT files and read from there."""
-    write_sft_files(job, folder, freq := job.tiling.band(band))
+    freq = job.tiling.band(band)
+    write_sft_files(job, folder, freq)
     from_files = job.search.replace(data={"simulate": None, "sfts": [folder]}, space={"freq": list(freq)})
     return replace(job, search=from_files, dataset=load_dataset(from_files))
 
 
 def on_files(search: Search, folder: Path) -> Job:
+    """The same for the first band of a search."""
     return band_on_files(prepare(search), 0, folder)
 
 

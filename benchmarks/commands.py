@@ -19,6 +19,7 @@ from bwdask.forecast.cost import estimate_cost
 from bwdask.job import prepare
 from workflows.validation.release import released_command
 
+# The size of each timed search.
 _TEMPLATES = 1e11
 _DEMO = Path(__file__).parents[1] / "workflows" / "demo.toml"
 
@@ -30,6 +31,7 @@ def _command(*arguments: object) -> None:
 
 
 def _seconds(command: Callable[..., None], *arguments: object) -> float:
+    """The time that a command takes with one worker."""
     began = time.perf_counter()
     command(*arguments, "--workers=1")
     return time.perf_counter() - began
@@ -44,39 +46,54 @@ def _sized(case: Case) -> bwdask.Search:
     return search
 
 
+def _time_run(name: str, search: bwdask.Search, store: Path) -> None:
+    path = store.with_suffix(".toml")
+    search.to_file(path)
+    seconds = _seconds(_command, "run", path, "--store", store)
+    tile_seconds = bwdask.open_results(store, "tiles").seconds.sum().item()
+    n_templates = bwdask.open_results(store).n_templates
+    planned_seconds = 3600 * search.plan().core_hours
+    print_row(
+        name,
+        search.toplist.rank_by,
+        f"{n_templates:.2g}",
+        round(seconds),
+        round(tile_seconds),
+        f"{seconds / tile_seconds:.2f}",
+        f"{1e9 * seconds / n_templates:.2f}",
+        f"{planned_seconds / seconds:.2f}",
+    )
+
+
 def run(folder: Path) -> None:
+    """Time `bwdask run` on setups I and II, with each rank."""
     print_header("Search", "Rank", "Templates", "Command (s)", "Tiles (s)", "Ratio", "ns a template", "Plan / command")
+    # This run compiles the kernels, so that no timed run has to.
     _command("run", _DEMO, "--store", folder / "compiled.zarr", "--workers=1")
     for name in ("I-300", "II-300"):
-        (sfts := folder / name).mkdir()
-        from_files = on_files(_sized(CASES[name]), sfts).search
+        sfts = folder / name
+        sfts.mkdir()
+        search = on_files(_sized(CASES[name]), sfts).search
         for rank in ("sum2F", "log10BSGL"):
-            search, store = from_files.replace(toplist={"rank_by": rank}), folder / f"{name}-{rank}.zarr"
-            search.to_file(path := store.with_suffix(".toml"))
-            whole = _seconds(_command, "run", path, "--store", store)
-            tiles, count = (
-                bwdask.open_results(store, "tiles").seconds.sum().item(),
-                bwdask.open_results(store).n_templates,
-            )
-            ratios = (
-                f"{one:.2f}" for one in (whole / tiles, 1e9 * whole / count, 3600 * search.plan().core_hours / whole)
-            )
-            print_row(CASES[name].name, rank, f"{count:.2g}", round(whole), round(tiles), *ratios)
+            _time_run(CASES[name].name, search.replace(toplist={"rank_by": rank}), folder / f"{name}-{rank}.zarr")
 
 
 def limits(folder: Path) -> None:
+    """Time `bwdask limits` on the demo, in this checkout and in a release."""
     print_header("Version", "`limits` on the demo (s)", "Each band's h0")
-    for name, command in (("This", _command), ("Released", partial(released_command, folder / "release"))):
-        command("run", _DEMO, "--store", store := folder / f"{name}.zarr", "--workers=1")
-        seconds, found = _seconds(command, "limits", store), bwdask.open_results(store, "limits")
-        each = ", ".join(
-            f"{h0:.3g} ± {error:.2g}" for h0, error in zip(found.h0.values, found.h0_error.values, strict=True)
-        )
-        print_row(name, round(seconds), each)
+    commands = {"This": _command, "Released": partial(released_command, folder / "release")}
+    for name, command in commands.items():
+        store = folder / f"{name}.zarr"
+        command("run", _DEMO, "--store", store, "--workers=1")
+        seconds = _seconds(command, "limits", store)
+        found = bwdask.open_results(store, "limits")
+        bands = zip(found.h0.values, found.h0_error.values, strict=True)
+        print_row(name, round(seconds), ", ".join(f"{h0:.3g} ± {error:.2g}" for h0, error in bands))
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(description=__doc__), {"run": run, "limits": limits}
+    parts = {"run": run, "limits": limits}
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}")
     arguments = parser.parse_args()
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])

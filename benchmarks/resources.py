@@ -38,7 +38,7 @@ def nanoseconds(case: Case, width: float, rank_by: str) -> float:
 
 
 def peak_memory(case: Case) -> tuple[float, float]:
-    """The peak (GB) over one patch of a default tile, and the plan's forecast of it."""
+    """The peak memory (GB) over one patch of a default tile, and the plan's forecast of it."""
     search = case.search(0.05)
     job = prepare(search)
     sheet = next(typical_tile(job).sheets(job.tiling.region))
@@ -48,6 +48,7 @@ def peak_memory(case: Case) -> tuple[float, float]:
 
 
 def memory_over_tiles() -> list[float]:
+    """The process's memory (MB) after 20, 100 and 200 tiles."""
     job = prepare(Case("", 5, 1, 0.3, 100).search(1, space={"asini": [2.3, 2.33]}, toplist={"band_width": 0.005}))
     sizes = []
     for number in range(200):
@@ -57,11 +58,10 @@ def memory_over_tiles() -> list[float]:
 
 
 def run_seconds(workers: int) -> float:
-    """From the first tile's start to the last one's end."""
+    """A search's time, from the first tile's start to the last one's end."""
     with tempfile.TemporaryDirectory() as folder:
-        handle = bwdask.start(
-            CASES["coarse"].search(0.4, space={"asini": [2.2, 2.45]}), f"{folder}/out.zarr", workers=workers
-        )
+        search = CASES["coarse"].search(0.4, space={"asini": [2.2, 2.45]})
+        handle = bwdask.start(search, f"{folder}/out.zarr", workers=workers)
         began = time.monotonic()
         while handle.progress().fraction < 1 and not handle.done():
             time.sleep(0.1)
@@ -78,7 +78,8 @@ def startup() -> None:
 
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
-        cold, warm = first_tile(), first_tile()
+        cold = first_tile()
+        warm = first_tile()
         print(f"A new process and two tiny searches: {cold:.1f} s with no cached kernels, then {warm:.1f} s")
         del os.environ["NUMBA_CACHE_DIR"]
 
@@ -96,19 +97,15 @@ def scaling() -> None:
 
 
 def memory() -> None:
-    print(
-        "Setup VI at 1500 Hz: {:.2f} GB, forecast {:.2f} GB".format(
-            *in_new_process(peak_memory, Case("", 36, 10, 0.025, 1499.9))
-        )
-    )
-    print(
-        "After 20, 100 and 200 tiles: {:.0f}, {:.0f} and {:.0f} MB".format(*in_new_process(memory_over_tiles)),
-        flush=True,
-    )
+    peak, forecast = in_new_process(peak_memory, Case("", 36, 10, 0.025, 1499.9))
+    print(f"Setup VI at 1500 Hz: {peak:.2f} GB, forecast {forecast:.2f} GB")
+    early, middle, late = in_new_process(memory_over_tiles)
+    print(f"After 20, 100 and 200 tiles: {early:.0f}, {middle:.0f} and {late:.0f} MB", flush=True)
 
 
 def workers() -> None:
-    one, two = run_seconds(1), run_seconds(2)
+    one = run_seconds(1)
+    two = run_seconds(2)
     print(f"One worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times", flush=True)
 
 

@@ -14,7 +14,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.cases import CASES, START
+from benchmarks.cases import CASES, START, print_header, print_row
 from bwdask import Search
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
@@ -35,7 +35,9 @@ def on_files(search: Search, folder: Path) -> Search:
 
 
 def index(folder: Path) -> str:
-    search, began = on_files(CASES["coarse"].search(0.05), folder), time.monotonic()
+    """Index a folder of SFT files on two workers. Returns a line with the time and the driver's memory."""
+    search = on_files(CASES["coarse"].search(0.05), folder)
+    began = time.monotonic()
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     index_on_workers(search, lambda: open_pool(Resources(workers=2), folder, None))
     count = len(index_sfts(search.data.sfts, *indexed_band(search)).paths)
@@ -44,25 +46,28 @@ def index(folder: Path) -> str:
 
 
 def write_many(folder: Path, count: int) -> None:
-    """One short SFT in each: only headers are read."""
+    """Write many files. Each has one short SFT, since indexing reads only the headers."""
     for number in range(count):
-        (part := folder / str(number // 1000)).mkdir(parents=True, exist_ok=True)
+        part = folder / str(number // 1000)
+        part.mkdir(parents=True, exist_ok=True)
         with open(part / f"H-1_H1_240SFT-{START + 240 * number}-240.sft", "wb") as file:
             write_unchecked(file, "H1", 240, 72_000, np.array([(START + 240 * number) * 10**9]), np.ones((1, 8)))
 
 
 def blind_tile(job: Job, number: int) -> float:
+    """The seconds for a tile, on a worker that acts as if it could not see the files."""
     with patch.object(sft_index, "is_in_sight", lambda *_: False):
         return search_tile(job, number, "fast").seconds
 
 
 def blind_read(job: Job, bins: range) -> int:
+    """Read some bins of every SFT on such a worker, and return their bytes."""
     with patch.object(sft_index, "is_in_sight", lambda *_: False):
         return sum(job.dataset.source.read(*item, bins).nbytes for item in job.dataset.source.times.items())
 
 
-def send(folder: Path, n_bands: int) -> str:
-    """One worker takes a run of bands, as in a search, and a tile of each. Their other tiles are sent nothing more."""
+def _job_on_files(folder: Path, n_bands: int) -> tuple[Job, range]:
+    """A search of some bands, whose data is written into a new folder; and the SFT bins that the files hold."""
     search = CASES["coarse"].search(0.05 * n_bands, bank={"max_mismatch": 0.1})
     source = prepare(search).dataset.source
     bins = range(int(299.2 * source.tsft), int((300.8 + 0.05 * n_bands) * source.tsft))
@@ -70,55 +75,81 @@ def send(folder: Path, n_bands: int) -> str:
     for detector, times in source.times.items():
         with open(folder / f"{detector}.sft", "wb") as file:
             write_unchecked(file, detector, source.tsft, bins.start, times, source.read(detector, times, bins))
-    job, sent, post = prepare(on_files(search, folder)), [], Channel.post
+    return prepare(on_files(search, folder)), bins
 
-    def counting(channel: Channel, messages: list) -> None:
-        sent.extend(len(message.body) for message in messages)
+
+def _run_tiles(job: Job, folder: Path, numbers: list[int]) -> tuple[list[float], list[float]]:
+    """Run tiles on one blind worker. Returns the megabytes sent up to the end of each tile, and each tile's seconds."""
+    message_sizes = []
+    post = Channel.post
+
+    def counting_post(channel: Channel, messages: list) -> None:
+        message_sizes.extend(len(message.body) for message in messages)
         post(channel, messages)
 
-    firsts = (job.tiling.first_tiles[:-1] + job.tiling.tiles // 2).tolist()
-    tasks = [Task(number, blind_tile, (number,)) for number in (*firsts, firsts[-1] + 1)]
-    with patch.object(Channel, "post", counting), open_pool(Resources(workers=1), folder, job) as pool:
-        totals, seconds = zip(*((sum(sent) / 1e6, spent) for _, spent in pool.map([tasks])), strict=True)
+    megabytes = []
+    seconds = []
+    tasks = [Task(number, blind_tile, (number,)) for number in numbers]
+    with patch.object(Channel, "post", counting_post), open_pool(Resources(workers=1), folder, job) as pool:
+        for _, tile_seconds in pool.map([tasks]):
+            megabytes.append(sum(message_sizes) / 1e6)
+            seconds.append(tile_seconds)
+    return megabytes, seconds
+
+
+def _megabytes_per_cpu_second(job: Job, folder: Path, bins: range) -> float:
+    """The rate at which this process sends bins. A first small read leaves the worker's start out of the timing."""
     with open_pool(Resources(workers=1), folder, job) as pool:
         list(pool.map([[Task(0, blind_read, (bins[:1],))]]))
         began = time.process_time()
-        rate = dict(pool.map([[Task(0, blind_read, (bins[32:],))]]))[0] / 1e6 / (time.process_time() - began)
-    first, later, n_sfts = totals[0], (totals[-2] - totals[0]) / (n_bands - 1), sum(map(len, source.times.values()))
-    hours = seconds[-1] * job.tiling.tiles[-1] / 3600
-    # Bytes go with the number of SFTs.
-    larger = prepare(CASES["I-300"].search(0.05))
-    scale = sum(map(len, larger.dataset.source.times.values())) / n_sfts
-    rows = {"measured": (1, hours), "setup I, worked out": (scale, estimate_cost(larger).seconds["fast"] / 3600)}
-    return "\n".join([
-        "| Search | SFTs | Core-hours a band | First band | Each next | A core-hour |\n|---|---|---|---|---|---|",
-        *(
-            f"| {name} | {scale * n_sfts:,.0f} | {hours:.2g} | {scale * first:.0f} MB | {scale * later:.1f} MB "
-            f"| {scale * later / hours:.0f} MB |"
-            for name, (scale, hours) in rows.items()
-        ),
-        f"Another tile of a band: {1e3 * (totals[-1] - totals[-2]):.1f} kB. "
-        f"Sending and receiving: {rate:.0f} MB for a second of CPU.",
-    ])  # fmt: skip
+        [(_, n_bytes)] = pool.map([[Task(0, blind_read, (bins[32:],))]])
+        return n_bytes / 1e6 / (time.process_time() - began)
 
 
-def alone(function: Callable[..., str], *arguments: Any) -> str:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as own:
-        return own.submit(function, *arguments).result()
+def _count_sfts(job: Job) -> int:
+    return sum(map(len, job.dataset.source.times.values()))
+
+
+def send(folder: Path, n_bands: int) -> None:
+    """Print what a worker is sent for a tile of each of some neighbouring bands, and for another of the last."""
+    job, bins = _job_on_files(folder, n_bands)
+    middle_tiles = (job.tiling.first_tiles[:-1] + job.tiling.tiles // 2).tolist()
+    megabytes, seconds = _run_tiles(job, folder, [*middle_tiles, middle_tiles[-1] + 1])
+    first_band = megabytes[0]
+    next_band = (megabytes[-2] - megabytes[0]) / (n_bands - 1)
+
+    setup_one = prepare(CASES["I-300"].search(0.05))
+    rows = [
+        ("measured", _count_sfts(job), seconds[-1] * job.tiling.tiles[-1] / 3600),
+        ("setup I, worked out", _count_sfts(setup_one), estimate_cost(setup_one).seconds["fast"] / 3600),
+    ]
+    print_header("Search", "SFTs", "Core-hours a band", "First band", "Each next", "A core-hour")
+    for name, n_sfts, hours in rows:
+        # The bytes go with the number of SFTs.
+        scale = n_sfts / _count_sfts(job)
+        sizes = [f"{scale * first_band:.0f} MB", f"{scale * next_band:.1f} MB", f"{scale * next_band / hours:.0f} MB"]
+        print_row(name, f"{n_sfts:,}", f"{hours:.2g}", *sizes)
+    print(f"Another tile of a band: {1e3 * (megabytes[-1] - megabytes[-2]):.1f} kB.")
+    print(f"Sending and receiving: {_megabytes_per_cpu_second(job, folder, bins):.0f} MB for a second of CPU.")
+
+
+def in_new_process(function: Callable[..., str], *arguments: Any) -> str:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        return executor.submit(function, *arguments).result()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", type=int, default=100_000, help="to index; 0 for none")
     parser.add_argument("--bands", type=int, default=5, help="to send; 0 for none")
-    given = parser.parse_args()
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        if given.bands:
-            print(send(Path(scratch, "few"), given.bands), flush=True)
-        if given.files:
+        if arguments.bands:
+            send(Path(scratch, "few"), arguments.bands)
+        if arguments.files:
             os.environ["XDG_CACHE_HOME"] = scratch
-            write_many(Path(scratch, "many"), given.files)
+            write_many(Path(scratch, "many"), arguments.files)
             # What is known of a file is remembered only once it has been left alone for a moment.
             time.sleep(3)
             for turn in ("First", "Second"):
-                print(f"{turn} index: {alone(index, Path(scratch, 'many'))}", flush=True)
+                print(f"{turn} index: {in_new_process(index, Path(scratch, 'many'))}", flush=True)

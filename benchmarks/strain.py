@@ -20,28 +20,39 @@ import psutil
 from tests.strain.files import T0, gwf, largest_difference, make_sfts_with_lal
 from workflows.simulation.simulated_strain import SimulatedRun
 
-TSFT, BAND, RATE = 240, (20, 520), 4096
+TSFT = 240
+BAND = (20, 520)
+RATE = 4096
+# The length (s) of GWOSC's files.
+FILE_SECONDS = 4096
+# The noise's amplitude spectral density, as frequencies (Hz) and values.
 CURVE = (np.array([10.0, 20, 40, 200, 2000]), np.array([4e-20, 2e-22, 1e-23, 4e-24, 2e-23]))
 RUN = SimulatedRun({"H1": np.array([[0, 2**31]])}, {"H1": CURVE}, RATE, lines={"H1": [(60, 1e-21), (503.1, 4e-21)]})
 
 
+def children_cpu_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def timed(work: Callable[[], object]) -> str:
     """Seconds on the clock, and of CPU in all child processes."""
-    began, before = time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    began = time.monotonic()
+    cpu_before = children_cpu_seconds()
     work()
-    return (
-        f"{time.monotonic() - began:.1f} s ({sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before:.1f} s CPU)"
-    )
+    return f"{time.monotonic() - began:.1f} s ({children_cpu_seconds() - cpu_before:.1f} s CPU)"
 
 
 def sfts(strain: Path, out: Path, watch: bool = False) -> float:
     """Run the command. With `watch`, returns the peak (GB) of all its processes together, shared pages counted once."""
     options = ["--out", out, "--band", *BAND, "--tsft", TSFT, "--workers", 1]
     command = [sys.executable, "-m", "bwdask", "sfts", *map(str, [strain, *options])]
-    process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    peak = 0
     while watch and process.poll() is None:
         with suppress(psutil.Error):
-            peak = max(peak, sum(one.memory_full_info().pss for one in (process, *process.children(recursive=True))))
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_full_info().pss for member in family))
         time.sleep(0.1)
     assert process.wait() == 0
     return peak / 1e9
@@ -57,14 +68,13 @@ def speed(folder: Path, hours: float) -> None:
 
 
 def memory(folder: Path, hours: float) -> None:
-    """On GWOSC's files of 4096 s."""
-    count = max(1, round(hours * 3600 / 4096 / 2))
-    for number, start in enumerate(range(T0, T0 + 10 * count * 4096, 4096), 1):
-        RUN.write(folder / f"H-H1_SIMULATED-{start}-4096.hdf5", "H1", start, 4096)
+    """The peak memory for some files like GWOSC's, and for ten times as many."""
+    count = max(1, round(hours * 3600 / FILE_SECONDS / 2))
+    for number, start in enumerate(range(T0, T0 + 10 * count * FILE_SECONDS, FILE_SECONDS), 1):
+        RUN.write(folder / f"H-H1_SIMULATED-{start}-{FILE_SECONDS}.hdf5", "H1", start, FILE_SECONDS)
         if number in (count, 10 * count):
-            print(
-                f"{number} file(s) of 4096 s: {sfts(folder, folder / f'.out{number}', watch=True):.2f} GB", flush=True
-            )
+            peak = sfts(folder, folder / f".out{number}", watch=True)
+            print(f"{number} file(s) of {FILE_SECONDS} s: {peak:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,33 +12,39 @@ from benchmarks.equal_depth.stackslide import Setup, StackSlide
 from benchmarks.speed import warm_up
 
 
-def _matched(crosscorr: CrossCorr, others: list[StackSlide], steps: int, path: Path) -> list[list[float]]:
-    """Each method's depth, and after that a StackSlide's setup. They are kept, so that timing again is quick."""
+def _match_depth(crosscorr: CrossCorr, stackslides: list[StackSlide], steps: int, path: Path) -> list[list[float]]:
+    """A row with CrossCorr's depth, and one for each StackSlide that can match it, with its depth and its setup.
+
+    The rows are kept in a file, so that timing them again is quick.
+    """
     if not path.exists():
         depth = crosscorr.depth(steps)
-        setups = [(method, method.cheapest(depth)) for method in others]
-        found = [[method.depth(setup, method.engine), *astuple(setup)] for method, setup in setups if setup]
-        path.write_text(json.dumps([[depth], *found]))
+        rows = [[depth]]
+        for method in stackslides:
+            setup = method.cheapest(depth)
+            if setup:
+                rows.append([method.depth(setup, method.engine), *astuple(setup)])
+        path.write_text(json.dumps(rows))
     return json.loads(path.read_text())
 
 
 def compare(contest: Contest, days: float, grids: list[int], folder: Path, is_timed: bool) -> None:
-    crosscorr, others = (
-        CrossCorr(contest, days * DAY),
-        [StackSlide(contest, name, days * DAY) for name in ("lal", "fast")],
-    )
+    """Print a row for each of CrossCorr's grids, with segments of at most this many days."""
+    crosscorr = CrossCorr(contest, days * DAY)
+    stackslides = [StackSlide(contest, engine, days * DAY) for engine in ("lal", "fast")]
     for steps in grids:
-        found = _matched(crosscorr, others, steps, folder / f"{days:g}-{steps}.json")
-        if len(setups := [Setup(*one[1:]) for one in found[1:]]) < len(others):
-            print_row(f"{days:g} d", f"{BOX / steps:.2g} rad; {found[0][0]:.1f}", *["out of reach"] * 2, "", "")
+        rows = _match_depth(crosscorr, stackslides, steps, folder / f"{days:g}-{steps}.json")
+        depths = [row[0] for row in rows]
+        setups = [Setup(*row[1:]) for row in rows[1:]]
+        grid = f"{BOX / steps:.2g} rad"
+        if len(setups) < len(stackslides):
+            print_row(f"{days:g} d", f"{grid}; {depths[0]:.1f}", "out of reach", "out of reach", "", "")
             continue
-        cells = [
-            f"{setup}; {one[0]:.1f}" for setup, one in zip([f"{BOX / steps:.2g} rad", *setups], found, strict=True)
-        ]
+        cells = [f"{setup}; {depth:.1f}" for setup, depth in zip([grid, *setups], depths, strict=True)]
         if is_timed:
-            seconds = [crosscorr.seconds(steps), *map(StackSlide.seconds, others, setups)]
-            cells = [f"{cell}; {own:,.0f}" for cell, own in zip(cells, seconds, strict=True)]
-            cells += [f"{theirs / seconds[-1]:,.0f}" for theirs in seconds[:-1]]
+            times = [crosscorr.seconds(steps), *map(StackSlide.seconds, stackslides, setups)]
+            cells = [f"{cell}; {seconds:,.0f}" for cell, seconds in zip(cells, times, strict=True)]
+            cells += [f"{seconds / times[-1]:,.0f}" for seconds in times[:-1]]
         print_row(f"{days:g} d", *cells)
 
 
@@ -49,8 +55,11 @@ def main() -> None:
     parser.add_argument("--no-timing", action="store_true", help="only find the setups and their depths")
     parser.add_argument("--output", type=Path, default=Path("output/equal_depth"), help="for the SFTs and setups")
     arguments = parser.parse_args()
-    span, limits, grids = (12, [2], [2]) if arguments.quick else (120, arguments.days, [2, 4])
-    contest = Contest.make(folder := arguments.output.absolute() / f"{span}-days", span)
+    span = 12 if arguments.quick else 120
+    limits = [2] if arguments.quick else arguments.days
+    grids = [2] if arguments.quick else [2, 4]
+    folder = arguments.output.absolute() / f"{span}-days"
+    contest = Contest.make(folder, span)
     warm_up()
     methods = [f"{name}: setup; depth; seconds" for name in ("CrossCorr", "LAL StackSlide", "bwdask")]
     print_header("Limit", *methods, "CrossCorr / bwdask", "StackSlide / bwdask")

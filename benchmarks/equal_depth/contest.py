@@ -12,21 +12,38 @@ from benchmarks.cases import ASINI, DAY, PERIOD, START, Case, write_sft_files
 from bwdask import Search
 from bwdask.job import prepare
 from bwdask.search.fields import Interval
+from bwdask.search.sections import Injection
 from bwdask.statistics.sensitivity import antenna_integral, signal_power
 from bwdask.tasks.injections import draw_signal
 
-FREQ, SQRT_SN = 200.0, 4e-24
-# The signals lie in the first band, each in a slot of its own. The second holds noise alone.
-SIGNALS, QUIET = Interval(FREQ, FREQ + 0.2), Interval(FREQ + 0.5, FREQ + 1.5)
+FREQ = 200.0
+SQRT_SN = 4e-24
+# The signals lie in the first band, each in an equal part of its own. The second holds noise alone.
+SIGNALS = Interval(FREQ, FREQ + 0.2)
+QUIET = Interval(FREQ + 0.5, FREQ + 1.5)
 # Their orbits fill a square of this side, in radians of signal phase, so that they sample each grid's cell evenly.
 BOX = 4.4
-_N_SIGNALS, _POWERS = 500, (50, 800)
+_N_SIGNALS = 500
+# The range of their squared signal-to-noise ratios, which spans every method's threshold.
+_POWERS = (50, 800)
 
 
 def orbit_steps(radians: float) -> tuple[float, float]:
     """The changes of asini (ls) and tasc (s) that each move the signals' phase by this much."""
     step = radians / (2 * np.pi * SIGNALS.high)
     return step, step / ASINI * PERIOD / (2 * np.pi)
+
+
+def _draw_signals(search: Search, antenna: NDArray, random: np.random.Generator) -> tuple[list[Injection], NDArray]:
+    """Signals that are well apart in frequency, and the squared signal-to-noise ratio of each."""
+    edges = np.linspace(*SIGNALS, _N_SIGNALS + 1)
+    middle_fifths = edges[:-1, None] + np.diff(edges)[:, None] * [0.4, 0.6]
+    signals = [draw_signal(search, random, 1.0, Interval(low, high)) for low, high in middle_fifths]
+    powers = np.exp(random.uniform(*np.log(_POWERS), _N_SIGNALS))
+    cosi = np.array([signal.cosi for signal in signals])
+    psi = np.array([signal.psi for signal in signals])
+    amplitudes = SQRT_SN * np.sqrt(powers / signal_power(antenna, cosi, psi))
+    return [signal.model_copy(update={"h0": h0}) for signal, h0 in zip(signals, amplitudes, strict=True)], powers
 
 
 @dataclass(frozen=True)
@@ -43,26 +60,29 @@ class Contest:
 
     @classmethod
     def make(cls, folder: Path, days: int) -> "Contest":
-        """Write the SFT files, unless they are there."""
-        middle, (across, up) = START + days * DAY / 2, np.array(orbit_steps(BOX)) / 2
+        """Set up a contest on some days of data, and write its SFT files into a folder unless they are there."""
+        middle = START + days * DAY / 2
         simulate = {"detectors": ["H1", "L1"], "start": START, "duration": days * DAY, "tsft": 240, "sqrt_sn": SQRT_SN}
         whole = Case("", days, 1, 0.1, FREQ).search(
             0.05,
             data={"simulate": simulate | {"duty_cycle": 0.7}},
             space={"period": PERIOD, "tasc": [middle - 100, middle + 100]},
         )
-        box = {"freq": list(SIGNALS), "asini": [ASINI - across, ASINI + across], "tasc": [middle - up, middle + up]}
-        job, random = prepare(whole.replace(space=box)), np.random.default_rng(0)
-        antenna, edges = antenna_integral(job.dataset), np.linspace(*SIGNALS, _N_SIGNALS + 1)
-        slots = (Interval(low, high) for low, high in edges[:-1, None] + np.diff(edges)[:, None] * [0.4, 0.6])
-        signals = [draw_signal(job.search, random, 1.0, slot) for slot in slots]
-        powers = np.exp(random.uniform(*np.log(_POWERS), _N_SIGNALS))
-        units = signal_power(antenna, *np.array([[one.cosi, one.psi] for one in signals]).T)
-        amplitudes = SQRT_SN * np.sqrt(powers / units)
-        if not (sfts := folder / "sfts").exists():
-            (unfinished := folder / "unfinished").mkdir(parents=True, exist_ok=True)
-            scaled = [one.model_copy(update={"h0": h0}) for one, h0 in zip(signals, amplitudes, strict=True)]
-            write_sft_files(job, unfinished, Interval(SIGNALS.low, QUIET.high), scaled)
+        half_asini, half_tasc = np.array(orbit_steps(BOX)) / 2
+        box = {
+            "freq": list(SIGNALS),
+            "asini": [ASINI - half_asini, ASINI + half_asini],
+            "tasc": [middle - half_tasc, middle + half_tasc],
+        }
+        job = prepare(whole.replace(space=box))
+        antenna = antenna_integral(job.dataset)
+        random = np.random.default_rng(0)
+        signals, powers = _draw_signals(job.search, antenna, random)
+        sfts = folder / "sfts"
+        if not sfts.exists():
+            unfinished = folder / "unfinished"
+            unfinished.mkdir(parents=True, exist_ok=True)
+            write_sft_files(job, unfinished, Interval(SIGNALS.low, QUIET.high), signals)
             unfinished.rename(sfts)
         whole = whole.replace(data={"simulate": None, "sfts": [sfts]})
         population = signal_power(antenna, *random.uniform([-1, 0], [1, np.pi], (50_000, 2)).T)
@@ -77,9 +97,17 @@ class Contest:
         if not 0.1 < found.mean() < 0.95:
             raise ValueError(f"{found.sum()} of {found.size} signals were found: too few or too many to fit")
 
-        def odds(curve: NDArray, powers: NDArray) -> NDArray:
-            return curve[1] * (np.log(powers) - curve[0])
+        def log_odds(curve: NDArray, powers: NDArray) -> NDArray:
+            log_half_power, steepness = curve
+            return steepness * (np.log(powers) - log_half_power)
 
-        signs, guess = np.where(found, 1, -1), [np.log(np.quantile(self.powers, 1 - found.mean())), 5]
-        curve = minimize(lambda trial: -log_expit(signs * odds(trial, self.powers)).sum(), guess).x
-        return float(brentq(lambda depth: expit(odds(curve, self.population / depth**2)).mean() - 0.9, 1, 1e4))
+        def minus_log_likelihood(curve: NDArray) -> float:
+            return -log_expit(np.where(found, 1, -1) * log_odds(curve, self.powers)).sum()
+
+        guess = [np.log(np.quantile(self.powers, 1 - found.mean())), 5]
+        best_curve = minimize(minus_log_likelihood, guess).x
+
+        def surplus_found(depth: float) -> float:
+            return expit(log_odds(best_curve, self.population / depth**2)).mean() - 0.9
+
+        return float(brentq(surplus_found, 1, 1e4))

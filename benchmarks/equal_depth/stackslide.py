@@ -19,12 +19,15 @@ from bwdask.statistics.sensitivity import FALSE_ALARM, Sensitivity, antenna_inte
 from bwdask.tasks.tiles import search_tile
 from bwdask.toplist.tally import Tally
 
-# The search for a setup ends when its injections give the wanted depth to this share.
-_CLOSE, _MOST_ROUNDS = 0.01, 4
+# The search for a setup ends when its injections give the wanted depth to this share, or after these rounds.
+_CLOSE = 0.01
+_MOST_ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class Setup:
+    """The segments' `duration` (s), and the bank's `mismatch`."""
+
     duration: float
     mismatch: float
 
@@ -53,7 +56,9 @@ class StackSlide:
         return prepare(setup.of(self.contest.whole), self._dataset(setup.duration))
 
     def _coarsest(self, duration: float, depth: float) -> Setup | None:
-        data, lattice = self._dataset(duration), self.contest.whole.bank.lattice
+        """The coarsest bank that is forecast to reach a depth with these segments; None if there is none."""
+        data = self._dataset(duration)
+        lattice = self.contest.whole.bank.lattice
 
         def surplus(mismatch: float) -> float:
             losses = theoretical_losses(lattice, 3, mismatch)
@@ -65,9 +70,11 @@ class StackSlide:
         return Setup(duration, coarsest if surplus(coarsest) > 0 else brentq(surplus, finest, coarsest, rtol=1e-3))
 
     def _cheapest_forecast(self, depth: float) -> Setup | None:
-        segments, setups = self._dataset(self.coherence).segments, []
+        segments = self._dataset(self.coherence).segments
+        setups = []
         for duration in segment_lengths(segments[-1].end - segments[0].start, self.coherence):
-            if not (setup := self._coarsest(duration, depth)):
+            setup = self._coarsest(duration, depth)
+            if not setup:
                 break
             setups.append(setup)
         return min(setups, key=lambda setup: estimate_cost(self._job(setup)).seconds[self.engine], default=None)
@@ -75,13 +82,17 @@ class StackSlide:
     def _threshold(self, setup: Setup) -> float:
         """That of chi-squared, scaled to the mean in noise, which the running median raises."""
         job = prepare(setup.of(self.contest.boxed).replace(space={"freq": [QUIET.low, QUIET.low + 0.02]}))
-        job.statistic.search("fast", job.band_data(0), job.tiling.cell(0, 0).sheets(), tally := Tally(job.statistic, 1))
-        edges, freedom = job.statistic.histogram_edges, 4 * job.statistic.n_segments
+        tally = Tally(job.statistic, 1)
+        job.statistic.search("fast", job.band_data(0), job.tiling.cell(0, 0).sheets(), tally)
+        edges = job.statistic.histogram_edges
+        freedom = 4 * job.statistic.n_segments
         mean = np.average((edges[1:] + edges[:-1]) / 2, weights=tally.histogram)
         return float(chdtri(freedom, FALSE_ALARM) * mean / freedom)
 
     def depth(self, setup: Setup, engine_name: str) -> float:
-        job, threshold = prepare(setup.of(self.contest.boxed)), self._threshold(setup)
+        """The 90% depth of a setup, from the injections that an engine finds."""
+        job = prepare(setup.of(self.contest.boxed))
+        threshold = self._threshold(setup)
         tally = Tally(job.statistic, 10**7, least=threshold)
         for tile in map(job.tiling.tile, range(job.tiling.n_tiles)):
             job.statistic.search(engine_name, job.band_data(tile.band), tile.sheets(job.tiling.region), tally)
@@ -92,15 +103,17 @@ class StackSlide:
 
         None if even the finest bank is not deep enough.
         """
-        aim, misses = depth, {}
+        aim = depth
+        depth_ratios = {}
         for _ in range(_MOST_ROUNDS):
-            if not (setup := self._cheapest_forecast(aim)):
+            setup = self._cheapest_forecast(aim)
+            if not setup:
                 return None
-            misses[setup] = self.depth(setup, "fast") / depth
-            if abs(misses[setup] - 1) <= _CLOSE:
+            depth_ratios[setup] = self.depth(setup, "fast") / depth
+            if abs(depth_ratios[setup] - 1) <= _CLOSE:
                 break
-            aim /= misses[setup]
-        return min(misses, key=lambda setup: abs(misses[setup] - 1))
+            aim /= depth_ratios[setup]
+        return min(depth_ratios, key=lambda setup: abs(depth_ratios[setup] - 1))
 
     def seconds(self, setup: Setup) -> float:
         """bwdask runs every tile of the whole space. LAL is charged as in `make bench`, for the bulk count."""

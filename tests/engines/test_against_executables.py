@@ -37,7 +37,8 @@ def test_a_signal_in_the_o3a_duty_cycle(tmp_path, client):
     assert prepare(search).tiling.region.mismatch(template_from(SIGNAL), template_from(found)) <= 0.1
     assert abs(found["tasc"] - SIGNAL["tasc"]) < 400
 
-    total, segments = 0.0, bwdask.open_results(tmp_path / "out.zarr", "segments")
+    total = 0.0
+    segments = bwdask.open_results(tmp_path / "out.zarr", "segments")
     for start, end in zip(segments.start.values, segments.end.values, strict=True):
         options = {"DataFiles": tmp_path / "sfts" / "*.sft", "minStartTime": int(start), "maxStartTime": int(end)}
         options |= {"Alpha": RA, "Delta": DEC, "Freq": found["freq"], "refTime": START, "outputFstat": tmp_path / "2F"}

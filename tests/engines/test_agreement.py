@@ -73,7 +73,8 @@ def test_whole_searches_agree_on_a_loud_signal(freq):
 @pytest.mark.parametrize("orbits", [0.6, 0.9, 1.07, 2.1])
 def test_whole_searches_agree_on_a_loud_line(orbits, tmp_path):
     """Among its sidebands, sum2F ripples as fast as it can along every axis, which is the hardest to interpolate."""
-    length, bins = 240 * round(orbits * PERIOD / 240), range(99 * 240, 101 * 240)
+    length = 240 * round(orbits * PERIOD / 240)
+    bins = range(99 * 240, 101 * 240)
     times = np.arange(0, 2 * length, 240)
     data = 1e-22 * sft_bins(times, bins, 240, 0, [Line(100.006, 300.0)])
     write_sfts(tmp_path / "H1.sft", "H1", START + times, bins, 240, data)
@@ -89,7 +90,8 @@ def test_the_histogram_follows_chi_squared():
     # This much data fixes the mean to 0.008 sigma, and so the cumulative distribution to 0.003.
     search = case(10, data={"duty_cycle": 0.7}, asini=[2.3, 2.31]).replace(space={"freq": [100, 100.3]})
     job = prepare(search.replace(data={"assume_sqrt_sn": 1e-23}, toplist={"band_width": None}))
-    counts, law = tally_of(job).histogram, chi2(4 * job.statistic.n_segments)
+    counts = tally_of(job).histogram
+    law = chi2(4 * job.statistic.n_segments)
     cumulative = np.cumsum(counts) / counts.sum()
     # LAL's resampling loses 0.8% of the power.
     edges = job.statistic.histogram_edges[1:] / 0.992
@@ -109,7 +111,8 @@ def test_the_toplist_and_histogram_are_those_of_every_value(rank_by, mismatch, m
         "space": {"freq": [100.012, 100.0125]},
     }
     job = prepare(small_search(injection=[SIGNAL], **tables))
-    everything, short = tally_of(job, size=10**6), tally_of(job, size=40)
+    everything = tally_of(job, size=10**6)
+    short = tally_of(job, size=40)
     assert short.histogram.sum() == len(everything.toplist) == job.tiling.cell(0, 0).count()
     np.testing.assert_array_equal(short.toplist, everything.toplist[:40])
     counted, _ = np.histogram(everything.toplist["score"], [-np.inf, *job.statistic.histogram_edges[1:-1], np.inf])

@@ -39,8 +39,11 @@ SETUPS = {
 @pytest.mark.parametrize("loudness", [1, 40, 1e6], ids=["noise", "signal", "line"])
 @pytest.mark.parametrize("name", SETUPS)
 def test_the_sum_and_the_best_path_are_those_of_every_path(name, loudness):
-    paths, random = SETUPS[name], np.random.default_rng(0)
-    (offsets, log_chances), blocks, bins = every_path(paths), np.arange(paths.n_blocks), np.arange(21)
+    paths = SETUPS[name]
+    random = np.random.default_rng(0)
+    offsets, log_chances = every_path(paths)
+    blocks = np.arange(paths.n_blocks)
+    bins = np.arange(21)
     assert logsumexp(log_chances) == pytest.approx(0, abs=1e-9)
     values = random.chisquare(4 * paths.sizes[:, None], (paths.n_blocks, bins.size + 2 * paths.cone))
     values[blocks, paths.cone + 10 + random.choice(offsets)] *= loudness
@@ -57,8 +60,10 @@ def test_the_sum_and_the_best_path_are_those_of_every_path(name, loudness):
 
 
 def test_a_step_is_as_likely_as_for_a_uniform_drift_that_is_rounded():
-    paths, random = SETUPS["a gap"], np.random.default_rng(0)
-    starts, drifts = random.random(10**6), random.uniform(-1, 1, 10**6) * 1.2 * paths.max_fdot * 4 * DAY / paths.dfreq
+    paths = SETUPS["a gap"]
+    random = np.random.default_rng(0)
+    starts = random.random(10**6)
+    drifts = random.uniform(-1, 1, 10**6) * 1.2 * paths.max_fdot * 4 * DAY / paths.dfreq
     steps = np.floor(starts + drifts).astype(int)
     np.testing.assert_allclose(np.bincount(steps[steps >= 0]) / steps.size, paths.steps[2], atol=2e-3)
 
@@ -70,7 +75,8 @@ def test_the_tail_in_noise_is_chi_squared_where_there_is_one_path():
 
 
 def test_the_tail_in_noise_is_that_of_a_plain_simulation():
-    paths, random = paths_for(range(10), max_fdot=1e-10), np.random.default_rng(1)
+    paths = paths_for(range(10), max_fdot=1e-10)
+    random = np.random.default_rng(1)
     size = 2**18
     shape = (paths.n_blocks, 2, round(size * DAY * paths.dfreq), 2)
     spectra = np.fft.fft(random.standard_normal(shape, np.float32).view(np.complex64)[..., 0], size)
