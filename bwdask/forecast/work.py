@@ -52,7 +52,7 @@ def _frame_work(setting: Setting, sizes: BandSizes, extent: Extent) -> dict[str,
     # The series that do not fit in the cache are made again for each frame.
     uncached_share = max(0, 1 - SeriesCache.BUDGET / sizes.series_bytes)
     return {
-        "anchor": n_series * (extent.length + extent.size / 2 + _FRAME_OVERHEAD),
+        "anchor": n_series * (extent.wide_length + extent.narrow_length / 2 + _FRAME_OVERHEAD),
         "series": sizes.series_work * uncached_share,
     }
 

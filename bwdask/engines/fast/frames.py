@@ -75,14 +75,6 @@ class Extent(NamedTuple):
         narrow_length = fast_length(ceil(duration * (OVERSAMPLING * half_width)))
         return cls(reach, half_width, duration, wide_length, narrow_length)
 
-    @property
-    def length(self) -> int:
-        return self.wide_length
-
-    @property
-    def size(self) -> int:
-        return self.narrow_length
-
     def n_bytes(self, setting: Setting) -> float:
         """The memory of a whole frame. A sample is two complex64 numbers."""
         return 16.0 * self.narrow_length * setting.n_segments * setting.n_streams
