@@ -53,9 +53,9 @@ def _choose(
         model = f" with BINARY {par.model}" if par.model else ""
         par = _with_warning(
             par,
-            f"The par file has a conflict: {_listed(par, kept)} and {_listed(par, dropped)} disagree by {size:.3g} "
-            f"{unit}, which is beyond their errors. The search uses {_listed(par, kept)}{model}. If that is the wrong "
-            "choice, remove it from the file.",
+            f"The par file has a conflict: {_listed(par, kept)} against {_listed(par, dropped)}. They differ by "
+            f"{size:.3g} {unit}, which is beyond their errors. The search uses {_listed(par, kept)}{model}. If that is "
+            "the wrong choice, remove it from the file.",
         )
     return _without(par, dropped)
 

@@ -83,10 +83,6 @@ class Search(Tables):
         path : str or path-like
             The file to write.
 
-        Returns
-        -------
-        None
-
         Raises
         ------
         InputError
