@@ -98,7 +98,7 @@ def find_candidates(
         candidates.update(slices)
 
         hidden = hidden_ranges(job, sifted)
-        remark = hiding_remark(hidden, job.search.data.clean, bool(sifted.is_artefact.any()))
+        remark = hiding_remark(hidden, candidates, job.search.data.clean)
         candidates.attrs |= {
             "false_alarm": false_alarm,
             "line_files": [str(path) for path in line_files],

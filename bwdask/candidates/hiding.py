@@ -66,8 +66,13 @@ def hidden_ranges(job: Job, sifted: Sifted) -> xr.Dataset:
     return xr.Dataset(declared("range", **columns))
 
 
-def hiding_remark(hidden: xr.Dataset, is_clean: bool, has_artefacts: bool) -> str:
-    """A warning that names the hidden ranges; empty if there are none."""
+def hiding_remark(hidden: xr.Dataset, candidates: xr.Dataset, is_clean: bool) -> str:
+    """A warning that names the ranges under vetoed candidates; empty if there are none.
+
+    A survivor's own sidebands are no cause for alarm. The report notes them beside that candidate.
+    """
+    is_vetoed = candidates["veto"].values != ""
+    hidden = hidden.isel(range=is_vetoed[hidden["candidate"].values])
     ranges: list[tuple[float, float]] = []
     for low, high in zip(hidden["freq_low"].values, hidden["freq_high"].values, strict=True):
         if ranges and low <= ranges[-1][1] + _LEAST_RANGE:
@@ -81,5 +86,5 @@ def hiding_remark(hidden: xr.Dataset, is_clean: bool, has_artefacts: bool) -> st
     named = ", ".join(f"{low:.4f} to {high:.4f} Hz" for low, high in ranges[:_MOST_NAMED])
     if len(ranges) > _MOST_NAMED:
         named += f", and in {len(ranges) - _MOST_NAMED:,} more ranges"
-    remedy = " Search again with data.clean = true to look under lines." if has_artefacts and not is_clean else ""
+    remedy = "" if is_clean else " Search again with data.clean = true to look under lines."
     return f"A signal may be hidden under a louder candidate at {named}.{remedy}"

@@ -96,6 +96,6 @@ def export(
     ],
 ) -> None:
     """Print one of the store's tables as CSV."""
-    from bwdask.report.tables import read_table, to_csv
+    from bwdask.report.tables import exported_csv
 
-    sys.stdout.write(to_csv(read_table(store, table)))
+    sys.stdout.write(exported_csv(store, table))

@@ -1,8 +1,9 @@
 """Making and saving figures, with no display, and alike whatever the user's matplotlibrc says.
 
-The other modules take matplotlib from here, where a damaged setting cannot stop its import.
+The other modules take matplotlib from here, where a damaged setting gives a message that names its file.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -17,33 +18,53 @@ from matplotlib.axes import Axes as Axes  # noqa: E402
 from matplotlib.figure import Figure as Figure  # noqa: E402
 from matplotlib.ticker import LogLocator as LogLocator  # noqa: E402
 
+# The widths of a figure, in inches. The report shows the narrow one on a phone.
+_WIDE = 9
+_NARROW = 4.8
+# A narrow figure has at most this many panels, or entries of its legend, side by side.
+_NARROW_COLUMNS = 2
+# A label of more characters than this needs a line of a narrow legend to itself.
+_LONG_LABEL = 28
+
 
 @contextmanager
 def default_style() -> Iterator[None]:
-    """For both drawing and saving. A user's style may need LaTeX, or write in white."""
-    with matplotlib.rc_context({key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}):
+    """Use matplotlib's defaults, for both drawing and saving. A user's style may need LaTeX, or write in white."""
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with matplotlib.rc_context(defaults):
         yield
 
 
 def new_figure(columns: int = 1, rows: int = 1, height: float = 3.4) -> tuple[Figure, list[Axes]]:
-    """A figure that needs no display, and its axes in reading order."""
-    figure = Figure(figsize=(9, height * rows), layout="constrained")
+    """Return a figure that needs no display, and its panels in reading order. `height` is a row's, in inches."""
+    figure = Figure(figsize=(_WIDE, height * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def narrowed(figure: Figure) -> Figure:
-    """The same figure, laid out again for a phone."""
-    figure.set_figwidth(max(4.8, 1.6 * len(figure.axes)))
+def make_narrow(figure: Figure) -> None:
+    """Lay a figure out again for a phone."""
+    figure.set_figwidth(_NARROW)
+    panels = figure.axes
+    old_grid = panels[0].get_gridspec()
+    if old_grid and old_grid.ncols > _NARROW_COLUMNS:
+        n_rows = math.ceil(len(panels) / _NARROW_COLUMNS)
+        figure.set_figheight(0.8 * n_rows * figure.get_figheight())
+        grid = figure.add_gridspec(n_rows, _NARROW_COLUMNS)
+        for number, panel in enumerate(panels):
+            panel.set_subplotspec(grid[number])
     if figure.legends:
-        figure.legends.clear()
-        figure.legend(loc="outside upper center", ncols=2)
-    figure.axes[0].locator_params(axis="x", nbins=4)
-    return figure
+        longest_label = max(len(text.get_text()) for text in figure.legends.pop().get_texts())
+        figure.legend(loc="outside upper center", ncols=1 if longest_label > _LONG_LABEL else _NARROW_COLUMNS)
+    for panel in panels:
+        panel.locator_params(axis="x", nbins=4)
 
 
 @default_style()
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
+    """Write a figure, in the format that the end of its name asks for."""
     try:
         figure.savefig(expanded(path), dpi=100)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot write the plot {path}: {getattr(error, 'strerror', None) or error}.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write the plot {path}: {error.strerror or error}.") from None
+    except ValueError as error:
+        raise InputError(f"Cannot write the plot {path}: {error}.") from None

@@ -1,87 +1,110 @@
-"""The report's plots of a search's results."""
+"""The report's plots of a search's results. Each takes groups of the store, and returns a figure."""
+
+import math
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from bwdask.candidates.noise import NoiseModel
 from bwdask.formats.times import DAY, utc_date
 from bwdask.physics.torque import torque_balance
 from bwdask.report.figures import Figure, new_figure
+from bwdask.report.tables import unit_of
 from bwdask.statistics.registry import score_in
-from bwdask.store.schema import variable
+
+# With more bands than this, the markers are drawn smaller.
+_MANY_BANDS = 300
+# Scores get a logarithmic axis if the loudest is this many times what noise gives.
+_LOG_AXIS_RATIO = 4
 
 
-def _centres(bands: xr.Dataset) -> np.ndarray:
-    return (bands["freq_low"].values + bands["freq_high"].values) / 2
+def _band_edges(bands: xr.Dataset) -> NDArray:
+    return np.append(bands["freq_low"], bands["freq_high"][-1])
 
 
-def _days_from(segments: xr.Dataset) -> str:
+def _days_since_start(segments: xr.Dataset, times: NDArray) -> NDArray:
+    return (times - segments["start"].values[0]) / DAY
+
+
+def _days_label(segments: xr.Dataset) -> str:
     start = segments["start"].values[0]
     return f"days from GPS {start:.0f} ({utc_date(start)})"
 
 
+def _detector_colour(number: int) -> str:
+    """The first colour, C0, is the network's."""
+    return f"C{number + 1}"
+
+
 def coverage_figure(segments: xr.Dataset) -> Figure:
-    figure, (axes,) = new_figure(height=2.6)
-    start, end = ((segments[name].values - segments["start"].values[0]) / DAY for name in ("start", "end"))
+    """The share of each segment that has data, in a panel for each detector."""
     detectors = segments.attrs["detectors"]
-    for place, detector in enumerate(detectors):
-        share = segments[f"live_time_{detector}"].values / ((end - start) * DAY)
-        width = (end - start) / len(detectors)
-        axes.bar(
-            start + place * width, np.minimum(share, 1), width, align="edge", label=detector, color=f"C{place + 1}"
-        )
-    axes.set(xlabel=_days_from(segments), ylabel="share with data")
-    figure.legend(loc="outside right upper")
+    figure, panels = new_figure(rows=len(detectors), height=1 + 0.6 / len(detectors))
+    starts = segments["start"].values
+    lengths = segments["end"].values - starts
+    start_days = _days_since_start(segments, starts)
+    for number, (axes, detector) in enumerate(zip(panels, detectors, strict=True)):
+        shares = np.minimum(1, segments[f"live_time_{detector}"].values / lengths)
+        axes.bar(start_days, shares, lengths / DAY, align="edge", color=_detector_colour(number))
+        axes.set(ylabel=detector, ylim=(0, 1.05), yticks=[0, 0.5, 1])
+        axes.label_outer()
+    panels[-1].set_xlabel(_days_label(segments))
+    figure.supylabel("share with data", fontsize="medium")
     return figure
 
 
-def loudest_figure(bands: xr.Dataset, noise: NoiseModel, score: str) -> Figure:
+def loudest_figure(bands: xr.Dataset, noise: NoiseModel, loudest_freq: NDArray, score_name: str) -> Figure:
+    """Each band's loudest score at its own frequency (Hz), beside what noise would give in the band."""
     figure, (axes,) = new_figure()
-    freq, searched = _centres(bands), noise.n_templates > 0
-    edges = np.append(bands["freq_low"], bands["freq_high"][-1])
-    for chance, style, label in ((0.5, "-", "noise: median"), (0.01, "--", "noise: 1 band in 100")):
-        axes.stairs(
-            np.where(searched, noise.level(chance), np.nan),
-            edges,
-            baseline=None,
-            color="black",
-            linestyle=style,
-            label=label,
-        )
-    for chosen, marker, label in (
-        (~noise.disturbed, "C0o", "loudest in the band"),
-        (noise.disturbed, "C3x", "disturbed band"),
-    ):
-        axes.plot(freq[chosen], noise.loudest[chosen], marker, markersize=5 if freq.size < 300 else 2, label=label)
-    wide = np.nanmax(noise.loudest) > 4 * np.median(noise.level(0.5))
-    axes.set(xlabel="frequency (Hz)", ylabel=score, yscale="log" if wide else "linear")
+    edges = _band_edges(bands)
+    for false_alarm, style, label in ((0.5, "-", "noise: median"), (0.01, "--", "noise: 1 band in 100")):
+        levels = np.where(noise.n_templates > 0, noise.level(false_alarm), np.nan)
+        axes.stairs(levels, edges, baseline=None, color="black", linestyle=style, label=label)
+
+    size = 5 if loudest_freq.size < _MANY_BANDS else 2
+    quiet = ~noise.disturbed
+    axes.plot(loudest_freq[quiet], noise.loudest[quiet], "C0o", markersize=size, label="loudest in the band")
+    if noise.disturbed.any():
+        axes.plot(loudest_freq[~quiet], noise.loudest[~quiet], "C3x", markersize=size, label="disturbed band")
+
+    axes.set(xlabel="frequency (Hz)", ylabel=score_name)
+    if np.nanmax(noise.loudest) > _LOG_AXIS_RATIO * np.median(noise.level(0.5)):
+        axes.set_yscale("log")
     axes.ticklabel_format(axis="x", useOffset=False)
     figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 
-def histogram_figure(bands: xr.Dataset, noise: NoiseModel, score: str) -> Figure:
+def histogram_figure(bands: xr.Dataset, noise: NoiseModel, score_name: str) -> Figure:
+    """The histogram of the scores in the quiet and in the disturbed bands, beside the law of Gaussian noise."""
     figure, (axes,) = new_figure()
     edges = np.append(bands["bin_low"], bands["bin_high"][-1])
-    quiet, disturbed = (bands["histogram"].values[chosen].sum(axis=0) for chosen in (~noise.disturbed, noise.disturbed))
+    quiet = bands["histogram"].values[~noise.disturbed].sum(axis=0)
+    disturbed = bands["histogram"].values[noise.disturbed].sum(axis=0)
     axes.stairs(quiet, edges, fill=True, alpha=0.6, label="quiet bands")
     if disturbed.any():
         axes.stairs(disturbed, edges, color="C3", label="disturbed bands")
-    expected = (quiet.sum() or disturbed.sum()) * -np.diff(noise.law.tail_probability(edges))
-    axes.plot((edges[1:] + edges[:-1]) / 2, expected, "k--", label=noise.law.description)
-    used = np.flatnonzero(quiet + disturbed)
-    axes.set(xlabel=f"{score} (the last bin holds all above it)", ylabel="templates", yscale="log")
-    axes.set(xlim=(edges[used[0]], edges[used[-1] + 1]), ylim=(0.5, 3 * (quiet + disturbed).max()))
+
+    n_templates = quiet.sum() or disturbed.sum()
+    bin_probabilities = -np.diff(noise.law.tail_probability(edges))
+    axes.plot((edges[1:] + edges[:-1]) / 2, n_templates * bin_probabilities, "k--", label=noise.law.description)
+
+    counts = quiet + disturbed
+    filled_bins = np.flatnonzero(counts)
+    axes.set(xlabel=f"{score_name} (the last bin holds all above it)", ylabel="templates (sampled)", yscale="log")
+    axes.set(xlim=(edges[filled_bins[0]], edges[filled_bins[-1] + 1]), ylim=(0.5, 3 * counts.max()))
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 
 
 def segments_figure(candidate: xr.Dataset, detectors: list[str]) -> Figure:
+    """One candidate's 2F in each segment, in the network and in each detector."""
     figure, (axes,) = new_figure(height=2.6)
-    numbers = np.arange(candidate.sizes["segment"])
-    axes.bar(numbers, candidate["twoF"].values, color="C0", alpha=0.5, label="network")
-    for place, detector in enumerate(detectors):
-        axes.plot(numbers, candidate[f"twoF_{detector}"].values, ".", color=f"C{place + 1}", label=detector)
+    segments = np.arange(candidate.sizes["segment"])
+    axes.bar(segments, candidate["twoF"].values, color="C0", alpha=0.5, label="network")
+    for number, detector in enumerate(detectors):
+        axes.plot(segments, candidate[f"twoF_{detector}"].values, ".", color=_detector_colour(number), label=detector)
     axes.axhline(4, color="black", linestyle="--", label="noise")
     axes.set(xlabel="segment", ylabel="2F")
     axes.locator_params(axis="x", integer=True)
@@ -90,39 +113,65 @@ def segments_figure(candidate: xr.Dataset, detectors: list[str]) -> Figure:
 
 
 def track_figure(candidate: xr.Dataset, segments: xr.Dataset) -> Figure:
+    """One tracked candidate's frequency against time."""
     figure, (axes,) = new_figure(height=2.6)
-    days = ((segments["start"] + segments["end"]).values / 2 - segments["start"].values[0]) / DAY
-    mean = candidate["freq"].item()
-    axes.plot(days, 1e6 * (candidate["track"].values - mean), "C0.-", drawstyle="steps-mid")
-    axes.set(xlabel=_days_from(segments), ylabel=f"frequency (µHz)\nfrom {mean:.7f} Hz")
+    middles = (segments["start"].values + segments["end"].values) / 2
+    mean_freq = candidate["freq"].item()
+    microhertz = 1e6 * (candidate["track"].values - mean_freq)
+    axes.plot(_days_since_start(segments, middles), microhertz, "C0.-", drawstyle="steps-mid")
+    axes.set(xlabel=_days_label(segments), ylabel=f"frequency (µHz)\nfrom {mean_freq:.7f} Hz")
     return figure
 
 
-def slices_figure(candidates: xr.Dataset, place: int, noise_level: float) -> Figure:
-    names, score = candidates.attrs["slice_parameters"], score_in(candidates)
-    figure, panels = new_figure(len(names), height=2.4)
+def slices_figure(candidates: xr.Dataset, leading: int, noise_median: float) -> Figure:
+    """The score along each parameter through one of the leading candidates, in a panel for each parameter."""
+    names = candidates.attrs["slice_parameters"]
+    figure, panels = new_figure(columns=len(names), height=2.4)
     for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
-        axes.plot(*(candidates[part].values[place, number] for part in ("slice_offset", "slice_sum2F")))
-        axes.axhline(noise_level, color="black", linestyle="--")
-        unit = variable(name).units.replace("light-seconds", "ls")
-        axes.set(xlabel=f"Δ{name}" + ("" if unit == "1" else f" ({unit})"), ylabel="" if number else score)
-        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+        offsets = candidates["slice_offset"].values[leading, number]
+        # The power of ten goes in the label. Matplotlib would print it beside the label, and in a small panel on top.
+        exponent = 3 * math.floor(math.log10(np.abs(offsets).max() or 1) / 3)
+        axes.plot(offsets / 10.0**exponent, candidates["slice_sum2F"].values[leading, number])
+        axes.axhline(noise_median, color="black", linestyle="--")
+        axes.set_xlabel(_offset_label(name, exponent))
         axes.locator_params(axis="x", nbins=4)
+    figure.supylabel(score_in(candidates), fontsize="medium")
     return figure
+
+
+def _offset_label(name: str, exponent: int) -> str:
+    factor = f"$10^{{{exponent}}}$" if exponent else ""
+    # A difference of two GPS times is in plain seconds.
+    unit = f"{factor} {unit_of(name).removeprefix('GPS ')}".strip()
+    return f"Δ{name} ({unit})" if unit else f"Δ{name}"
 
 
 def limits_figure(limits: xr.Dataset) -> Figure:
+    """The upper limits against frequency, beside torque balance. Each is drawn across the band that it holds for."""
     figure, (axes,) = new_figure(height=3.8)
-    freq, edges = _centres(limits), np.append(limits["freq_low"], limits["freq_high"][-1])
+    edges = _band_edges(limits)
     axes.stairs(limits["h0_analytic"].values, edges, baseline=None, color="C1", label="analytic")
     if np.isfinite(limits["h0"]).any():
-        axes.errorbar(freq, limits["h0"].values, limits["h0_error"].values, fmt="C0o", markersize=4, label="injections")
+        half_widths = np.diff(edges) / 2
+        axes.errorbar(
+            edges[:-1] + half_widths,
+            limits["h0"].values,
+            xerr=half_widths,
+            yerr=limits["h0_error"].values,
+            fmt="C0o",
+            markersize=4,
+            label="injections",
+        )
     axes.plot(edges, torque_balance(edges), "k--", label="torque balance of Sco X-1")
-    excluded = np.repeat(limits["excluded"].values != "", 2)
-    if excluded.any():
-        steps, full_height = np.repeat(edges, 2)[1:-1], axes.get_xaxis_transform()
-        axes.fill_between(steps, 0, 1, where=excluded.tolist(), transform=full_height, color="0.85", label="excluded")
-    axes.set(xlabel="frequency (Hz)", ylabel=f"$h_0$ at {limits.attrs['confidence']:.0%}", yscale="log")
+
+    is_excluded = limits["excluded"].values != ""
+    if is_excluded.any():
+        both_ends = np.repeat(edges, 2)[1:-1]
+        where = np.repeat(is_excluded, 2).tolist()
+        full_height = axes.get_xaxis_transform()
+        axes.fill_between(both_ends, 0, 1, where=where, transform=full_height, color="0.85", label="excluded")
+
+    axes.set(xlabel="frequency (Hz)", ylabel=f"$h_0$ at {100 * limits.attrs['confidence']:g}%", yscale="log")
     axes.ticklabel_format(axis="x", useOffset=False)
     figure.legend(loc="outside upper center", ncols=4)
     return figure

@@ -1,67 +1,105 @@
-"""A store's groups as flat tables, in CSV or for the terminal."""
+"""A store's groups as flat tables: for CSV, for the terminal and for the report."""
 
 import csv
 import io
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bwdask.console import UNITS, readable
+from bwdask.console import UNITS, readable, warn
 from bwdask.errors import InputError, suggest
 from bwdask.formats.arguments import UserPath
 from bwdask.formats.output import write_new_file
-from bwdask.store.reading import StorePath
+from bwdask.statistics.registry import score_names
+from bwdask.store.reading import StorePath, existing_store, group_attrs
 from bwdask.store.results import open_results
 from bwdask.store.schema import all_variables
 
-# Each table's group, and the dimensions that make its rows.
+# The dimensions that make the rows of each table. "toplist" is the store's root, and the others are its groups.
 TABLES = {
-    "toplist": (None, ("rank",)),
-    "bands": ("bands", ("band", "rank")),
-    "tiles": ("tiles", ("tile",)),
-    "segments": ("segments", ("segment",)),
-    "statistics": ("statistics", ("rank",)),
-    "noise": ("noise", ("band",)),
-    "candidates": ("candidates", ("candidate",)),
-    "followup": ("followup", ("survivor", "stage")),
-    "cleaning": ("cleaning", ("line",)),
-    "hidden": ("hidden", ("range",)),
-    "peaks": ("peaks", ("band", "rank")),
-    "limits": ("limits", ("band",)),
+    "toplist": ("rank",),
+    "bands": ("band", "rank"),
+    "tiles": ("tile",),
+    "segments": ("segment",),
+    "statistics": ("rank",),
+    "noise": ("band",),
+    "candidates": ("candidate",),
+    "followup": ("survivor", "stage"),
+    "cleaning": ("line",),
+    "hidden": ("range",),
+    "peaks": ("band", "rank"),
+    "limits": ("band",),
 }
-# Columns that hold only 0 or NaN unless a search uses them.
-_OFTEN_UNUSED = ("kappa", "eta", "fdot", "max_fdot", "track2F")
-Table = tuple[list[str], list[tuple[Any, ...]]]
+# These columns hold only 0 unless a search uses them.
+_OPTIONAL_PARAMETERS = ("kappa", "eta", "fdot", "max_fdot")
+# A spreadsheet runs text that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class Table(NamedTuple):
+    """The names of some columns, and a tuple of values for each row."""
+
+    header: list[str]
+    rows: list[tuple[Any, ...]]
+
+
+def unit_of(name: str) -> str:
+    """A column's unit, in its short form if it has one. Empty for a pure number."""
+    if name in UNITS:
+        return UNITS[name]
+    declaration = all_variables().get(name)
+    return declaration.units if declaration and declaration.units != "1" else ""
 
 
 def flatten(dataset: xr.Dataset, dimensions: Sequence[str]) -> Table:
-    """The header and rows of the variables that have no other dimensions, in the schema's order."""
-    order = list(all_variables())
-    names = [str(name) for name, values in dataset.items() if set(values.dims) <= set(dimensions) and name != "search"]
-    names.sort(key=lambda name: (order.index(name if name in order else name.rpartition("_")[0]), name))
+    """Make a row for each element along `dimensions`, of the variables that have no others, in the schema's order."""
+    schema_order = list(all_variables())
+
+    def position(name: str) -> tuple[int, str]:
+        # A detector's own column, such as twoF_H1, follows the network's.
+        declared_name = name if name in schema_order else name.rpartition("_")[0]
+        return schema_order.index(declared_name), name
+
+    names = [str(name) for name, values in dataset.items() if set(values.dims) <= set(dimensions)]
+    # A follow-up's `search` is a whole search file, too long for a cell.
+    names = sorted((name for name in names if name != "search"), key=position)
     sizes = {dimension: dataset.sizes[dimension] for dimension in dimensions}
-    columns = [*np.indices(tuple(sizes.values())), *(dataset[name].variable.set_dims(sizes).values for name in names)]
-    return [*dimensions, *names], list(zip(*(column.ravel().tolist() for column in columns), strict=True))
+    indices = np.indices(tuple(sizes.values()))
+    variables = [dataset[name].variable.set_dims(sizes).values for name in names]
+    columns = [array.ravel().tolist() for array in (*indices, *variables)]
+    return Table([*dimensions, *names], list(zip(*columns, strict=True)))
+
+
+def _says_nothing(name: str, values: list[Any]) -> bool:
+    """Whether a column is of a parameter or a score that the search did not use."""
+    if name in _OPTIONAL_PARAMETERS:
+        return not any(abs(value) > 0 for value in values)
+    return name in score_names() and bool(values) and bool(np.isnan(values).all())
 
 
 def rounded(table: Table, names: Sequence[str]) -> Table:
-    """The named columns that say anything, as text with the digits that a person needs."""
-    header, rows = table
-    columns = {name: [row[place] for row in rows] for place, name in enumerate(header)}
-    unused = [name for name in _OFTEN_UNUSED if not any(abs(value) > 0 for value in columns.get(name, ()))]
-    shown = [name for name in names if name in columns and name not in unused]
-    return shown, list(zip(*([readable(name, value) for value in columns[name]] for name in shown), strict=True))
+    """Keep the named columns that the table has and uses, as text with the digits that a person needs."""
+    columns = {}
+    for name in names:
+        if name not in table.header:
+            continue
+        index = table.header.index(name)
+        values = [row[index] for row in table.rows]
+        if not _says_nothing(name, values):
+            columns[name] = [readable(name, value) for value in values]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def with_units(table: Table) -> Table:
-    """A first row of units."""
-    return table[0], [tuple(UNITS.get(name, "") for name in table[0]), *table[1]]
+    """Add a first row of units."""
+    units = tuple(unit_of(name) for name in table.header)
+    return Table(table.header, [units, *table.rows])
 
 
-def wandering_remark(limits: dict[str, Any]) -> str:
-    """The signals that limits hold for, from their attributes. Empty for those of the first release."""
+def wandering_remark(limits: Mapping[str, Any]) -> str:
+    """Say which signals the limits hold for, given their attributes. Those of the first release do not tell."""
     if limits.get("max_fdot"):
         return f"The limits hold for signals that wander at up to {limits['max_fdot']:g} Hz/s."
     if "tolerated_fdot" in limits:
@@ -70,35 +108,91 @@ def wandering_remark(limits: dict[str, Any]) -> str:
     return ""
 
 
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+def search_warnings(root: Mapping[str, Any]) -> list[str]:
+    """The reasons to doubt all of a store's results, given the attributes of its root."""
+    if not root["complete"]:
+        return [
+            f"This search is incomplete: {root['n_tiles_done']:,} of {root['n_tiles']:,} tiles are done, and "
+            f"{root['n_tiles_failed']:,} failed. Its results are partial. `bwdask run` resumes it."
+        ]
+    if root["self_check"] == "failed":
+        return ["This search failed its self-check: LAL disagrees with the loudest values. Do not trust its results."]
+    if root["self_check"] == "pending":
+        return ["This search has not been checked against LAL yet. `bwdask run` finishes the check."]
+    return []
+
+
+def _never_a_formula(value: Any) -> Any:
+    is_formula = isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{value}" if is_formula else value
 
 
 def to_csv(table: Table) -> str:
-    """Numbers at full precision."""
+    """Write a table as CSV, with its numbers at full precision."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([table[0], *(map(_as_text, row) for row in table[1])])
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(table.header)
+    for row in table.rows:
+        writer.writerow(map(_never_a_formula, row))
     return text.getvalue()
 
 
+def _visible(value: Any) -> str:
+    """A value as text, with any control characters escaped."""
+    return repr(value)[1:-1] if isinstance(value, str) else str(value)
+
+
 def to_columns(table: Table) -> str:
-    """Aligned columns, with any control characters in the text made visible."""
-    cells = [
-        table[0],
-        *([repr(value)[1:-1] if isinstance(value, str) else str(value) for value in row] for row in table[1]),
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in cells)
+    """Write a table in aligned columns, for a terminal."""
+    lines = [table.header] + [[_visible(value) for value in row] for row in table.rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "".join("  ".join(map(str.ljust, line, widths)).rstrip() + "\n" for line in lines)
 
 
 def read_table(store: StorePath, table: str) -> Table:
+    """Read one of `TABLES` from a store."""
     if table not in TABLES:
         raise InputError(f"Found the unknown table {table!r}. {suggest(table, TABLES)}")
-    group, dimensions = TABLES[table]
-    return flatten(open_results(store, group), dimensions)
+    group = None if table == "toplist" else table
+    return flatten(open_results(store, group), TABLES[table])
+
+
+def exported_csv(store: StorePath, table: str) -> str:
+    """Read one of `TABLES` as CSV. The file cannot say that the search is in doubt, so a warning does."""
+    text = to_csv(read_table(store, table))
+    for warning in search_warnings(group_attrs(existing_store(store))):
+        warn(warning)
+    return text
 
 
 def export_csv(store: StorePath, table: str, path: UserPath) -> None:
-    """Write "toplist", "candidates", "followup", "limits" or another of a store's tables to a new CSV file."""
-    write_new_file(path, to_csv(read_table(store, table)))
+    """Write one of a store's tables to a new CSV file.
+
+    Numbers have their full precision, and the units of the store: Hz, light-seconds, seconds and GPS seconds.
+    A warning is printed if the search is incomplete, if it has not passed its check against LAL, or if a later step
+    has made the table stale.
+
+    Parameters
+    ----------
+    store : str or path
+        The folder that `run` wrote.
+    table : str
+        One of "toplist", "bands", "peaks", "tiles", "segments", "cleaning", "statistics", "noise", "candidates",
+        "hidden", "followup" and "limits".
+    path : str or path
+        The file to write. It must not exist yet.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    InputError
+        If the store lacks the table, or if the file exists or cannot be written.
+
+    Examples
+    --------
+    >>> bwdask.export_csv("out.zarr", "candidates", "candidates.csv")
+    """
+    write_new_file(path, exported_csv(store, table))

@@ -137,6 +137,6 @@ def test_a_disturbed_band_gets_a_limit_and_a_vetoed_one_none(tmp_path, with_line
     assert disturbed.h0 > 1.5 * cleaned.h0 and cleaned.h0 == pytest.approx(cleaned.h0_analytic.item(), rel=0.25)
     (tmp_path / "lines.txt").write_text("100.02\n")
     bwdask.find_candidates(stores[True], client, lines=tmp_path / "lines.txt")
-    assert "due to be run again: limits" in bwdask.write_report(stores[True]).read_text()
+    assert "vetoed other known lines" in bwdask.write_report(stores[True]).read_text()
     vetoed = bwdask.upper_limits(stores[True], client, confidence=0.8, injections=30)
     assert vetoed.excluded == "known line" and np.isnan(vetoed.h0) and np.isnan(vetoed.h0_analytic)

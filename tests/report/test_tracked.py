@@ -30,7 +30,8 @@ def test_the_report_draws_the_track_and_fits_a_phone(tracked, browser_page):
     browser_page.set_viewport_size({"width": 360, "height": 740})
     browser_page.goto(bwdask.write_report(tracked[0]).as_uri())
     assert browser_page.get_by_alt_text("The track of candidate 0").evaluate("image => image.naturalWidth")
-    assert {"fdot", "track2F"} <= set(browser_page.locator("#candidates thead").inner_text().split())
+    for name in ("fdot", "track2F"):
+        assert browser_page.locator(f"#candidates [data-name={name}]").first.is_visible()
     assert "hold for signals that wander at up to 3e-11 Hz/s" in browser_page.inner_text("body")
     assert browser_page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
@@ -38,7 +39,7 @@ def test_the_report_draws_the_track_and_fits_a_phone(tracked, browser_page):
 def test_the_live_view_and_the_tables(tracked, capsys, monkeypatch):
     store, handle = tracked
     best = handle.result().isel(rank=0)
-    assert "Loudest track2F" in (view := handle._repr_html_()) and f"<td>{best.track2F:.2f}</td>" in view
+    assert "Loudest track2F" in (view := handle._repr_html_()) and f">{best.track2F:.2f}</td>" in view
     searching.top(store, 1, as_csv=True)
     results.export(store, "candidates")
     lines = capsys.readouterr().out.splitlines()
