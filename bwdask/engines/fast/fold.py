@@ -23,10 +23,11 @@ def _add_product(total: ComplexVector, upper: ComplexVector, lower: ComplexVecto
 
 
 @inline
-def _fold_four(
-    spectra: NDArray, first_freq: int, first_sideband: int, spacing: int, products: NDArray, at: int
-) -> None:
-    """Add every row's products for eight frequencies and four sidebands to the four bundles from the float `at` on."""
+def _fold_four(spectra: NDArray, first_freq: int, separation: int, spacing: int, products: NDArray, at: int) -> None:
+    """Add every row's products for eight frequencies and four sidebands to the four bundles from the float `at` on.
+
+    The first of the sidebands has its two frequencies `separation` steps apart.
+    """
     q0 = load_bundle(products, at)
     q1 = load_bundle(products, at + BUNDLE)
     q2 = load_bundle(products, at + 2 * BUNDLE)
@@ -36,7 +37,7 @@ def _fold_four(
     width = spectra.shape[2]
     for lower_at in range(first_freq, spectra.size, 2 * width):
         lower = load_complex(spectra, lower_at, width)
-        upper_at = lower_at + first_sideband * spacing
+        upper_at = lower_at + separation
         q0 = _add_product(q0, load_complex(spectra, upper_at, width), lower)
         q1 = _add_product(q1, load_complex(spectra, upper_at + spacing, width), lower)
         q2 = _add_product(q2, load_complex(spectra, upper_at + 2 * spacing, width), lower)
@@ -67,4 +68,4 @@ def fold(spectra: NDArray, spacing: int, products: NDArray) -> None:
         for sideband in range(0, n_sidebands, SIDEBANDS_AT_ONCE):
             for bundle in range(start, min(start + run, n_bundles)):
                 at = BUNDLE * (bundle * n_sidebands + sideband)
-                _fold_four(spectra, LANES * bundle, sideband, spacing, products, at)
+                _fold_four(spectra, LANES * bundle, sideband * spacing, spacing, products, at)
