@@ -208,6 +208,7 @@ def test_a_segment_list_that_weave_reads_and_the_one_that_it_prints(file, tmp_pa
         (read_segments, '{"active": [[1238166018, 1238166138]], "isgood": "?"}', "true or false"),
         pytest.param(read_segments, "[" * 9999, "damaged", id="deep JSON"),
         (read_segments, "<?xml version='1.0'?><LIGO_LW><Table", "no sound LIGO_LW"),
+        (read_segments, '<LIGO_LW><Table Name="segment:table"><Stream Delimiter=",">1,2,</Stream>', "no columns"),
         (read_segments, "<?xml version='1.0'?><LIGO_LW></LIGO_LW>", "no segments"),
     ],
 )

@@ -139,6 +139,9 @@ def _xml_rows(text: str, *table_names: str) -> list[list[Any]]:
             return table
 
         def startStream(self, parent: Any, attributes: Any) -> ligolw.Stream:
+            # The library's tokenizer would crash the interpreter.
+            if not parent.getElementsByTagName(ligolw.Column.tagName):
+                raise ValueError("a table has no columns")
             return super().startStream(parent, _without_name(attributes))
 
     ligolw.make_parser(Handler(ligolw.Document(), is_wanted)).parse(io.StringIO(text.lstrip()))
