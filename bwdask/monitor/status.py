@@ -28,10 +28,10 @@ def final_status(writer: StoreWriter, error: BaseException | None) -> Status:
     """Say how a run ended, given the exception that ended it, if any."""
     if isinstance(error, KeyboardInterrupt | SystemExit | Stopped):
         if writer.complete:
-            unfinished = "before its check against LAL was over"
+            how_far = "Every tile is done, but the check against LAL is not."
         else:
-            unfinished = f"with {writer.n_done:,} of {writer.status.size:,} tiles done"
-        return Status("stopped", "stopped", f"The run was stopped {unfinished}. {_RESUME}")
+            how_far = f"{writer.n_done:,} of {writer.status.size:,} tiles are done."
+        return Status("stopped", "stopped", f"{how_far} {_RESUME}")
 
     if error is None or isinstance(error, InputError | RunError):
         cause = str(error or "")

@@ -118,7 +118,7 @@ def test_a_run_that_is_stopped_and_resumed(tmp_path, client, browser_page):
             page.goto(watch.dashboard_url)
             expect(page.locator(".state")).to_have_text("searching", timeout=SLOW)
         assert "cancelled" in str(outcome.exception())
-        assert_keeps_saying(page, watch.dashboard_url, "The run was stopped with 0 of 1 tiles done", "stopped")
+        assert_keeps_saying(page, watch.dashboard_url, "The run was stopped. 0 of 1 tiles are done.", "stopped")
         assert watch.progress.seconds_left is None
 
         with in_background(*arguments) as (resumed, _):

@@ -115,6 +115,6 @@ addEventListener("pointerup", (event) => {
   endDrag();
 });
 addEventListener("pointercancel", endDrag);
-addEventListener("scroll", () => (tooltip.hidden = true));
+for (const change of ["scroll", "resize"]) addEventListener(change, () => (tooltip.hidden = true));
 
 decorate(main);
