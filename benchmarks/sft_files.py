@@ -13,13 +13,13 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from bwdask.cluster.relay import Channel
 
 from benchmarks.cases import CASES, START, print_header, print_row
 from bwdask import Search
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
-from bwdask.cluster.relay import Channel
 from bwdask.data import sft_index
 from bwdask.data.loading import indexed_band
 from bwdask.data.sft_index import index_sfts

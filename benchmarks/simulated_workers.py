@@ -11,13 +11,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from bwdask.cluster.shifts import RECEIVED, Report, Request
 from distributed import Security
 from distributed.comm import connect
 from distributed.versions import get_versions
 
 from benchmarks.cases import ASINI, PERIOD, START
 from bwdask.cluster.sandbox import Ending
-from bwdask.cluster.shifts import RECEIVED, Report, Request
 from bwdask.job import Job
 from bwdask.tasks.tiles import TileResult
 from bwdask.toplist.ranking import HISTOGRAM_BINS

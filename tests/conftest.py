@@ -30,7 +30,7 @@ def own_sft_memory(tmp_path_factory):
 def lasting_sandboxes():
     """Workers in this process hand their sandboxes on from test to test: a new one takes seconds to load LAL."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bwdask.cluster.shifts._LINGER", 3600)
+        patch.setattr("bwdask.cluster.execution._LINGER_SECONDS", 3600)
         yield
 
 

@@ -26,25 +26,27 @@ from bwdask.store.reading import StorePath, group_attrs
 
 @dataclass
 class Step:
-    """One step's hold on a store. `group` is where its result goes, and `held` is closed when it ends."""
+    """A step at work on a locked store. Its result goes in `group`, and `cleanup` is closed when it ends."""
 
     path: Path
     group: str
     resources: Resources
-    held: ExitStack
+    cleanup: ExitStack
 
     @cached_property
     def _connection(self) -> Connection:
         """Made when first needed and then kept, so that a step waits in a batch queue only once."""
-        self.held.enter_context(exit_on_termination())
-        return self.held.enter_context(self.resources.connect(self.path))
+        self.cleanup.enter_context(exit_on_termination())
+        return self.cleanup.enter_context(self.resources.connect(self.path))
 
     @cached_property
     def barycentred(self) -> BarycentredSource:
+        """The search's data, before they are cut into segments."""
         return barycentre_source(stored_search(self.path), joins_sfts(self.path))
 
     @cached_property
     def job(self) -> Job:
+        """The stored search, prepared again. It is refused if its data have changed since."""
         search = stored_search(self.path)
         job = prepare(search, cut_dataset(search, self.barycentred))
         require_same(self.path, job)
@@ -55,8 +57,11 @@ class Step:
         return TaskLog(self.path / f".{self.group}.unfinished")
 
     def compute(self, groups: Iterable[Iterable[Task]], what: str, shared: Any = None) -> dict[Any, Any]:
-        """Each task's result, by key, as lists and numbers. What an interrupted call finished is not repeated."""
-        return self._log.compute(groups, what, lambda: pool_on(self._connection, shared or self.job))
+        """Each task's result, by key, as lists and numbers. What an interrupted call finished is not repeated.
+
+        `what` names the tasks in messages. They take `shared`, or else the job, as their first argument.
+        """
+        return self._log.compute(groups, what, lambda: pool_on(self._connection, shared or self.job), kind=self.group)
 
     def save(self, result: xr.Dataset, group: str | None = None) -> xr.Dataset:
         """Store a result, marked with how much of the search it rests on."""
@@ -69,7 +74,8 @@ class Step:
 
 @contextmanager
 def open_step(store: StorePath, group: str, resources: Resources) -> Iterator[Step]:
-    with holding(store) as path, ExitStack() as held:
+    """Lock a store for the step that writes `group`, and warn if its search is incomplete or failed its check."""
+    with holding(store) as path, ExitStack() as cleanup:
         attrs = group_attrs(path)
         if not attrs["n_tiles_done"]:
             raise InputError(f"{store} holds no results yet. Run its search first.")
@@ -77,4 +83,4 @@ def open_step(store: StorePath, group: str, resources: Resources) -> Iterator[St
             warn(f"The search is incomplete: this rests on {attrs['n_tiles_done']:,} of {attrs['n_tiles']:,} tiles.")
         if attrs["self_check"] == "failed":
             warn("The search failed its self-check against LAL: do not trust what follows from it.")
-        yield Step(path, group, resources, held)
+        yield Step(path, group, resources, cleanup)

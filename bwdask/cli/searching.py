@@ -17,7 +17,7 @@ def _print_toplist(toplist: Any, n: int, as_csv: bool = False) -> None:
     table = flatten(toplist.isel(rank=slice(n)), ["rank"])
     if sys.stdout.isatty() and not as_csv:
         table = with_units(rounded(table, [name for name in table[0] if name not in ("freq_mid", "mean2F")]))
-    sys.stdout.write((to_csv if as_csv else to_columns)(table))
+    sys.stdout.write(to_csv(table) if as_csv else to_columns(table))
 
 
 def run(
@@ -27,7 +27,9 @@ def run(
     cluster: Cluster = None,
     engine: Annotated[str, typer.Option(metavar="fast|lal", help="lal is the slow reference.")] = "fast",
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the job script, and submit nothing.")] = False,
-    dashboard_address: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1:8787.")] = None,
+    dashboard_address: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1:8787. Give off for no dashboard.")
+    ] = None,
 ) -> None:
     """Run a search, or resume it."""
     given = bwdask.Search.from_file(search)
@@ -37,8 +39,10 @@ def run(
 
         print(job_script(read_cluster_file(cluster) if cluster else ClusterConfig(), store.absolute()))
         return
-    options = {"engine": engine, "workers": workers, "cluster": cluster, "dashboard_address": dashboard_address}
-    _print_toplist(bwdask.run(given, store, **dict[str, Any](options)), 3)
+    toplist = bwdask.run(
+        given, store, engine=engine, workers=workers, cluster=cluster, dashboard_address=dashboard_address
+    )
+    _print_toplist(toplist, 3)
 
 
 def status(store: Store) -> None:
@@ -47,9 +51,15 @@ def status(store: Store) -> None:
     from bwdask.store.reading import existing_store, group_attrs
 
     path = existing_store(store)
-    attrs, tiles = group_attrs(path), group_attrs(path, "tiles")
-    stopped = "incomplete and running" if is_locked(path) else "incomplete and stopped: run it again to resume"
-    print(f"State       {'complete' if attrs['complete'] else stopped}")
+    attrs = group_attrs(path)
+    tiles = group_attrs(path, "tiles")
+    if attrs["complete"]:
+        state = "complete"
+    elif is_locked(path):
+        state = "incomplete and running"
+    else:
+        state = "incomplete and stopped: run it again to resume"
+    print(f"State       {state}")
     print(f"Tiles       {attrs['n_tiles_done']:,} of {attrs['n_tiles']:,} done ({tiles['share_done']:.1%} of the cost)")
     print(f"Failed      {attrs['n_tiles_failed']:,}")
     print(f"Templates   {attrs['n_templates']:,}")

@@ -1,4 +1,4 @@
-"""Tasks that are not yet submitted, handed out so that workers reuse their data."""
+"""Tasks that Dask has not been given yet."""
 
 from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 class Task(NamedTuple):
-    """`function(shared, *arguments)`, where `shared` is the pool's object. `key` names it in the results."""
+    """The call `function(shared, *arguments)`, where `shared` is the pool's object. `key` names its result."""
 
     key: Hashable
     function: Callable[..., Any]
@@ -14,41 +14,41 @@ class Task(NamedTuple):
 
 
 class Backlog:
-    """`size` tasks, generated lazily, in groups that share data. A worker stays with a group while it lasts."""
+    """`size` tasks, generated lazily, in groups that share data. A worker is offered one group until it runs out."""
 
     def __init__(self, groups: Iterable[Iterable[Task]], size: int) -> None:
         self.size = size
-        self._fresh = map(iter, groups)
-        self._current: dict[str | None, Iterator[Task]] = {}
-        self._departed: list[Iterator[Task]] = []
-        self._retries: deque[Task] = deque()
+        self.returned: deque[Task] = deque()
+        self._new_groups = map(iter, groups)
+        self._group_of: dict[str, Iterator[Task]] = {}
+        self._orphaned_groups: list[Iterator[Task]] = []
 
-    def take(self, worker: str | None) -> Task:
-        """The next task for a worker. Call only while `size` is above 0."""
+    def take(self, worker: str) -> Task:
+        """The next task for a worker. Call it only while `size` is above 0."""
         self.size -= 1
-        if self._retries:
-            return self._retries.popleft()
+        if self.returned:
+            return self.returned.popleft()
         while True:
-            if worker not in self._current:
-                self._current[worker] = self._next_group()
-            group = self._current[worker]
-            if (task := next(group, None)) is not None:
+            if worker not in self._group_of:
+                self._group_of[worker] = self._next_group()
+            for task in self._group_of[worker]:
                 return task
-            del self._current[worker]
+            del self._group_of[worker]
 
     def _next_group(self) -> Iterator[Task]:
-        """A departed worker's group, or a new one, or else a share in the others' in turn."""
-        if self._departed:
-            return self._departed.pop()
-        if (group := next(self._fresh, None)) is None:
-            other = next(iter(self._current))
-            group = self._current[other] = self._current.pop(other)
+        """A departed worker's group, or else a new group, or else a share in each other worker's group in turn."""
+        group = self._orphaned_groups.pop() if self._orphaned_groups else next(self._new_groups, None)
+        if group is None:
+            other_worker = next(iter(self._group_of))
+            group = self._group_of.pop(other_worker)
+            self._group_of[other_worker] = group
         return group
 
-    def keep_only(self, live: Collection[str]) -> None:
+    def keep_only(self, workers: Collection[str]) -> None:
         """Free the groups of all other workers."""
-        self._departed += [self._current.pop(worker) for worker in list(self._current) if worker not in live]
+        departed = [worker for worker in self._group_of if worker not in workers]
+        self._orphaned_groups += [self._group_of.pop(worker) for worker in departed]
 
-    def put_back(self, task: Task) -> None:
-        self.size += 1
-        self._retries.append(task)
+    def put_back(self, tasks: list[Task]) -> None:
+        self.size += len(tasks)
+        self.returned += tasks

@@ -1,170 +1,226 @@
-"""Batch jobs: keeping their number right, and saying why they do not start."""
+"""Batch jobs. dask-jobqueue submits, replaces and removes them. This says how many, and why they do not start."""
 
+import asyncio
+import logging
 import re
 import shutil
+import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import count
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from distributed import Adaptive
+
 from bwdask.cluster import queues
-from bwdask.cluster.config import ClusterConfig
-from bwdask.cluster.queues import Refused, Standing, Ticket
-from bwdask.cluster.scripts import NETWORK_REMEDY, script_of
+from bwdask.cluster.config import ClusterConfig, cluster_class
+from bwdask.cluster.scripts import NETWORK_REMEDY, Key, job_options, key_folder
+from bwdask.cluster.tls import new_identity
 from bwdask.console import readable_time, say, warn
 from bwdask.errors import InputError, RunError
 
-_POLL_INTERVAL = (2.0, 60.0)
-_REMINDERS = (60.0, 600.0)
-# Until a worker has connected the queue is read at least this often, and a job that runs this long is remarked on.
-_FIRST_POLLS, _SLOW_START = 10.0, 40.0
-# Seconds of each call that may go into submitting jobs, while results wait.
-_SUBMITTING = 0.5
-_GONE = Standing(False, "")
+# The times are in seconds, and all these values are choices. The queue is read only while a job has not connected,
+# after a quarter of the run's age. SLURM forgets an ended job, and its last words, after 300 s by default.
+_SHORTEST_POLL = 4.0
+_LONGEST_POLL = 120.0
+_FIRST_REMINDER = 60.0
+_LATER_REMINDERS = 600.0
+_SLOW_START = 40.0
+_JOBS_AT_ONCE = 10
+_MOST_BAD_JOBS_IN_A_ROW = 3
 
 
-def require_scheduler(config: ClusterConfig) -> None:
-    for command in queues.COMMANDS[config.kind]:
+def require_commands(kind: str) -> None:
+    for command in filter(None, [cluster_class(kind).job_cls.submit_command, queues.LISTINGS.get(kind, [""])[0]]):
         if not shutil.which(command):
-            raise InputError(
-                f"The cluster file asks for {config.kind}, but '{command}' is not on PATH. Run on a submit node."
+            raise InputError(f"The cluster file asks for {kind}, but '{command}' is not on PATH. Run on a submit node.")
+
+
+@contextmanager
+def batch_cluster(config: ClusterConfig, logs: Path, dashboard: dict[str, Any]) -> Iterator[Any]:
+    """dask-jobqueue's cluster, with no job yet. Only the workers' key leaves this process, in a file of the user's."""
+    with ExitStack() as stack:
+        try:
+            key = None
+            security = None
+            if config.tls:
+                scheduler = new_identity("scheduler")
+                worker = new_identity("worker")
+                folder = key_folder(config, logs)
+                folder.mkdir(parents=True, exist_ok=True)
+                file = stack.enter_context(
+                    tempfile.NamedTemporaryFile("w", prefix="bwdask-", suffix=".pem", dir=folder)
+                )
+                print(*worker, scheduler.certificate, file=file, sep="", flush=True)
+                security = scheduler.security(file.name, "client", "scheduler")
+                # A nanny and its worker call each other.
+                trusted = scheduler.certificate + (worker.certificate if config.options.get("nanny") else "")
+                key = Key("".join(worker), Path(file.name), trusted)
+            cluster = cluster_class(config.kind)(
+                name="bwdask",
+                job_cls=queues.job_class(config),
+                security=security,
+                scheduler_options=config.scheduler_options | dashboard,
+                silence_logs=logging.CRITICAL,
+                **job_options(config, logs, key),
             )
+        except InputError:
+            raise
+        except (ValueError, TypeError, RuntimeError, OSError) as error:
+            cause: BaseException = error
+            while isinstance(cause.__cause__, RuntimeError | OSError):
+                cause = cause.__cause__
+            raise InputError(
+                f"The scheduler cannot start with this cluster file: {cause}. Check the log-directory, and the port "
+                "and host under scheduler-options. Each run needs a port of its own."
+            ) from error
+        yield stack.enter_context(cluster)
 
 
-class BatchJobs:
-    """Up to `limit` jobs, each with one worker that bears the job's name."""
+class BatchJobs(Adaptive):
+    """The rule for `cluster.adapt`. Dask's own would see only the window of tasks, and never reads the batch queue.
 
-    def __init__(self, make_job: Callable[..., Any], config: ClusterConfig, limit: int, logs: Path) -> None:
-        self._make_job, self._config, self._kind, self._limit, self.logs = make_job, config, config.kind, limit, logs
-        job = make_job(name="bwdask")
-        self._cores, self._cancel_command, self._address = config.options["cores"], job.cancel_command, job.scheduler
-        self._running_since: dict[str, float] = {}
-        self._remarked: set[str] = set()
-        self._jobs: dict[str, Ticket] = {}
-        self._reasons: Counter[str] = Counter()
+    `target` runs in the cluster's thread, twice a second. The driver calls `tend` and `replace_unfit`.
+    """
+
+    def __init__(self, cluster: Any, maximum: int, config: ClusterConfig, logs: Path, minimum: int = 0) -> None:
+        self.logs = logs
+        self.unfit_in_a_row = 0
+        self._config = config
+        self._n_tasks = 0
+        self._n_submitted = 0
+        self._error: Exception | None = None
+        self._unfit: list[str] = []
+        self._waiting_reasons: Counter[str] = Counter()
+        self._warned: set[str] = set()
+        self._stillborn = 0
+        self._any_accepted = False
+        self._any_connected = False
         # Job numbers come round again, so an earlier run's logs are known by their times too.
         self._old_logs = self._written_logs()
-        self._connected: set[str] = set()
-        self._numbers = count()
-        self._stillborn = 0
-        self._any_connected = self._any_submitted = False
-        self._began = self._next_poll = self._next_submission = time.monotonic()
-        self._next_reminder = self._began + _REMINDERS[0]
+        self._began = time.monotonic()
+        self._next_poll = self._began + _SHORTEST_POLL
+        self._next_submission = self._began
+        self._next_reminder = self._began + _FIRST_REMINDER
+        super().__init__(cluster, interval=0.5, minimum=minimum, maximum=maximum)
 
-    def tend(self, workers: dict[str, bool], tasks_left: int) -> None:
-        """Replace lost jobs and release spare ones. `workers` says, by name, whether each has work."""
-        if arrived := (workers.keys() & self._jobs.keys()) - self._connected:
-            self._connected |= arrived
-            self._stillborn, self._any_connected = 0, True
-        self._cancel([name for name in self._connected if name not in workers])
+    def tend(self, n_tasks: int, n_submitted: int) -> None:
+        """Say how many tasks are left, and how many of them Dask has. Raises whatever should stop the run."""
+        self._n_tasks = n_tasks
+        self._n_submitted = n_submitted
+        if self._error:
+            raise self._error
+
+    def replace_unfit(self, name: str, message: str, others_remain: bool) -> None:
+        self.unfit_in_a_row += 1
+        if self.unfit_in_a_row >= _MOST_BAD_JOBS_IN_A_ROW and not others_remain:
+            raise RunError(message)
+        warn(f"{message} Its job is being replaced.")
+        self._unfit.append(name)
+
+    async def target(self) -> int:
+        try:
+            await self._review()
+        except Exception as error:
+            # Dask would only log it.
+            self._error = error
+        # Dask closes idle workers first, so one for each of its tasks keeps every busy worker.
+        wanted = max(-(-self._n_tasks // self._config.options["cores"]), min(self._n_submitted, len(self.observed)))
+        may_submit = self.plan == self.requested and time.monotonic() >= self._next_submission and not self._error
+        step = _JOBS_AT_ONCE if self._any_accepted else 1
+        return min(wanted, len(self.plan) + (step if may_submit else 0))
+
+    async def _review(self) -> None:
+        """Drop the jobs that will never do any work, so that others take their place."""
+        cluster: Any = self.cluster
+        connected = self.observed
+        waiting = {name: job for name, job in cluster.workers.items() if not job.has_connected}
+        self._any_accepted |= any(job.job_id for job in waiting.values())
+        for name in connected & waiting.keys():
+            waiting.pop(name).has_connected = True
+            self._any_connected = True
+            self._stillborn = 0
+        hopeless = [self._unfit.pop() for _ in range(len(self._unfit))]
+        refused = [name for name, job in waiting.items() if job.refusal]
         now = time.monotonic()
-        if now >= self._next_poll:
-            self._forget_dead()
-            starting = self._running_since or not self._any_connected
-            longest = _FIRST_POLLS if starting else _POLL_INTERVAL[1]
-            self._next_poll = now + min(max((now - self._began) / 10, _POLL_INTERVAL[0]), longest)
-        wanted = min(self._limit, -(-tasks_left // self._cores))
-        # Jobs still in the queue go first.
-        spare = sorted((name for name in self._jobs if not workers.get(name)), key=workers.__contains__)
-        self._cancel(spare[: max(0, len(self._jobs) - wanted)])
-        deadline = time.monotonic() + _SUBMITTING
-        while len(self._jobs) < wanted and self._next_submission <= time.monotonic() < deadline:
-            self._submit()
-        if not workers and now >= self._next_reminder:
-            reasons = "".join(f", {number} for the reason {reason}" for reason, number in self._reasons.items())
-            say(f"No worker is connected after {readable_time(now - self._began)}; {len(self._jobs)} job(s) are "
-                f"queued or starting{reasons}. Their logs will be in {self.logs}.")  # fmt: skip
-            self._next_reminder = now + _REMINDERS[1]
-
-    def dismiss(self, name: str) -> None:
-        self._cancel([name] if name in self._jobs else [])
-
-    def close(self) -> None:
-        self._cancel(list(self._jobs))
-
-    def _submit(self) -> None:
-        job = self._make_job(name=(name := f"bwdask-{next(self._numbers)}"))
-
-        def submit() -> None:
-            self._jobs[name] = queues.submit(self._kind, job.submit_command, script_of(job, self._config))
-
-        try:
-            # Ctrl-C strikes only the main thread, so this cannot leave a job whose number was never noted.
-            with ThreadPoolExecutor(1) as thread:
-                thread.submit(submit).result()
-        except Refused as error:
-            message = f"{self._kind} refused the job: {error}"
-            if not self._any_submitted:
-                raise InputError(f"{message}\nCheck the cluster file; --dry-run prints the job script.") from None
+        if refused:
+            message = f"{self._config.kind} refused the job: {waiting[refused[0]].refusal}"
+            if not self._any_accepted:
+                raise InputError(f"{message}\nCheck the cluster file; --dry-run prints the job script.")
             warn(f"{message}\nTrying again in a minute.")
-            self._next_submission = time.monotonic() + 60
-        self._any_submitted = True
+            self._next_submission = now + 60
+        elif waiting and now >= self._next_poll and self._config.kind in queues.LISTINGS:
+            self._next_poll = now + min(max((now - self._began) / 4, _SHORTEST_POLL), _LONGEST_POLL)
+            hopeless += await self._read_queue(waiting)
+        if hopeless or refused:
+            await cluster.scale_down(hopeless + refused)
+        if waiting and not connected and now >= self._next_reminder:
+            self._next_reminder = now + _LATER_REMINDERS
+            reasons = "".join(f", {number} for the reason {why}" for why, number in self._waiting_reasons.items())
+            say(
+                f"No worker is connected after {readable_time(now - self._began)}; {len(waiting)} job(s) are "
+                f"queued or starting{reasons}. Their logs will be in {self.logs}."
+            )
 
-    def _cancel(self, names: list[str]) -> None:
-        self._connected -= set(names)
-        queues.cancel(self._cancel_command, [self._jobs.pop(name) for name in names])
-
-    def _forget_dead(self) -> None:
-        waiting = {name: ticket for name, ticket in self._jobs.items() if name not in self._connected}
+    async def _read_queue(self, waiting: dict[str, Any]) -> list[str]:
+        """The names of the jobs that have ended, or can never start, without connecting."""
         try:
-            queue = queues.standings(self._kind, waiting.values())
-        except Refused as error:
-            warn(f"Cannot read the {self._kind} queue, so lost jobs are not being replaced: {error}")
-            return
-        standings = {name: queue.get(ticket, _GONE) for name, ticket in waiting.items()}
-        self._reasons = Counter(one.reason for one in standings.values() if one.hopeful and one.reason)
-        self._note_slow_starts([name for name, standing in standings.items() if standing.running])
-        dead = [name for name, standing in standings.items() if not standing.hopeful]
-        self._cancel(dead)
-        self._stillborn += len(dead)
-        if not dead:
-            return
-        why = self._last_words(waiting[dead[-1]], standings[dead[-1]])
-        if self._stillborn < 3:
-            if NETWORK_REMEDY in why:
-                self._remark("unreachable", f"A job ended before its worker connected. {why}")
-            return
-        message = f"{self._stillborn} jobs in a row ended, or were held, before their worker connected. {why}"
-        if not self._any_connected:
-            raise RunError(f"No worker connected. {message}")
-        warn(message)
-        self._next_submission = time.monotonic() + min(600, 10 * self._stillborn)
+            standings = await asyncio.to_thread(queues.standings, self._config.kind, waiting)
+        except OSError as error:
+            warn(f"Cannot read the {self._config.kind} queue, so lost jobs are not being replaced: {error}")
+            return []
+        alive = {name: standing for name, standing in standings.items() if standing.hopeful}
+        self._waiting_reasons = Counter(standing.reason for standing in alive.values() if standing.reason)
+        for name, standing in alive.items():
+            job = waiting[name]
+            job.running_since = (job.running_since or time.monotonic()) if standing.running else None
+            if job.running_since and time.monotonic() - job.running_since > _SLOW_START:
+                self._warn_once(
+                    "slow",
+                    f"Job {job.job_id} has run for {_SLOW_START:.0f} s, and its worker has not connected. Unless it "
+                    f"is still setting up, its node cannot reach {job.scheduler}. {NETWORK_REMEDY}",
+                )
+        dead = [name for name in standings if name not in alive]
+        if dead:
+            self._report_stillborn(len(dead), self._last_words(waiting[dead[-1]].job_id, standings[dead[-1]]))
+        return dead
 
-    def _remark(self, topic: str, message: str) -> None:
-        if topic not in self._remarked:
-            self._remarked.add(topic)
+    def _report_stillborn(self, count: int, explanation: str) -> None:
+        self._stillborn += count
+        message = f"{self._stillborn} jobs in a row ended, or were held, before their worker connected. {explanation}"
+        if self._stillborn < _MOST_BAD_JOBS_IN_A_ROW:
+            if NETWORK_REMEDY in explanation:
+                self._warn_once("unreachable", f"A job ended before its worker connected. {explanation}")
+        elif self._any_connected:
+            warn(message)
+            self._next_submission = time.monotonic() + min(600, 10 * self._stillborn)
+        else:
+            raise RunError(f"No worker connected. {message}")
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
             warn(message)
 
-    def _note_slow_starts(self, running: list[str]) -> None:
-        """A job's log may not be to hand until it ends, and a firewall may let a connection begin and then stall."""
-        now = time.monotonic()
-        self._running_since = {name: self._running_since.get(name, now) for name in running}
-        if slow := [name for name, since in self._running_since.items() if now - since > _SLOW_START]:
-            self._remark(
-                "slow",
-                f"Job {self._jobs[slow[0]].id} has run for {_SLOW_START:.0f} s, and its worker has not connected. "
-                f"Unless it is still setting up, its node cannot reach {self._address}. {NETWORK_REMEDY}",
-            )
-
     def _written_logs(self) -> set[tuple[Path, int]]:
-        logs = ((path, path.stat()) for path in self.logs.iterdir() if path.suffix in (".err", ".log"))
+        logs = [(path, path.stat()) for path in self.logs.iterdir() if path.suffix in (".err", ".log")]
         return {(path, status.st_mtime_ns) for path, status in logs if status.st_size}
 
-    def _last_words(self, ticket: Ticket, standing: Standing) -> str:
+    def _last_words(self, job_id: str, standing: queues.Standing) -> str:
         """The batch system's reason for holding a job, or else the end of that job's own log."""
         if standing.last_words:
-            return f"Job {ticket.id} cannot write to {self.logs}, and its log ended:\n{standing.last_words}"
-        if reason := standing.reason:
+            return f"Job {job_id} cannot write to {self.logs}, and its log ended:\n{standing.last_words}"
+        if standing.reason:
             return (
-                f"{self._kind} gave the reason: {reason.rstrip('.')}. Check the cluster file against the limits of "
-                f"the queue; --dry-run prints the job script. Any logs are in {self.logs}."
+                f"{self._config.kind} gave the reason: {standing.reason.rstrip('.')}. Check the cluster file against "
+                f"the limits of the queue; --dry-run prints the job script. Any logs are in {self.logs}."
             )
-        its_own = re.compile(rf"(?<!\d){ticket.id.removesuffix('.0')}\.")
-        if not (logs := [path for path, _ in self._written_logs() - self._old_logs if its_own.search(path.name)]):
-            return f"Job {ticket.id} left no log in {self.logs}: can the compute nodes write there?"
+        its_name = re.compile(rf"(?<!\d){job_id.removesuffix('.0')}\.")
+        logs = [path for path, _ in self._written_logs() - self._old_logs if its_name.search(path.name)]
+        if not logs:
+            return f"Job {job_id} left no log in {self.logs}: can the compute nodes write there?"
         log = min(logs, key=lambda path: path.suffix != ".err")
         ending = "\n".join(log.read_text(errors="replace").splitlines()[-8:])
         return f"Their logs are in {self.logs}, and {log.name} ends:\n{ending}"

@@ -10,26 +10,48 @@ import dask
 import yaml
 from dask.utils import parse_bytes
 
-from bwdask.cluster.insides import jobqueue_cluster
+from bwdask.cluster.insides import import_jobqueue
+from bwdask.cluster.settings import flatten
+from bwdask.console import say
 from bwdask.errors import InputError, suggest
 from bwdask.formats import units
 from bwdask.formats.text import read_text
 
-_REQUIRED = {"local": (), "slurm": ("cores", "memory"), "htcondor": ("cores", "memory", "disk")}
+_CLUSTERS = {name.lower(): f"{name}Cluster" for name in ("SLURM", "HTCondor", "PBS", "LSF", "SGE", "OAR", "Moab")}
+_KINDS = ("local", *_CLUSTERS)
 _OWN_KEYS = ("security", "walltime", "nanny", "job-name", "environment")
 _COMMAND_LISTS = ("worker-extra-args", "submit-command-extra", "cancel-command-extra")
-_LISTS = (*_COMMAND_LISTS, "job-script-prologue", "job-directives-skip")
-# dask-jobqueue drops one of its old keys as soon as the new one has a value, and bwdask gives these a value.
-_RENAMED = {"extra": "worker-extra-args", "env-extra": "job-script-prologue"}
+_LISTS = (*_COMMAND_LISTS, "job-script-prologue", "job-directives-skip", "job-extra-directives")
+# dask-jobqueue drops an old key as soon as the new one has a value, and bwdask gives most of these a value.
+_RENAMED = {
+    "extra": "worker-extra-args",
+    "env-extra": "job-script-prologue",
+    "job-extra": "job-extra-directives",
+    "header-skip": "job-directives-skip",
+    "name": "job-name",
+}
+# bwdask passes these on itself, so it must look them up in the user's own settings for dask-jobqueue too.
+_INHERITED = (
+    *_LISTS,
+    *sorted(_RENAMED.keys() - {"name"}),
+    "walltime",
+    "local-directory",
+    "log-directory",
+    "scheduler-options",
+)
+# Sections of a Dask settings file that concern the scheduler or the workers.
+_SETTINGS = ("distributed", "logging", "temporary-directory")
 _SIZE = re.compile(r"\d+(\.\d*)? ?([kmgt]i?)?b?", re.IGNORECASE)
-_SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
+# The seconds in each field of a wall time with one field, and with two. Three are hours, minutes and seconds.
+_TIME_FIELDS = {"lsf": [(60,), (3600, 60)], "oar": [(3600,), (3600, 60)]}
+_TIME_FIELDS |= {kind: [(1,), (60, 1)] for kind in ("pbs", "moab", "sge")}
 
 
 @dataclass(frozen=True)
 class ClusterConfig:
-    """`options` are dask-jobqueue's keyword arguments, `settings` the file's `distributed` section, flattened.
+    """`options` are dask-jobqueue's keyword arguments, and `settings` are Dask's, by their dotted names.
 
-    `environment` is the path or URL of a packed Python environment.
+    `walltime` is in seconds. `environment` is the path or URL of a packed Python environment.
     """
 
     kind: str = "local"
@@ -41,6 +63,10 @@ class ClusterConfig:
     environment: str | None = None
 
 
+def cluster_class(kind: str) -> Any:
+    return getattr(import_jobqueue(), _CLUSTERS[kind])
+
+
 class _Loader(yaml.SafeLoader):
     """YAML 1.1 reads 12:00:00 as the number 43200, which SLURM would take for minutes; and lets a key repeat."""
 
@@ -49,8 +75,8 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value]
-        for place, (key, _) in enumerate(node.value):
-            if key.value in keys[:place]:
+        for index, (key, _) in enumerate(node.value):
+            if key.value in keys[:index]:
                 raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark)
         return super().construct_mapping(node, deep)
 
@@ -58,117 +84,141 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
 
 
-def walltime_seconds(value: Any) -> float:
-    """SLURM's forms (minutes, MM:SS, HH:MM:SS, D-HH, D-HH:MM, D-HH:MM:SS), or a duration such as "12 h"."""
-    if not (match := _SLURM_TIME.fullmatch(str(value).strip())):
+def _walltime_seconds(kind: str, value: Any) -> float:
+    """Read a wall time as the batch system would, or by SLURM's rules, or as a duration such as "12 h"."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(value).strip())
+    if not match:
         return units.duration(value)
-    days, *parts = match.groups()
-    numbers = [int(part) for part in parts if part is not None]
-    scales = (3600, 60, 1) if days or len(numbers) == 3 else (60, 1)
-    return int(days or 0) * 86400.0 + sum(number * scale for number, scale in zip(numbers, scales, strict=False))
+    days = match[1]
+    fields = match[2].split(":")
+    scales: tuple[int, ...] = (3600, 60, 1)
+    if len(fields) < 3 and not days:
+        scales = _TIME_FIELDS.get(kind, [(60,), (60, 1)])[len(fields) - 1]
+    return int(days or 0) * 86400.0 + sum(int(field) * scale for field, scale in zip(fields, scales, strict=False))
 
 
-def _check_value(kind: str, key: str, value: Any) -> None:
-    if key in ("cores", "processes") and (type(value) is not int or value < 1):
-        raise ValueError("a whole number from 1 up is wanted")
+def _checked(kind: str, key: str, value: Any) -> Any:
+    """The value to use. A `ValueError` says what is wanted instead."""
+    if key in ("cores", "processes"):
+        if not (str(value).isdecimal() and int(value)):
+            raise ValueError("a whole number from 1 up is wanted")
+        return int(value)
     if key in ("memory", "disk") and not (_SIZE.fullmatch(str(value)) and parse_bytes(value) >= 1e6):
         raise ValueError('a size such as "2 GB" is wanted')
-    if key == "walltime" and walltime_seconds(value) < 10:
+    if key == "walltime" and _walltime_seconds(kind, value) < 10:
         raise ValueError('a time such as "12:00:00" is wanted')
     if key == "environment" and not (isinstance(value, str) and re.fullmatch(r"[\w./+@=:~-]+", value, re.ASCII)):
         raise ValueError("the path of a tar file, without spaces or commas, is wanted")
     if key in ("security", "nanny") and not isinstance(value, bool):
         raise ValueError("true or false is wanted")
-    wants_mapping = key == "scheduler-options" or (key == "job-extra-directives" and kind == "htcondor")
-    if wants_mapping and not isinstance(value, dict):
-        raise ValueError("a mapping of names to values is wanted")
-    is_texts = isinstance(value, list) and all(isinstance(item, str) for item in value)
-    if not wants_mapping and key in (*_LISTS, "job-extra-directives") and not is_texts:
+    if key == "scheduler-options" or (key, kind) == ("job-extra-directives", "htcondor"):
+        if not isinstance(value, dict):
+            raise ValueError("a mapping of names to values is wanted")
+    elif key in _LISTS and not (isinstance(value, list) and all(isinstance(item, str) for item in value)):
         raise ValueError("a list of quoted texts is wanted")
     if isinstance(value, str) and "\n" in value:
         raise ValueError("one line is wanted")
+    return value
 
 
-def _section(path: str | PathLike[str], text: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
+def _options(kind: str, given: dict[str, Any], source: str, text: str = "") -> dict[str, Any]:
+    """Check a scheduler's section, and give its keys today's names. An old key's items come before the new key's."""
+    known = [key.replace("_", "-") for key in dask.config.get(f"jobqueue.{kind}")]
+    renamed = _RENAMED | ({"project": "account"} if "account" in known else {})
+    options: dict[str, Any] = {}
+    for written in sorted(given, key=lambda written: str(written).replace("_", "-") not in renamed):
+        key = str(written).replace("_", "-")
+        value = given[written]
+        found = re.search(rf"^[ \t]*{re.escape(str(written))}\s*:", text, re.MULTILINE)
+        location = f"{source}, line {len(text[: found.start()].splitlines()) + 1}" if found else source
+        if key not in (*known, *renamed, *_OWN_KEYS):
+            raise InputError(f"{location}: unknown key {written!r} for {kind}. {suggest(key, [*known, *_OWN_KEYS])}")
+        if value is None or (key in renamed and not value):
+            continue
+        key = renamed.get(key, key)
+        try:
+            value = _checked(kind, key, value)
+        except ValueError as error:
+            raise InputError(f"{location}: found {written}: {value!r}, but {str(error).split(', but ')[-1]}.") from None
+        key = key.replace("-", "_")
+        if key in options and isinstance(value, list | dict):
+            value = options[key] + value if isinstance(value, list) else options[key] | value
+        options[key] = value
+    return options
+
+
+def _sections(path: str, text: str, choice: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """The chosen scheduler's name and section, and the settings for Dask."""
     try:
         document = yaml.load(text, _Loader)
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-    queues = document.get("jobqueue") if isinstance(document, dict) else None
-    if not isinstance(queues, dict) or len(queues) != 1:
-        raise InputError(
-            f"{path}: a 'jobqueue:' section with exactly one of {', '.join(_REQUIRED)} under it is wanted."
-        )
-    for key in set(document) - {"jobqueue", "distributed"}:
-        raise InputError(f"{path}: unknown section {key!r}. {suggest(str(key), ('jobqueue', 'distributed'))}")
-    ((kind, given),) = queues.items()
-    if kind not in _REQUIRED:
-        raise InputError(f"{path}: unknown scheduler {kind!r}. {suggest(str(kind), _REQUIRED)}")
-    if not isinstance(given or {}, dict) or not isinstance(document.get("distributed") or {}, dict):
+    schedulers = document.get("jobqueue") if isinstance(document, dict) else None
+    if not (isinstance(schedulers, dict) and schedulers):
+        raise InputError(f"{path}: a 'jobqueue:' section with one of {', '.join(_KINDS)} under it is wanted.")
+    kind = choice or next(iter(schedulers))
+    if kind not in schedulers or (len(schedulers) > 1 and not choice):
+        choices = " or ".join(f"{path}:{name}" for name in schedulers)
+        raise InputError(f"{path} describes {' and '.join(map(str, schedulers))}. Give the cluster as {choices}.")
+    if kind not in _KINDS:
+        raise InputError(f"{path}: unknown scheduler {kind!r}. {suggest(str(kind), _KINDS)}")
+    for name in document.keys() - {"jobqueue", *_SETTINGS}:
+        if name not in (*dask.config.merge(*dask.config.defaults), "labextension"):
+            raise InputError(f"{path}: unknown section {name!r}. {suggest(str(name), ('jobqueue', *_SETTINGS))}")
+        say(f"Note: The section {name!r} of {path} does not concern bwdask, and is unused.")
+    section = schedulers[kind] or {}
+    distributed = document.get("distributed") or {}
+    if not (isinstance(section, dict) and isinstance(distributed, dict)):
         raise InputError(f"{path}: 'key: value' lines are wanted under {kind} and distributed.")
-    return kind, given or {}, document.get("distributed") or {}
+    others = {name: document[name] for name in _SETTINGS[1:] if document.get(name)}
+    return kind, section, flatten(distributed, "distributed.") | others
 
 
-def flatten(settings: dict[str, Any], prefix: str) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat
-
-
-def read_cluster_file(path: str | PathLike[str]) -> ClusterConfig:
+def read_cluster_file(cluster: str | PathLike[str]) -> ClusterConfig:
+    """Read FILE, or FILE:SCHEDULER for a file that describes several."""
+    path, _, choice = os.fspath(cluster).rpartition(":")
+    if choice not in _KINDS or not path or os.path.exists(cluster):
+        path = os.fspath(cluster)
+        choice = ""
     text = read_text(path, exact=True)
-    kind, given, settings = _section(path, text)
-    jobqueue_cluster(kind)
-    known = [*(key.replace("_", "-") for key in dask.config.get(f"jobqueue.{kind}")), *_OWN_KEYS]
-    options: dict[str, Any] = {}
-    for written, value in given.items():
-        key = str(written).replace("_", "-")
-        found = re.search(rf"^[ \t]*{re.escape(str(written))}\s*:", text, re.MULTILINE)
-        place = f"{path}, line {len(text[: found.start()].splitlines()) + 1}" if found else str(path)
-        if key not in known:
-            raise InputError(f"{place}: unknown key {written!r} for {kind}. {suggest(key, known)}")
-        key = _RENAMED.get(key, key)
-        if value is None:
-            continue
-        if key in ("cores", "processes") and str(value).isdecimal():
-            value = int(value)
-        try:
-            _check_value(kind, key, value)
-        except ValueError as error:
-            raise InputError(f"{place}: found {written}: {value!r}, but {str(error).split(', but ')[-1]}.") from None
-        if key in _RENAMED.values():
-            value = options.get(key.replace("-", "_"), []) + value
-        options["job_name" if key == "name" else key.replace("-", "_")] = value
-    for key in (key for key in _REQUIRED[kind] if key not in options):
-        raise InputError(f"{path}: jobqueue.{kind}.{key} is missing, and has no default.")
-    written_time = options.pop("walltime", dask.config.get(f"jobqueue.{kind}.walltime", None))
-    walltime = None if written_time is None else walltime_seconds(written_time)
-    if kind == "slurm" and walltime:
-        options["walltime"] = f"{walltime // 3600:02.0f}:{walltime % 3600 // 60:02.0f}:{walltime % 60 // 1:02.0f}"
+    import_jobqueue()
+    kind, section, settings = _sections(path, text, choice)
+    users = {key: dask.config.get(f"jobqueue.{kind}.{key}", None) for key in _INHERITED}
+    options = _options(kind, {key: value for key, value in users.items() if value}, "Your settings for dask-jobqueue")
+    options |= _options(kind, section, path, text)
+    for key in {"local": (), "htcondor": ("cores", "memory", "disk")}.get(kind, ("cores", "memory")):
+        if key not in options:
+            raise InputError(f"{path}: jobqueue.{kind}.{key} is missing, and has no default.")
+    walltime = _walltime_seconds(kind, options.pop("walltime")) if "walltime" in options else None
+    if walltime and kind not in ("local", "htcondor"):
+        minutes, seconds = divmod(int(walltime), 60)
+        options["walltime"] = f"{minutes // 60:02}:{minutes % 60:02}" + ("" if kind == "lsf" else f":{seconds:02}")
     tls = options.pop("security", True)
-    scheduler = {key.replace("-", "_"): value for key, value in options.pop("scheduler_options", {}).items()}
-    if str(port := scheduler.get("port", 0)).isdecimal() and port:
-        port = scheduler["port"] = int(port)
-    if type(port) is not int or not 0 <= port < 2**16:
+    scheduler = _scheduler_options(path, options.pop("scheduler_options", {}), tls)
+    environment = _environment(path, kind, options.pop("environment", None), "python" in options)
+    return ClusterConfig(kind, options, settings, walltime, tls, scheduler, environment)
+
+
+def _scheduler_options(path: str, given: dict[str, Any], tls: bool) -> dict[str, Any]:
+    options = {key.replace("-", "_"): value for key, value in given.items()}
+    port = str(options.get("port", 0))
+    if not (port.isdecimal() and int(port) < 2**16):
         raise InputError(f"{path}: found the port {port!r} in scheduler-options, but a number up to 65535 is wanted.")
-    if "://" not in (contact := str(scheduler.get("contact_address") or "://")):
-        scheduler["contact_address"] = f"{'tls' if tls else 'tcp'}://{contact}"
-    environment = _environment(path, kind, options)
-    return ClusterConfig(kind, options, flatten(settings, "distributed."), walltime, tls, scheduler, environment)
+    contact = options.get("contact_address")
+    if contact and "://" not in str(contact):
+        options["contact_address"] = f"{'tls' if tls else 'tcp'}://{contact}"
+    return options | {"port": int(port)}
 
 
-def _environment(path: str | PathLike[str], kind: str, options: dict[str, Any]) -> str | None:
-    if (given := options.pop("environment", None)) is None:
-        return None
-    if "python" in options:
+def _environment(path: str, kind: str, given: str | None, has_python: bool) -> str | None:
+    """HTCondor transfers the archive. Other systems' nodes read it themselves, and may see what this machine cannot."""
+    if given and has_python:
         raise InputError(f"{path}: found both 'environment' and 'python', but an environment brings its own Python.")
-    if "://" in given and kind == "slurm":
-        raise InputError(f"{path}: SLURM cannot fetch {given}. Give 'environment' a path that the nodes can read.")
-    if "://" in given:
+    if given and "://" in given and kind != "htcondor":
+        raise InputError(f"{path}: {kind} cannot fetch {given}. Give 'environment' a path that the nodes can read.")
+    if not given or "://" in given:
         return given
     archive = os.path.abspath(os.path.expanduser(given))
-    # SLURM's nodes read it themselves, and may see what this machine does not.
     if kind == "htcondor" and not os.path.isfile(archive):
         raise InputError(f"{path}: there is no packed environment at {archive}. cluster_configs/pack.sh makes one.")
     return archive

@@ -1,55 +1,56 @@
-"""Tasks on to a changing set of workers, with retries that know why a task ended.
+"""A stream of tasks, fed to Dask in windows. Dask places, steals, retries and reschedules them.
 
-A task's way there and back:
+    driver     Pool._feed       submits the next window, and names the worker that has each task's data
+    worker     run_assignment   is the Dask task. It hands the work to a child process
+    sandbox    serve            calls `function(shared, *arguments)`
+    worker     run_assignment   logs the result as a Dask event
+    driver     Pool._settle     makes a `Finished` of it, once Dask reports that the task has ended
 
-    driver   Pool._staff      submits a `work_shift` to Dask for each thread of each worker
-    worker   work_shift       reports to the driver, through the relay on the scheduler
-    driver   Pool._assign     answers with the next task of the group that this worker has been on
-    sandbox  _attempt         calls `function(shared, *arguments)`, and names the `Ending`
-    worker   work_shift       reports that, and so asks for the next
-    driver   Pool._judge      a `Finished` for the caller, or back to the backlog
-
-Dask spends milliseconds on each of its tasks, would spread a group over all workers, and fetches a result by calling
-the worker. So it is given shifts, and the tasks are handed out here, each only when a thread is free for it.
+Results travel as events because Dask would fetch a return value by calling the worker, which may be behind NAT.
 """
 
+import math
 import pickle
+import queue
 import threading
 import time
 import uuid
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from functools import cache
-from itertools import islice
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import dask
 from distributed import Future, KilledWorker
 
 from bwdask.cluster.backlog import Backlog, Task
+from bwdask.cluster.execution import Assignment, run_assignment
+from bwdask.cluster.insides import ForgetResults
 from bwdask.cluster.launch import Connection, Resources
-from bwdask.cluster.relay import Channel, Message, WorkerState, open_channel
-from bwdask.cluster.sandbox import Context, Ending
-from bwdask.cluster.shifts import RECEIVED, Report, Request, work_shift
+from bwdask.cluster.sandbox import Context, ProcessKilled, TaskFailed, UnfitWorker
 from bwdask.cluster.supplies import Supplies
 from bwdask.cluster.termination import exit_on_termination
-from bwdask.console import warn
 from bwdask.errors import InputError, RunError
 from bwdask.versions import package_versions
 
-# A task is set aside after this many endings of one kind. An eviction is not its fault, but a task that
-# gets its whole job killed for memory looks just the same, and must not go round for ever.
-ALLOWED_ENDINGS = {Ending.FAILED: 3, Ending.KILLED: 8, Ending.EVICTED: 50}
-_MOST_UNFIT_WORKERS = 3
-_HEARTBEAT, _HEARTBEAT_A_THREAD = 0.5, 2e-4
-# A shift ends after so many seconds, to let Dask's other tasks in; and in a large pool, so many for each thread.
-_SHIFT, _SHIFT_A_THREAD = 5.0, 0.5
-_NEW_SHIFTS_AT_ONCE = 64
-_BATCH_SECONDS = 0.5
-MOST_IN_A_BATCH = 16
+# These values are choices. A task is set aside after this many attempts that ended in one way. An eviction is not its
+# fault, but looks just like a task that gets its whole job killed for memory, and that must not go round for ever.
+_MOST_ATTEMPTS = {TaskFailed: 3, ProcessKilled: 9, KilledWorker: 50}
+_ATTEMPTS_BY_DASK = 3
+_HEARTBEAT_SECONDS = 0.5
+# Dask spends about 3 ms on a task, so shorter tasks than this share a Dask task.
+_BUNDLE_SECONDS = 0.5
+_MOST_IN_A_BUNDLE = 16
+# Work that waits for each thread. An adaptive cluster grows only if this is over Dask's target-duration of 5 s.
+_WAITING_SECONDS = 10.0
+_MOST_WAITING = 20
+# Stands for a worker while there is none, since an adaptive cluster starts only once a task is waiting.
+_ANY_WORKER = ""
+_LOST = "The connection to the Dask scheduler was lost. Run the same command again to resume."
 
 
 class Stopped(RunError):
@@ -57,241 +58,251 @@ class Stopped(RunError):
 
 
 class Finished(NamedTuple):
-    """A task's result or, if it was set aside, why."""
+    """A task's result or, if it was set aside, the reason."""
 
     key: Any
     result: Any = None
     failure: str | None = None
 
 
-@dataclass
-class _Shift:
-    """`worker` is None for one that any may take, until one does. `began` is when it first reported."""
+class _Submitted(NamedTuple):
+    """A Dask task, the tasks that it bundles, and the worker that it was meant for."""
 
     future: Future
-    worker: str | None
-    tasks: list[Task] = field(default_factory=list)
-    began: float | None = None
+    tasks: list[Task]
+    worker: str
 
 
 class Pool:
-    """Runs tasks in the workers' sandboxes. `workers` and `running` describe this moment."""
+    """Runs tasks in the workers' sandboxes. `workers` has the number of threads at each worker's address."""
 
-    def __init__(
-        self, connection: Connection, channel: Channel, context: Context, stop: threading.Event | None
-    ) -> None:
-        self.client, self._jobs, self._room = connection.client, connection.jobs, connection.room
-        self._channel, self._supplies, self._stop = channel, Supplies(channel, context), stop or threading.Event()
-        self.workers: dict[str, WorkerState] = {}
-        self._usable: dict[str, WorkerState] = {}
-        self._shifts: dict[str, _Shift] = {}
-        self._ending: list[Future] = []
-        self._staffed: Counter[str | None] = Counter()
-        self._short_staffed: dict[str, None] = {}
-        self._n_running = 0
-        self._endings: dict[Hashable, Counter[Ending]] = {}
-        self._pickled = cache(cloudpickle.dumps)
-        self._task_seconds = _BATCH_SECONDS
+    def __init__(self, connection: Connection, context: Context, stop: threading.Event | None) -> None:
+        self.client = connection.client
+        self.workers: dict[str, int] = {}
+        self._connection = connection
+        self._stop = stop or threading.Event()
+        self._topic = f"bwdask-{uuid.uuid4().hex}"
+        self._supplies = Supplies(self.client, self._topic, context)
+        self._submitted: dict[Any, _Submitted] = {}
+        self._events: dict[Any, list[dict]] = {}
+        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._load: Counter[str] = Counter()
+        self._threads: dict[str, int] = {}
         self._unfit: set[str] = set()
-        self._unfit_in_a_row = 0
-        self._next_heartbeat = 0.0
+        self._failures: dict[Hashable, Counter[type]] = defaultdict(Counter)
+        self._task_seconds = math.inf
+        self._numbers = count()
+        self._pickled_function = cache(cloudpickle.dumps)
+        self.client.register_plugin(ForgetResults(self._topic))
+        self.client.subscribe_topic(self._topic, self._hear)
 
     @property
     def running(self) -> list[Any]:
-        return [task.key for shift in self._shifts.values() for task in shift.tasks]
+        """The keys of the tasks that are running, supposing that each worker takes its tasks in order."""
+        free_threads = Counter(self.workers)
+        keys = []
+        for submitted in self._submitted.values():
+            free_threads[submitted.worker] -= 1
+            if free_threads[submitted.worker] >= 0:
+                keys += [task.key for task in submitted.tasks]
+        return keys
 
-    def stream(self, backlog: Backlog, reserve: int = 0) -> Iterator[Finished | None]:
-        """Yield each task as it finishes, and None at each heartbeat. Jobs are kept for `reserve` more tasks."""
+    def stream(self, backlog: Backlog, reserve: int = 0, kind: str = "") -> Iterator[Finished | None]:
+        """Yield each task as it finishes, and None at each heartbeat. Batch jobs are kept for `reserve` more tasks.
+
+        Dask's keys begin with `kind`, or else with the name of the task's function.
+        """
+        self._task_seconds = math.inf
+        next_heartbeat = 0.0
         try:
-            while backlog.size or self._n_running:
+            while backlog.size or self._submitted:
                 if self._stop.is_set():
                     raise Stopped("The work was cancelled. Run it again to resume.")
-                if time.monotonic() >= self._next_heartbeat:
-                    yield from self._heartbeat(backlog, reserve)
+                if time.monotonic() >= next_heartbeat:
+                    self._take_stock(backlog, reserve)
+                    self._feed(backlog, kind, self._threads)
                     yield None
-                self._staff(backlog)
-                yield from self._converse(backlog)
+                    next_heartbeat = time.monotonic() + _HEARTBEAT_SECONDS
+                ended = self._wait()
+                finished = [task for submitted in ended for task in self._settle(submitted, backlog)]
+                # A worker that still has a long task for each thread can wait for the next heartbeat's window.
+                margin = 1 if self._task_seconds > 2 * _HEARTBEAT_SECONDS else 2
+                workers = {submitted.worker for submitted in ended}
+                hungry = [worker for worker in workers if self._load[worker] < margin * self._threads.get(worker, 0)]
+                self._feed(backlog, kind, hungry)
+                yield from finished
+        except Exception as error:
+            if isinstance(error, OSError) or self.client.status != "running":
+                raise RunError(_LOST) from error
+            raise
         finally:
-            for shift in self._shifts.values():
-                shift.tasks = []
-            self._n_running = 0
+            self._withdraw()
 
-    def map(self, groups: Iterable[Iterable[Task]], reserve: int = 0) -> Iterator[tuple[Any, Any]]:
+    def map(self, groups: Iterable[Iterable[Task]], reserve: int = 0, kind: str = "") -> Iterator[tuple[Any, Any]]:
         """Yield each task's key and result as it finishes. A task that keeps failing is an error."""
         listed = [list(group) for group in groups]
-        for finished in filter(None, self.stream(Backlog(listed, sum(map(len, listed))), reserve)):
+        backlog = Backlog(listed, sum(map(len, listed)))
+        for finished in filter(None, self.stream(backlog, reserve, kind)):
             if finished.failure:
                 raise RunError(f"A task kept failing: {finished.failure}")
             yield finished.key, finished.result
 
     def close(self) -> None:
-        for future in [*map(self._end, list(self._shifts)), *self._ending]:
-            future.release()
+        self._withdraw()
         self._supplies.close()
+        # The scheduler may be gone.
+        with suppress(Exception):
+            self.client.unsubscribe_topic(self._topic)
+            self.client.unregister_scheduler_plugin(self._topic)
 
-    def _heartbeat(self, backlog: Backlog, reserve: int) -> list[Finished]:
-        """Take back the tasks of lost workers, and suit the batch jobs to the work that is left."""
-        self.workers = self._channel.census(len(self.workers))
-        self._usable = {at: state for at, state in self.workers.items() if state.accepts and at not in self._unfit}
-        backlog.keep_only(self._usable)
-        finished = []
-        for name, shift in list(self._shifts.items()):
-            if shift.future.status == "error" and not isinstance(error := shift.future.exception(), KilledWorker):
-                raise RunError(
-                    f"A worker cannot run bwdask's tasks: {error!r}. Is the same version of bwdask installed there? "
-                    f"{self._where_logs()}"
-                )
-            if shift.future.done() or (shift.worker and shift.worker not in self.workers):
-                finished += self._land(shift, backlog, [])
-                self._end(name).release()
-        self._ending = [future for future in self._ending if not future.done()][-len(self._shifts) - 100 :]
-        self._staffed += Counter()
-        self._short_staffed = dict.fromkeys(self._usable)
-        if self._jobs:
-            busy = {shift.worker for shift in self._shifts.values() if shift.tasks}
-            named = {state.name: address in busy for address, state in self.workers.items()}
-            self._jobs.tend(named, backlog.size + self._n_running + reserve)
-        self._next_heartbeat = time.monotonic() + max(_HEARTBEAT, len(self._shifts) * _HEARTBEAT_A_THREAD)
-        return finished
+    def _withdraw(self) -> None:
+        """Release all futures, which has the workers stop those tasks."""
+        for submitted in self._submitted.values():
+            submitted.future.release()
+        for record in (self._submitted, self._events, self._load, self._failures):
+            record.clear()
 
-    def _staff(self, backlog: Backlog) -> None:
-        """Start shifts where some are lacking, a few at a time, so that results keep coming in."""
-        # An adaptive cluster of the user's grows only while Dask has tasks that wait.
-        depth = 1 if self._jobs else 2
-        if backlog.size and not self._shifts and not self._usable and not self._jobs:
-            self._begin(None)
-        allowed = min(_NEW_SHIFTS_AT_ONCE, depth * backlog.size)
-        for address in list(islice(self._short_staffed, allowed)):
-            del self._short_staffed[address]
-            state = self._usable.get(address)
-            for _ in range(depth * state.threads - self._staffed[address] if state else 0):
-                self._begin(address)
-                allowed -= 1
-            if allowed <= 0:
-                break
+    def _hear(self, event: tuple[float, dict]) -> None:
+        """Take a worker's event, in the client's thread: a question for the driver, or a Dask task's results."""
+        message = dict(event[1])
+        if "question" in message:
+            self._supplies.answer_later(message["reply_to"], message["question"])
+        else:
+            self._events.get(message["key"], []).append(message)
 
-    def _begin(self, worker: str | None) -> None:
-        name = f"bwdask-{uuid.uuid4().hex}"
-        future = self.client.submit(work_shift, self._channel.name, name, self._room, key=name, workers=worker)
-        self._shifts[name] = _Shift(future, worker)
-        self._staffed[worker] += 1
+    def _take_stock(self, backlog: Backlog, reserve: int) -> None:
+        """List the workers, and tell the batch jobs how much work is left."""
+        if self.client.status != "running":
+            raise ConnectionError
+        self.workers = self.client.nthreads()
+        self._cancel_stranded()
+        self._threads = {worker: threads for worker, threads in self.workers.items() if worker not in self._unfit}
+        if self._connection.jobs:
+            self._connection.jobs.tend(backlog.size + len(self._submitted) + reserve, len(self._submitted))
+        elif not self._threads:
+            self._threads = {_ANY_WORKER: 1}
+        backlog.keep_only(self._threads)
 
-    def _end(self, name: str) -> Future:
-        shift = self._shifts.pop(name)
-        self._supplies.settle(name)
-        self._staffed[shift.worker] -= 1
-        if shift.worker:
-            self._short_staffed[shift.worker] = None
-        return shift.future
+    def _cancel_stranded(self) -> None:
+        """Dask moves a lost worker's tasks to the others. If there is none, it never gives them to a newcomer."""
+        lost = self._load.keys() - self.workers.keys() - {_ANY_WORKER}
+        if lost:
+            placed = {key for keys in self.client.processing().values() for key in keys}
+            orphans = [submitted.future for submitted in self._submitted.values() if submitted.worker in lost]
+            self.client.cancel([future for future in orphans if future.key not in placed and not future.done()])
 
-    def _converse(self, backlog: Backlog) -> list[Finished]:
-        """Hear the workers, and answer them before the caller spends time on their results."""
-        finished: list[Finished] = []
-        replies = []
-        try:
-            for worker, name, body in self._channel.collect(0.01 if backlog.size and self._short_staffed else 0.1):
-                if body == RECEIVED:
-                    self._supplies.settle(name)
-                elif isinstance(message := pickle.loads(body), Request):
-                    self._supplies.answer(worker, name, message)
-                else:
-                    tasks = self._hear(worker, name, message, backlog, finished)
-                    pickled = [(self._pickled(task.function), pickle.dumps(task.arguments)) for task in tasks]
-                    replies.append(Message(worker, name, pickle.dumps(pickled)))
-        finally:
-            self._channel.post(replies)
-        return finished
+    def _feed(self, backlog: Backlog, kind: str, workers: Collection[str]) -> None:
+        """Top up some workers' tasks, first to one a thread, then with tasks that wait. These thin out at the end."""
+        if not (workers and backlog.size):
+            return
+        n_threads = sum(self._threads.values())
+        share = backlog.size // max(100, 4 * n_threads)
+        bundle = max(1, min(int(_BUNDLE_SECONDS / self._task_seconds), _MOST_IN_A_BUNDLE, share))
+        waiting = max(1, min(math.ceil(_WAITING_SECONDS / (bundle * self._task_seconds)), _MOST_WAITING))
+        # Tasks that Dask has moved off lost workers count too, or they could pile up.
+        room = n_threads * (1 + waiting) - len(self._submitted)
+        waiting = min(waiting, math.ceil(backlog.size / (4 * bundle * n_threads)))
+        window: list[tuple[str, list[Task]]] = []
+        for depth in (1, 1 + waiting):
+            for worker in workers:
+                while backlog.size and len(window) < room and self._load[worker] < depth * self._threads[worker]:
+                    size = 1 if backlog.returned else min(bundle, backlog.size)
+                    window.append((worker, [backlog.take(worker) for _ in range(size)]))
+                    self._load[worker] += 1
+        if window:
+            self._submit(window, kind)
 
-    def _hear(self, worker: str, name: str, report: Report, backlog: Backlog, finished: list[Finished]) -> list[Task]:
-        """Add a report's tasks to those `finished`, and return the shift's next."""
-        # A shift that was given up has had its tasks taken back.
-        if (shift := self._shifts.get(name)) is None:
+    def _submit(self, window: list[tuple[str, list[Task]]], kind: str) -> None:
+        """Give Dask a task for each bundle. Earlier tasks go first, and a user's own tasks before them all."""
+        graph = {}
+        preferred = {}
+        priority = {}
+        for worker, tasks in window:
+            number = next(self._numbers)
+            label = tasks[0].key if isinstance(tasks[0].key, int) else number
+            key = f"{kind or tasks[0].function.__name__.strip('_<>')}-{label}-{self._topic[-12:]}.{number}"
+            calls = [(self._pickled_function(task.function), pickle.dumps(task.arguments)) for task in tasks]
+            graph[key] = (run_assignment, Assignment(self._topic, calls, self._connection.room))
+            preferred[key] = [] if worker == _ANY_WORKER else [worker]
+            priority[key] = -1 - number
+            self._events[key] = []
+        with dask.annotate(workers=preferred.get, allow_other_workers=True, priority=priority.get):
+            futures = self.client.get(graph, list(graph), sync=False, retries=_ATTEMPTS_BY_DASK - 1)
+        for future, (worker, tasks) in zip(futures, window, strict=True):
+            self._submitted[future.key] = _Submitted(future, tasks, worker)
+            future.add_done_callback(self._ended.put)
+
+    def _wait(self) -> list[_Submitted]:
+        """The Dask tasks that have ended, after a short wait for the first."""
+        futures = []
+        with suppress(queue.Empty):
+            futures.append(self._ended.get(timeout=_HEARTBEAT_SECONDS / 5))
+            while True:
+                futures.append(self._ended.get_nowait())
+        return [self._submitted.pop(future.key) for future in futures if future.key in self._submitted]
+
+    def _settle(self, submitted: _Submitted, backlog: Backlog) -> list[Finished]:
+        """The results of a Dask task that has ended. What is to be tried again goes back to the backlog."""
+        future, tasks, worker = submitted
+        events = self._events.pop(future.key)
+        error = future.exception() if future.status == "error" else None
+        future.release()
+        self._load[worker] -= 1
+        if not self._load[worker]:
+            del self._load[worker]
+        if not events:
+            return self._retry(tasks, error, backlog)
+        outcome = pickle.loads(events[0]["outcome"])
+        if isinstance(outcome, InputError):
+            raise outcome
+        if isinstance(outcome, UnfitWorker):
+            self._reject(events[0]["worker"], events[0]["name"], str(outcome))
+            backlog.put_back(tasks)
             return []
-        if shift.worker is None:
-            shift.worker = worker
-            self._staffed.update({None: -1, worker: 1})
-        if report.outcomes:
-            self._task_seconds = max(report.seconds / len(report.outcomes), self._task_seconds / 2, 1e-6)
-        finished += self._land(shift, backlog, report.outcomes)
-        shift.began = shift.began or time.monotonic()
-        in_time = time.monotonic() - shift.began < max(_SHIFT, _SHIFT_A_THREAD * len(self._shifts))
-        if backlog.size and report.wants_more and in_time and worker in self._usable:
-            return self._assign(shift, backlog)
-        if not report.wants_more:
-            self._usable.pop(worker, None)
-        # Dask counts a task as done, and learns how long they take, only if its future is still held.
-        self._ending.append(self._end(name))
+        if self._connection.jobs:
+            self._connection.jobs.unfit_in_a_row = 0
+        # One quick task among slow ones must not make the next bundles long.
+        previous = self._task_seconds if math.isfinite(self._task_seconds) else 0
+        self._task_seconds = max(events[0]["seconds"] / len(tasks), previous / 2, 1e-6)
+        return [Finished(task.key, pickle.loads(result)) for task, result in zip(tasks, outcome, strict=True)]
+
+    def _retry(self, tasks: list[Task], error: BaseException | None, backlog: Backlog) -> list[Finished]:
+        """Submit again what Dask has given up, or set it aside. With no `error`, it was cancelled or stranded."""
+        cause = type(error) if error else KilledWorker
+        if cause not in _MOST_ATTEMPTS:
+            remedy = f"Is the same version of bwdask installed there? {self._connection.where_logs}"
+            raise RunError(f"A worker or the scheduler cannot run bwdask's tasks: {error!r}. {remedy}")
+        # A bundle's tasks are tried one by one, to find which is at fault.
+        if len(tasks) == 1:
+            failures = self._failures[tasks[0].key]
+            failures[cause] += _ATTEMPTS_BY_DASK if error else 1
+            if failures[cause] >= _MOST_ATTEMPTS[cause]:
+                reason = "its workers kept dying or leaving" if cause is KilledWorker else str(error)
+                return [Finished(tasks[0].key, failure=reason)]
+        backlog.put_back(tasks)
         return []
 
-    def _assign(self, shift: _Shift, backlog: Backlog) -> list[Task]:
-        """A round trip takes some milliseconds, so tasks travel together if they are short, except near the end."""
-        share = backlog.size // max(100, 4 * len(self._shifts))
-        batch = max(1, min(MOST_IN_A_BATCH, int(_BATCH_SECONDS / self._task_seconds), share))
-        shift.tasks = [backlog.take(shift.worker) for _ in range(batch)]
-        self._n_running += batch
-        return shift.tasks
-
-    def _land(self, shift: _Shift, backlog: Backlog, outcomes: list[tuple[Ending, Any]]) -> list[Finished]:
-        """Settle a shift's tasks. They have no outcomes if it lost its worker."""
-        tasks, shift.tasks, finished = shift.tasks, [], []
-        self._n_running -= len(tasks)
-        evicted = [(Ending.EVICTED, "its workers kept dying or leaving")] * len(tasks)
-        for task, (ending, value) in zip(tasks, outcomes or evicted, strict=False):
-            if judged := self._judge(task, ending, value, shift.worker or ""):
-                finished.append(judged)
-            else:
-                backlog.put_back(task)
-        return finished
-
-    def _judge(self, task: Task, ending: Ending, value: Any, worker: str) -> Finished | None:
-        """What became of a task, or None if it should be tried again."""
-        if ending is Ending.BAD_INPUT:
-            raise InputError(value)
-        if ending is Ending.UNFIT_WORKER:
-            self._reject(worker, value)
-            return None
-        if ending is Ending.DONE:
-            self._unfit_in_a_row = 0
-            self._endings.pop(task.key, None)
-            return Finished(task.key, pickle.loads(value))
-        endings = self._endings.setdefault(task.key, Counter())
-        endings[ending] += 1
-        if endings[ending] < ALLOWED_ENDINGS[ending]:
-            return None
-        del self._endings[task.key]
-        return Finished(task.key, failure=value)
-
-    def _reject(self, worker: str, objection: str) -> None:
-        if worker in self._unfit:
-            return
-        self._unfit.add(worker)
-        self._usable.pop(worker, None)
-        self._unfit_in_a_row += 1
-        message = f"The worker at {worker} {objection}. {self._where_logs()}"
-        others = any(address not in self._unfit for address in self.workers)
-        if not self._jobs or (self._unfit_in_a_row >= _MOST_UNFIT_WORKERS and not others):
+    def _reject(self, worker: str, name: str, objection: str) -> None:
+        """Stop using a worker. Only a batch job of ours can be replaced."""
+        message = f"The worker at {worker} {objection}. {self._connection.where_logs}"
+        if not self._connection.jobs:
             raise RunError(message)
-        warn(f"{message} Its job is being replaced.")
-        if worker in self.workers:
-            self._jobs.dismiss(self.workers[worker].name)
-
-    def _where_logs(self) -> str:
-        return (
-            f"The workers' logs are in {self._jobs.logs}." if self._jobs else "client.get_worker_logs() has the logs."
-        )
+        if worker not in self._unfit:
+            self._unfit.add(worker)
+            self._threads.pop(worker, None)
+            self._connection.jobs.replace_unfit(name, message, others_remain=bool(self._threads))
 
 
 @contextmanager
 def pool_on(
     connection: Connection, shared: Any, paths: Mapping[str, str] | None = None, stop: threading.Event | None = None
 ) -> Iterator[Pool]:
-    """Send `shared` to every worker, for tasks to take as their first argument. The client is left as it was.
+    """Make a pool whose tasks take `shared` as their first argument. Each worker is sent it once.
 
     A worker is refused unless it sees the `paths`, each of which comes with what to tell the user then.
     """
-    name = f"bwdask-{uuid.uuid4().hex}"
-    context = Context(name, pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), package_versions(), dict(paths or {}))
-    with open_channel(connection.client, name) as channel, closing(Pool(connection, channel, context, stop)) as pool:
+    context = Context(pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), package_versions(), dict(paths or {}))
+    with closing(Pool(connection, context, stop)) as pool:
         del context
         yield pool
 

@@ -12,19 +12,18 @@ import sys
 import threading
 import time
 import traceback
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
 from functools import partial
 from multiprocessing.connection import Connection, Pipe
-from typing import Any
+from typing import Any, NamedTuple
 
 from bwdask.cluster import asking
 from bwdask.errors import InputError
 from bwdask.surroundings import computing_environment
 from bwdask.versions import package_versions
 
-# Bytes that one sandbox may need.
+# Bytes that one sandbox may need. Plans keep a tile within this.
 WORKER_MEMORY = 2e9
 _ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
@@ -32,95 +31,97 @@ _ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
 }
-_SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGHUP)
 
 
-class Ending(Enum):
-    DONE = auto()
-    BAD_INPUT = auto()
-    FAILED = auto()
-    KILLED = auto()
-    EVICTED = auto()
-    UNFIT_WORKER = auto()
+class TaskFailed(Exception):
+    """A task raised an error, or crashed its process."""
 
 
-@dataclass(frozen=True)
-class Context:
-    """What every task of a run needs: a pickled object, the driver's versions, and paths that must be visible.
+class ProcessKilled(Exception):
+    """A task was ended from outside, which may not be its fault."""
 
-    Each of those comes with what to tell the user if it is not.
-    """
 
-    key: str
+class UnfitWorker(Exception):
+    """This machine cannot do the pool's work. The message completes "The worker ..."."""
+
+
+class Context(NamedTuple):
+    """What all tasks of a pool need: the shared object, the driver's versions, and paths with a remedy for each."""
+
     pickled: bytes
     versions: dict[str, str]
     paths: dict[str, str]
 
-    def objection(self) -> str | None:
-        """Why this machine cannot do the work, or None."""
+    def load(self) -> Any:
+        """Check this machine, and return the shared object."""
         here = package_versions()
-        if differing := [name for name, version in self.versions.items() if here.get(name) != version]:
+        differing = [name for name, version in self.versions.items() if here.get(name) != version]
+        if differing:
             listed = ", ".join(f"{name} {here.get(name)} instead of {self.versions[name]}" for name in differing)
-            return f"has other package versions than the driver: {listed}"
-        hidden = next((path for path in self.paths if not os.access(path, os.R_OK)), None)
-        return hidden and f"cannot see {hidden}. {self.paths[hidden]}"
+            raise UnfitWorker(f"has other package versions than the driver: {listed}")
+        for path, remedy in self.paths.items():
+            if not os.access(path, os.R_OK):
+                raise UnfitWorker(f"cannot see {path}. {remedy}")
+        return pickle.loads(self.pickled)
 
 
 class Sandbox:
-    """A child process that keeps its context, and whatever it has cached, from one call to the next."""
+    """A child process that keeps the shared object, and whatever it has cached, from one call to the next."""
 
     def __init__(self) -> None:
-        self._connection, theirs = Pipe()
+        self._pipe, childs_end = Pipe()
         path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({theirs.fileno()}, {os.getpid()})"],
-            pass_fds=[theirs.fileno()],
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({childs_end.fileno()}, {os.getpid()})"],
+            pass_fds=[childs_end.fileno()],
             stdin=subprocess.DEVNULL,
             stdout=2,
             env=computing_environment() | _ENVIRONMENT | {"PYTHONPATH": path},
         )
-        theirs.close()
-        self._context_key = ""
+        childs_end.close()
 
     @property
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def call(self, context: Context, task: tuple[bytes, bytes], supply: Callable[..., Any]) -> tuple[Ending, Any]:
-        """Run a pickled function on pickled arguments. Returns its pickled result, or the reason that there is none.
+    def call(self, topic: str, call: tuple[bytes, bytes], ask: Callable[..., Any], check: Callable[[], None]) -> bytes:
+        """Run a pickled function on pickled arguments for the pool named `topic`, and return the pickled result.
 
-        `supply` answers whatever the task asks for.
+        `ask` answers the task's questions for the driver. `check` is called as it runs, and stops it by raising.
         """
         try:
-            self._connection.send((None if context.key == self._context_key else context, task))
-            ending, value = self._connection.recv()
-            while ending is None:
-                self._connection.send(_answer(supply, value))
-                ending, value = self._connection.recv()
+            message = self._exchange((topic, call), check)
+            while isinstance(message, tuple):
+                message = self._exchange(ask(*message), check)
+        except BaseException:
+            self.close()
+            raise
+        if isinstance(message, Exception):
+            raise message
+        return message
+
+    def _exchange(self, message: Any, check: Callable[[], None]) -> Any:
+        try:
+            self._pipe.send(message)
+            while not self._pipe.poll(0.2):
+                check()
+            return self._pipe.recv()
         except (EOFError, OSError):
             code = self._process.wait()
-            cause = signal.Signals(-code).name if code < 0 else f"exit status {code}"
-            if -code in _SENT_FROM_OUTSIDE:
-                return Ending.KILLED, f"its process was killed by {cause}, perhaps for want of memory"
-            return Ending.FAILED, f"its process crashed with {cause}"
-        self._context_key = "" if ending is Ending.UNFIT_WORKER else context.key
-        return ending, value
+        cause = signal.Signals(-code).name if code < 0 else f"exit status {code}"
+        if cause in ("SIGKILL", "SIGTERM", "SIGHUP"):
+            raise ProcessKilled(f"its process was killed by {cause}, perhaps for want of memory")
+        raise TaskFailed(f"its process crashed with {cause}")
 
     def close(self) -> None:
         self._process.kill()
         self._process.wait()
 
 
-def _answer(supply: Callable[..., Any], request: tuple) -> Any:
-    try:
-        return supply(*request)
-    except Exception as error:
-        return error
-
-
-def _ask(connection: Connection, supplier: asking.Supplier, keys: list) -> list[bytes]:
-    connection.send((None, (supplier, keys)))
-    if isinstance(answer := connection.recv(), Exception):
+def _ask(pipe: Connection, supplier: asking.Supplier | None, keys: list) -> list[bytes]:
+    pipe.send((supplier, keys))
+    answer = pipe.recv()
+    if isinstance(answer, Exception):
         raise answer
     return answer
 
@@ -131,31 +132,31 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _attempt(shared: Any, task: tuple[bytes, bytes]) -> tuple[Ending, Any]:
-    try:
-        function, arguments = map(pickle.loads, task)
-        return Ending.DONE, pickle.dumps(function(shared, *arguments), pickle.HIGHEST_PROTOCOL)
-    except InputError as error:
-        return Ending.BAD_INPUT, str(error)
-    except OSError as error:
-        return Ending.UNFIT_WORKER, f"cannot use its files: {error}"
-    except Exception:
-        return Ending.FAILED, traceback.format_exc()
-
-
 def serve(descriptor: int, parent: int) -> None:
-    """The child's life: answer calls until the worker hangs up or dies."""
+    """The child's life: answer each call with a result or an error, until the worker hangs up or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    connection, shared = Connection(descriptor), None
-    asking.connect(partial(_ask, connection))
+    pipe = Connection(descriptor)
+    asking.line_to_driver = partial(_ask, pipe)
+    shared_objects: dict[str, Any] = {}
+    outcome: bytes | Exception
     try:
         while True:
-            context, task = connection.recv()
-            if context and (objection := context.objection()):
-                connection.send((Ending.UNFIT_WORKER, objection))
-                continue
-            shared = pickle.loads(context.pickled) if context else shared
-            connection.send(_attempt(shared, task))
+            topic, call = pipe.recv()
+            try:
+                if topic not in shared_objects:
+                    (context,) = _ask(pipe, None, [topic])
+                    shared_objects = {topic: pickle.loads(zlib.decompress(context)).load()}
+                function, arguments = map(pickle.loads, call)
+                outcome = pickle.dumps(function(shared_objects[topic], *arguments), pickle.HIGHEST_PROTOCOL)
+            except UnfitWorker as error:
+                outcome = error
+            except InputError as error:
+                outcome = InputError(str(error))
+            except OSError as error:
+                outcome = UnfitWorker(f"cannot use its files: {error}")
+            except Exception:
+                outcome = TaskFailed(traceback.format_exc())
+            pipe.send(outcome)
     except (EOFError, OSError):
         return

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import dask
 
 from bwdask.cluster.config import ClusterConfig
-from bwdask.cluster.insides import jobqueue_cluster, start_with_bash
+from bwdask.cluster.queues import job_class
+from bwdask.cluster.walltime import START_VARIABLE, WALLTIME_VARIABLE
 from bwdask.console import say, warn
 from bwdask.errors import InputError, suggest
 
@@ -23,7 +24,7 @@ NETWORK_REMEDY = (
     "contact-address by which the nodes know this machine."
 )
 _WORKER = "bwdask.cluster.worker"
-_SLURM_SCRATCH = """\
+_MAKE_SCRATCH = """\
 bwdask_scratch=$(mktemp -d || mktemp -d -p /tmp) || exit 1
 trap 'rm -rf "$bwdask_scratch"' EXIT"""
 # Where the log folder is out of sight, a failed job leaves the end of its log in the queue, as its comment.
@@ -38,10 +39,11 @@ fi"""
 
 
 class Key(NamedTuple):
-    """A run's TLS key and certificate, as PEM text, and the file on this machine that holds them."""
+    """The workers' TLS key and certificate as PEM text, a file that holds them, and the certificates to trust."""
 
     text: str
     file: Path
+    trusted: str
 
 
 def log_folder(config: ClusterConfig, store: Path) -> Path:
@@ -59,130 +61,131 @@ def key_folder(config: ClusterConfig, logs: Path) -> Path:
 
 def job_options(config: ClusterConfig, logs: Path, key: Key | None) -> dict[str, Any]:
     """The keyword arguments of a dask-jobqueue job."""
-    options = {name: value for name, value in config.options.items() if name != "shared_temp_directory"}
     for path in (logs, key_folder(config, logs)):
         if not _SAFE_PATH.fullmatch(str(path)):
             raise InputError(
                 f"The folder {path} has spaces or other characters that a job script would misread. "
                 "Set log-directory and shared-temp-directory to plain paths in the cluster file."
             )
+    # A dead worker's job is replaced, so it needs no nanny.
+    defaults = {"job_name": "bwdask", "python": shlex.quote(sys.executable), "worker_command": _WORKER, "nanny": False}
+    options: dict[str, Any] = (
+        defaults | config.options | {"log_directory": str(logs), "protocol": "tls://" if key else "tcp://"}
+    )
+    options.pop("shared_temp_directory", None)
     if options.get("processes", 1) > 1:
         say(f"Note: 'processes' is ignored. A job has one worker, with a process for each of {options['cores']} cores.")
+    options["processes"] = 1
+    if "$" not in options.get("local_directory", "$"):
+        options["local_directory"] = shlex.quote(os.path.expanduser(options["local_directory"]))
+    if config.environment:
+        options["python"] = '"$bwdask_scratch"/environment/bin/python'
+    options["worker_extra_args"] = _worker_arguments(options, key)
+    _check_skips(config, options)
+    add_set_up = _set_up_htcondor if config.kind == "htcondor" else _set_up_shell_script
+    set_up = add_set_up(config, options, key)
+    # HTCondor would take $(date) for a macro of its own.
+    prologue = [f"export {START_VARIABLE}=`date +%s`", *set_up, *options.get("job_script_prologue", [])]
+    return options | {"job_script_prologue": prologue + _last_lines(config, key)}
+
+
+def _worker_arguments(options: dict[str, Any], key: Key | None) -> list[str]:
     arguments = list(options.get("worker_extra_args", []))
     if not any(argument.startswith("--dashboard-address") for argument in arguments):
         arguments += ["--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-    if "local_directory" in options and "$" not in options["local_directory"]:
-        options["local_directory"] = shlex.quote(os.path.expanduser(options["local_directory"]))
     if key:
-        arguments += [word for flag in ("ca-file", "key", "cert") for word in (f"--tls-{flag}", '"$bwdask_key"')]
-    if config.environment:
-        options["python"] = '"$bwdask_scratch"/environment/bin/python'
-    if options.setdefault("worker_command", _WORKER) == _WORKER and not options.get("nanny", True):
+        arguments += ["--tls-key", '"$bwdask_key"', "--tls-cert", '"$bwdask_key"']
+    if options["worker_command"] == _WORKER and not options["nanny"]:
         arguments.append("--no-nanny")
-    defaults = {"job_name": "bwdask", "python": shlex.quote(sys.executable), "protocol": "tls://" if key else "tcp://"}
-    options = defaults | options | {"processes": 1, "log_directory": str(logs), "worker_extra_args": arguments}
-    _check_skips(config.kind, options)
-    lines = list(_setting(config, "job_script_prologue") or [])
-    if config.settings:
-        # A job's worker is a new process, which reads only its own machine's files and its environment.
-        lines.append(f"export {SETTINGS_VARIABLE}={_serialized(config.settings)}")
-    return options | (_slurm_needs if config.kind == "slurm" else _htcondor_needs)(config, options, lines, key)
+    return arguments
 
 
-def _unpacking(archive: str) -> str:
-    folder = '"$bwdask_scratch"/environment'
-    return f"mkdir {folder} && tar -xf {archive} -C {folder} || exit 1"
+def _last_lines(config: ClusterConfig, key: Key | None) -> list[str]:
+    """The lines that hand the worker its settings and its Python. It reads only its own machine's settings files."""
+    settings = config.settings | ({"distributed.comm.tls.ca-file": key.trusted} if key else {})
+    try:
+        lines = [f"export {SETTINGS_VARIABLE}={dask.config.serialize(settings)}"]
+    except TypeError as error:
+        raise InputError(f"The settings for Dask cannot be sent to workers ({error}). Quote that value.") from None
+    if config.walltime:
+        lines.append(f"export {WALLTIME_VARIABLE}={config.walltime:.0f}")
+    if config.environment:
+        folder = '"$bwdask_scratch"/environment'
+        lines.append(f'mkdir {folder} && tar -xf "$bwdask_packed" -C {folder} || exit 1')
+    return lines
 
 
-def _slurm_needs(config: ClusterConfig, options: dict[str, Any], lines: list[str], key: Key | None) -> dict[str, Any]:
-    """SLURM sends a node nothing but the script, which only its owner and the administrators can read."""
-    directives, skips = (list(_setting(config, name) or []) for name in ("job_extra_directives", "job_directives_skip"))
-    log = shlex.quote(f"{options['log_directory']}/{options['job_name']}-") + "$SLURM_JOB_ID.err"
-    start = _SLURM_SCRATCH.splitlines()
-    # A job would fail at once on a node that lacks the folder which its directives name.
-    if not any(re.search(r"(^|\s)(-[eo]|--err|--out)", text) for text in (*directives, *skips)):
-        directives, skips = [*directives, "--output=/dev/null"], [*skips, "#SBATCH -e ", "#SBATCH -o "]
-        start += _SLURM_LOG.format(log=log).splitlines()
-    if key:
-        start += [
-            'bwdask_key="$bwdask_scratch"/key.pem',
-            f'(umask 077; printf %s {shlex.quote(key.text)} > "$bwdask_key")',
-        ]
-    unpack = [_unpacking(shlex.quote(config.environment))] if config.environment else []
-    return {
-        "job_extra_directives": directives,
-        "job_directives_skip": skips,
-        "job_script_prologue": [*start, *lines, *unpack],
-        "local_directory": options.get("local_directory") or _setting(config, "local_directory") or '"$bwdask_scratch"',
-    }
+def _set_up_shell_script(config: ClusterConfig, options: dict[str, Any], key: Key | None) -> list[str]:
+    """Add to the `options` of any system but HTCondor. Returns the lines that set the script's variables."""
+    lines = _MAKE_SCRATCH.splitlines()
+    options.setdefault("local_directory", '"$bwdask_scratch"')
+    directives = options.get("job_extra_directives", [])
+    skips = options.get("job_directives_skip", [])
+    has_own_log = any(re.search(r"(^|\s)(-[eo]|--err|--out)", text) for text in (*directives, *skips))
+    if config.kind == "slurm" and not has_own_log:
+        # A job would fail at once on a node that lacks the folder which its directives name.
+        options["job_extra_directives"] = [*directives, "--output=/dev/null"]
+        options["job_directives_skip"] = [*skips, "#SBATCH -e ", "#SBATCH -o "]
+        log = shlex.quote(f"{options['log_directory']}/{options['job_name']}-") + "$SLURM_JOB_ID.err"
+        lines += _SLURM_LOG.format(log=log).splitlines()
+    if key and config.kind == "slurm":
+        # SLURM shows a job's script only to its owner and the administrators. Other systems may show it to everyone.
+        lines.append('bwdask_key="$bwdask_scratch"/key.pem')
+        lines.append(f'(umask 077; printf %s {shlex.quote(key.text)} > "$bwdask_key")')
+    elif key:
+        lines.append(f"bwdask_key={key.file}")
+    if config.environment:
+        lines.append(f"bwdask_packed={shlex.quote(config.environment)}")
+    return lines
 
 
-def _htcondor_needs(
-    config: ClusterConfig, options: dict[str, Any], lines: list[str], key: Key | None
-) -> dict[str, Any]:
-    """HTCondor's own file transfer brings the key and the environment, to a node of another file system."""
-    given = dict(_setting(config, "job_extra_directives") or {})
+def _set_up_htcondor(config: ClusterConfig, options: dict[str, Any], key: Key | None) -> list[str]:
+    """Have HTCondor transfer the key and the environment. Returns the lines that set the script's variables."""
+    given = dict(options.get("job_extra_directives", {}))
 
-    def taken(name: str, default: str = "") -> str:
+    def take(name: str, default: str = "") -> str:
+        """Remove one of the user's directives, whose names may be in any case."""
         return next((str(given.pop(written)) for written in list(given) if str(written).lower() == name), default)
 
-    transfer = taken("should_transfer_files", "YES" if config.environment else "IF_NEEDED")
-    files = [*([str(key.file)] if key else []), *filter(None, [config.environment])]
-    ours = {"should_transfer_files": transfer, "transfer_executable": taken("transfer_executable", "False")}
+    files = {"bwdask_key": str(key.file) if key else None, "bwdask_packed": config.environment}
+    transfer = take("should_transfer_files", "YES" if config.environment else "IF_NEEDED")
+    directives = {"should_transfer_files": transfer, "transfer_executable": take("transfer_executable", "False")}
     if transfer.upper() not in ("NO", "FALSE"):
-        ours["transfer_output_files"] = taken("transfer_output_files", '""')
-        for name, added in (("transfer_input_files", files), ("encrypt_input_files", [key.file.name] if key else [])):
-            if listed := ", ".join(filter(None, [taken(name), *added])):
-                ours[name] = listed
-    start = ['bwdask_scratch="$_CONDOR_SCRATCH_DIR"']
-    for name, path in (("bwdask_key", key and str(key.file)), ("bwdask_packed", config.environment)):
+        directives["transfer_output_files"] = take("transfer_output_files", '""')
+        additions = {"transfer_input_files": [*files.values()], "encrypt_input_files": [key.file.name if key else None]}
+        for name, added in additions.items():
+            directives[name] = ", ".join(filter(None, [take(name), *added]))
+    options["job_extra_directives"] = {name: value for name, value in directives.items() if value} | given
+    lines = ['bwdask_scratch="$_CONDOR_SCRATCH_DIR"']
+    for name, path in files.items():
         if path:
-            start += [f'{name}="$bwdask_scratch"/{Path(path).name}', f'test -e "${name}" || {name}={shlex.quote(path)}']
-    unpack = [_unpacking('"$bwdask_packed"')] if config.environment else []
-    return {"job_extra_directives": ours | given, "job_script_prologue": [*start, *lines, *unpack]}
+            lines += [f'{name}="$bwdask_scratch"/{Path(path).name}', f'test -e "${name}" || {name}={shlex.quote(path)}']
+    return lines
 
 
-def _serialized(settings: dict[str, Any]) -> str:
-    try:
-        return dask.config.serialize(settings)
-    except TypeError as error:
-        raise InputError(f"The 'distributed:' section cannot be sent to workers ({error}). Quote that value.") from None
-
-
-def _setting(config: ClusterConfig, name: str) -> Any:
-    """The cluster file's value, or else that of the user's own settings for dask-jobqueue."""
-    return config.options.get(name, dask.config.get(f"jobqueue.{config.kind}.{name}", None))
-
-
-def _check_skips(kind: str, options: dict[str, Any]) -> None:
-    """dask-jobqueue wants the exact name of an HTCondor directive, and any part of a SLURM one."""
-    if not (skips := options.get("job_directives_skip", dask.config.get(f"jobqueue.{kind}.job-directives-skip"))):
-        return
+def _check_skips(config: ClusterConfig, options: dict[str, Any]) -> None:
+    """dask-jobqueue wants the exact name of an HTCondor directive, and any part of another system's."""
     # A job makes its log folder, so this one is given a folder that exists.
     plain = options | {"job_directives_skip": [], "job_extra_directives": [], "log_directory": "/"}
-    script = jobqueue_cluster(kind).job_cls("SCHEDULER", name="bwdask", **plain).job_script()
-    lines = script.split("\n\n")[1].splitlines()
-    for skip in skips:
-        if kind == "htcondor" and skip not in (names := [line.split()[0] for line in lines]):
+    for skip in options.get("job_directives_skip", []):
+        script = job_class(config)("SCHEDULER", name="bwdask", **plain).job_script()
+        header = script.split("\n\n")[1].splitlines()
+        names = [line.split()[0] for line in header]
+        if config.kind == "htcondor" and skip not in names:
             raise InputError(f"Found {skip!r} in job-directives-skip, but no such directive. {suggest(skip, names)}")
-        if not any(skip in line for line in lines):
+        if not any(skip in line for line in header):
             warn(f"{skip!r} in job-directives-skip is part of no directive. --dry-run prints them.")
-
-
-def script_of(job: Any, config: ClusterConfig) -> str:
-    if config.kind == "htcondor" and _setting(config, "job_script_prologue"):
-        start_with_bash(job)
-    return str(job.job_script())
 
 
 def job_script(config: ClusterConfig, store: Path) -> str:
     """The script that each job would run, with stand-ins for the scheduler's address and the keys."""
     if config.kind == "local":
-        raise InputError("A dry run prints a job script, so it needs --cluster with a SLURM or HTCondor file.")
+        raise InputError("A dry run prints a job script, so it needs --cluster with the file of a batch system.")
     logs = log_folder(config, store)
-    options = job_options(config, logs, Key("KEY", key_folder(config, logs) / "KEY") if config.tls else None)
+    key = Key("KEY", key_folder(config, logs) / "KEY", "CERTIFICATE") if config.tls else None
+    options = job_options(config, logs, key)
     missing = [folder for folder in (logs, *logs.parents) if not folder.exists()]
-    job = jobqueue_cluster(config.kind).job_cls(f"{options['protocol']}SCHEDULER:PORT", name="bwdask-0", **options)
+    job = job_class(config)(f"{options['protocol']}SCHEDULER:PORT", name="bwdask-0", **options)
     for folder in missing:
         folder.rmdir()
-    return script_of(job, config)
+    return str(job.job_script())

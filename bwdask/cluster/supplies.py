@@ -1,52 +1,158 @@
-"""The driver's answers to workers' requests. They are made beside its main loop, so a slow disk holds up no result."""
+"""Data from the driver to a worker that cannot be called: the pool's shared object, and whatever a task asks for.
+
+The worker logs its question as a Dask event, and waits on a Dask queue, into which the driver puts the answer.
+"""
 
 import pickle
+import shutil
 import threading
+import uuid
 import zlib
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing, suppress
+from pathlib import Path
 
-from bwdask.cluster.relay import Channel, Message
-from bwdask.cluster.sandbox import Context
-from bwdask.cluster.shifts import Request
+from distributed import Client, Event, Queue, Worker
+
+from bwdask.cluster.asking import Supplier
+from bwdask.cluster.insides import client_of
+from bwdask.cluster.sandbox import Context, ProcessKilled
 from bwdask.errors import InputError, RunError
 
-# So many answers are on their way at once, which bounds the memory. A receipt is awaited for so many seconds.
-_AT_ONCE, _PATIENCE = 16, 10.0
+# The number of answers on their way at once, which bounds the memory, and the wait for each one's receipt. Choices.
+_ANSWERS_AT_ONCE = 16
+_RECEIPT_SECONDS = 10
+_ANSWER_SECONDS = 3600
+# By topic. A worker that is a thread of the driver's process needs no network.
+_in_this_process: dict[str, "Supplies"] = {}
 
 
 class Supplies:
-    def __init__(self, channel: Channel, context: Context) -> None:
-        self._channel, self._context = channel, zlib.compress(pickle.dumps(context), 1)
-        self._threads = ThreadPoolExecutor(_AT_ONCE, "bwdask-supplies")
-        self._receipts: dict[str, threading.Event] = {}
+    """The driver's end. It answers in threads of its own, so that a slow disk holds up no result."""
 
-    def answer(self, worker: str, shift: str, request: Request) -> None:
-        self._receipts[shift] = receipt = threading.Event()
-        self._threads.submit(self._send, worker, shift, request, receipt)
+    def __init__(self, client: Client, topic: str, context: Context) -> None:
+        self._client = client
+        self._topic = topic
+        self._context = zlib.compress(pickle.dumps(context), 1)
+        self._threads = ThreadPoolExecutor(_ANSWERS_AT_ONCE, "bwdask-supplies")
+        _in_this_process[topic] = self
 
-    def settle(self, shift: str) -> None:
-        """The shift has its answer, or needs it no more."""
-        if receipt := self._receipts.pop(shift, None):
-            receipt.set()
-
-    def _send(self, worker: str, shift: str, request: Request, receipt: threading.Event) -> None:
-        if receipt.is_set():
-            return
-        answer: list[bytes] | Exception
+    def answer(self, question: bytes) -> bytes:
+        """The supplier's bytes for each key, or its error, pickled. With no supplier, the pool's context is wanted."""
         try:
-            answer = request.supplier(request.keys) if request.supplier else [self._context]
+            supplier, keys = pickle.loads(question)
+            return pickle.dumps(supplier(keys) if supplier else [self._context])
         except InputError as error:
-            answer = error
+            return pickle.dumps(error)
         except Exception as error:
-            answer = RunError(f"the driver could not send its data: {error!r}")
-        # The main loop reports a lost scheduler.
-        with suppress(RunError):
-            self._channel.post([Message(worker, shift, pickle.dumps(answer))])
-            del answer
-            receipt.wait(_PATIENCE)
+            return pickle.dumps(RunError(f"the driver could not send its data: {error!r}"))
+
+    def answer_later(self, reply_to: str, question: bytes) -> None:
+        if self._topic in _in_this_process:
+            self._threads.submit(self._send, reply_to, question)
+
+    def _send(self, reply_to: str, question: bytes) -> None:
+        with closing(Queue(reply_to, self._client)) as reply:
+            reply.put(self.answer(question))
+        receipt = Event(reply_to, self._client)
+        receipt.wait(_RECEIPT_SECONDS)
+        receipt.clear()
 
     def close(self) -> None:
-        for shift in list(self._receipts):
-            self.settle(shift)
+        del _in_this_process[self._topic]
         self._threads.shutdown(wait=False, cancel_futures=True)
+        self._context = b""
+
+
+class DiskCache:
+    """Up to `room` bytes under `parent`, or half of its free space. What has lain unused longest goes first."""
+
+    def __init__(self, parent: str, room: float) -> None:
+        self.lock = threading.Lock()
+        self._folder = Path(parent, f"bwdask-{uuid.uuid4().hex}")
+        self._room = room
+        self._used = 0
+        # The file, size and checksum of each key's data.
+        self._entries: OrderedDict[Hashable, tuple[Path, int, int]] = OrderedDict()
+
+    def get(self, key: Hashable) -> bytes | None:
+        with suppress(KeyError, OSError):
+            file, _, checksum = self._entries[key]
+            self._entries.move_to_end(key)
+            data = file.read_bytes()
+            return data if zlib.crc32(data) == checksum else None
+        return None
+
+    def put(self, key: Hashable, data: bytes) -> None:
+        """With no disk to spare, the data are simply sent again when they are next needed."""
+        with suppress(OSError):
+            if not self._folder.exists():
+                self._folder.mkdir(0o700)
+                self._room = min(self._room, shutil.disk_usage(self._folder).free / 2)
+            if key in self._entries:
+                self._drop(key)
+            file = self._folder / uuid.uuid4().hex
+            file.write_bytes(data)
+            self._entries[key] = (file, len(data), zlib.crc32(data))
+            self._used += len(data)
+            while self._used > self._room:
+                self._drop(next(iter(self._entries)))
+
+    def _drop(self, key: Hashable) -> None:
+        file, size, _ = self._entries.pop(key)
+        self._used -= size
+        file.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+class LineToDriver:
+    """A worker's end, for the length of one task. `check` raises if the task is no longer wanted."""
+
+    def __init__(self, worker: Worker, topic: str, cache: DiskCache, check: Callable[[], None]) -> None:
+        self._worker = worker
+        self._topic = topic
+        self._cache = cache
+        self._check = check
+        self._client: Client | None = None
+
+    def ask(self, supplier: Supplier | None, keys: list) -> list[bytes] | Exception:
+        """The bytes for each key, from the cache or else from the driver, or the error that the driver met."""
+        # One thread at a time, or all that begin a band together would fetch it.
+        with self._cache.lock:
+            found = {key: self._cache.get((supplier, key)) for key in keys}
+            missing = [key for key, data in found.items() if data is None]
+            answer = pickle.loads(self._fetch(pickle.dumps((supplier, missing)))) if missing else []
+            if isinstance(answer, Exception):
+                return answer
+            for key, data in zip(missing, answer, strict=True):
+                self._cache.put((supplier, key), data)
+                found[key] = data
+        return [found[key] or b"" for key in keys]
+
+    def _fetch(self, question: bytes) -> bytes:
+        if local := _in_this_process.get(self._topic):
+            return local.answer(question)
+        self._check()
+        name = f"bwdask-{uuid.uuid4().hex}"
+        thread = ThreadPoolExecutor(1)
+        try:
+            self._client = self._client or client_of(self._worker)
+            with closing(Queue(name, self._client)) as reply:
+                answer = thread.submit(reply.get, _ANSWER_SECONDS)
+                self._worker.log_event(self._topic, {"question": question, "reply_to": name})
+                while wait([answer], 0.2).not_done:
+                    self._check()
+                Event(name, self._client).set()
+                return answer.result()
+        except OSError as error:
+            raise ProcessKilled(f"it could not get its data from the driver: {error!r}") from None
+        finally:
+            thread.shutdown(wait=False)
+
+    def close(self) -> None:
+        if self._client:
+            self._client.close()

@@ -16,14 +16,12 @@ def exit_on_termination() -> Iterator[None]:
         signal.signal(number, signal.SIG_IGN)
         raise KeyboardInterrupt
 
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    taken = [
-        one for one in (signal.SIGTERM, signal.SIGHUP) if in_main_thread and signal.getsignal(one) == signal.SIG_DFL
-    ]
-    for one in taken:
-        signal.signal(one, interrupt)
+    signals = (signal.SIGTERM, signal.SIGHUP) if threading.current_thread() is threading.main_thread() else ()
+    unhandled = [number for number in signals if signal.getsignal(number) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, interrupt)
     try:
         yield
     finally:
-        for one in taken:
-            signal.signal(one, signal.SIG_DFL)
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)

@@ -1,51 +1,34 @@
-"""A worker's leaving before its job's time is up."""
+"""How much time a worker's batch job has left. The job script sets the two variables."""
 
-import asyncio
+import os
+import re
 import time
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
 
-import psutil
-from distributed import Worker, WorkerPlugin
-
-from bwdask.cluster.insides import stop_accepting
+START_VARIABLE = "BWDASK_JOB_START"
+WALLTIME_VARIABLE = "BWDASK_WALLTIME"
 
 
-class LeaveInTime(WorkerPlugin):
-    """Has a worker finish its tasks and leave when another might not fit in its job's wall time.
+def is_batch_job() -> bool:
+    """Whether this process belongs to a job that bwdask submitted."""
+    return START_VARIABLE in os.environ
 
-    Dask's own `--lifetime` does not wait for the running task.
-    """
 
-    name = "bwdask-leave-in-time"
+def _job_start() -> float:
+    """In Unix time. The batch system may have begun to count before the script ran, as while it copied files."""
+    starts = [os.environ.get(name, "") for name in (START_VARIABLE, "SLURM_JOB_START_TIME")]
+    with suppress(OSError, KeyError):
+        job_ad = Path(os.environ["_CONDOR_JOB_AD"]).read_text(errors="replace")
+        starts += re.findall(r"(?m)^JobCurrentStartDate = (\d+)$", job_ad)
+    return min((int(start) for start in starts if start.isdecimal()), default=time.time())
 
-    def __init__(self, walltime: float) -> None:
-        self.walltime = walltime
 
-    def setup(self, worker: Worker) -> None:
-        self._worker = worker
-        self._running: set[Any] = set()
-        self._longest, self._leaving = 0.0, False
-        self._deadline = psutil.Process().create_time() + self.walltime - min(120, 0.1 * self.walltime)
-        self._watcher = asyncio.ensure_future(self._watch())
-
-    def teardown(self, worker: Worker) -> None:
-        if not self._leaving:
-            self._watcher.cancel()
-
-    def transition(self, key: Any, start: str, finish: str, **kwargs: Any) -> None:
-        (self._running.add if finish == "executing" else self._running.discard)(key)
-
-    def fits_another(self, seconds: float = 0.0) -> bool:
-        """Whether there is time for a task as long as any so far, of which the last took `seconds`."""
-        self._longest = max(self._longest, seconds)
-        return time.time() + 1.5 * self._longest < self._deadline
-
-    async def _watch(self) -> None:
-        while self.fits_another():
-            await asyncio.sleep(0.2)
-        self._leaving = True
-        stop_accepting(self._worker)
-        # A shift ends only when the driver has its last result.
-        while self._running:
-            await asyncio.sleep(0.2)
-        await self._worker.close(nanny=True, reason="near its wall time")
+def has_time_for(longest_task: float) -> bool:
+    """Whether a task half as long again as the longest so far, in seconds, would fit. A first task is always tried."""
+    if not (longest_task and WALLTIME_VARIABLE in os.environ):
+        return True
+    walltime = float(os.environ[WALLTIME_VARIABLE])
+    # The margin for leaving is a choice: a tenth of the wall time, up to two minutes.
+    deadline = _job_start() + walltime - min(120, walltime / 10)
+    return time.time() + 1.5 * longest_task < deadline

@@ -12,14 +12,15 @@ from distributed.comm.addressing import get_address_host_port
 from bwdask.cluster.scripts import NETWORK_REMEDY, SETTINGS_VARIABLE
 from bwdask.cluster.settings import settings
 
-_PATIENCE = 20.0
+# A choice: long enough for a passing fault of the network, and short enough to tell the user within a minute.
+_PATIENCE_SECONDS = 20.0
 
 
 def _require_scheduler(address: str) -> None:
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
         try:
-            return socket.create_connection(get_address_host_port(address), _PATIENCE / 2).close()
+            return socket.create_connection(get_address_host_port(address), _PATIENCE_SECONDS / 2).close()
         except OSError as error:
             if time.monotonic() > deadline:
                 sys.exit(f"{socket.gethostname()} cannot reach the scheduler at {address} ({error}). {NETWORK_REMEDY}")

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from bwdask.cluster.asking import can_ask
 from bwdask.console import say
-from bwdask.data import sft_parcels
+from bwdask.data import sft_transfer
 from bwdask.data.bin_ranges import common_ranges, contains, intersection, merged, position_in
 from bwdask.errors import InputError
 from bwdask.formats.sft import read_bins
@@ -146,7 +146,7 @@ class SftFiles:
             with suppress(OSError):
                 return self._read_files(detector, times, bins, is_worker=True)
             known = self.times[detector]
-            return sft_parcels.fetch(_supply, self._token, detector, _locate(known, times)[1], known.size, bins)
+            return sft_transfer.fetch(_supply, self._token, detector, _locate(known, times)[1], known.size, bins)
         try:
             return self._read_files(detector, times, bins, is_worker=False)
         except OSError as error:
@@ -207,7 +207,7 @@ def is_in_sight(path: str, size: int, modified: int) -> bool:
     return status.st_size == size and status.st_mtime_ns in (modified, modified - modified % NANOSECONDS)
 
 
-def _supply(keys: list[sft_parcels.Parcel]) -> list[bytes]:
+def _supply(keys: list[sft_transfer.Chunk]) -> list[bytes]:
     """On the driver: read the bins that a worker asks for."""
     token = keys[0].source
     detector = keys[0].detector
@@ -220,7 +220,7 @@ def _supply(keys: list[sft_parcels.Parcel]) -> list[bytes]:
     def read(rows: NDArray, bins: range) -> NDArray:
         return source.read(detector, source.times[detector][rows], bins)
 
-    return sft_parcels.pack(read, keys)
+    return sft_transfer.pack(read, keys)
 
 
 def _locate(known: NDArray, wanted: NDArray) -> tuple[NDArray, NDArray]:

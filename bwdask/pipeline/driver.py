@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bwdask.cluster.backlog import Backlog, Task
-from bwdask.cluster.launch import Resources
+from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.pool import Finished, pool_on
 from bwdask.console import warn
 from bwdask.data.loading import load_dataset
@@ -29,7 +29,8 @@ from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
 from bwdask.tasks.tiles import TileFunction, search_tile, trimmed
 
-_MOST_BANDS_IN_A_RUN = 32
+# Both are choices, not tuned.
+_MOST_BANDS_IN_A_GROUP = 32
 _MOST_FAILURES_IN_A_ROW = 200
 
 
@@ -40,8 +41,12 @@ def run_search(
     check_engine(engine)
     require_runnable(search)
     with ExitStack() as stack:
-        # Made when first needed and then kept, so that the run waits in a batch queue only once.
-        connect = cache(lambda: stack.enter_context(resources.connect(Path(store).expanduser().absolute())))
+
+        @cache
+        def connect() -> Connection:
+            """Start the workers when they are first needed, and keep them, so as to wait in a batch queue only once."""
+            return stack.enter_context(resources.connect(Path(store).expanduser().absolute()))
+
         # Data and tiles: index the SFTs into segments, then lay the template bank over them and cut it up.
         joined = joins_sfts(store)
         index_on_workers(search, lambda: pool_on(connect(), None, stop=watch.stop))
@@ -57,8 +62,9 @@ def run_search(
             verify_checksums(pool, writer, watch.say)
             survey(pool, writer)
             # Engine: on a worker, `tile` loads its band and gives the toplist and histogram of its templates.
+            tiles = pool.stream(_tiles_left(writer, tile, engine, resources), kind="tile")
             with watch.tiles() as show:
-                for finished in _until_hopeless(pool.stream(_tiles_left(writer, tile, engine, resources))):
+                for finished in _until_hopeless(tiles):
                     # Reduction: merge those into the band's and the search's. None only marks the passing of time.
                     if finished and finished.failure:
                         writer.set_aside(finished.key, finished.failure)
@@ -76,30 +82,32 @@ def run_search(
 def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources: Resources) -> Backlog:
     """A task for each tile that is not stored yet, in a group for each band.
 
-    Where workers may have to be sent their SFT bins, a group is a run of bands, as neighbours share most of theirs.
+    Where workers may have to be sent their SFT bins, a group has several bands, as neighbours share most of theirs.
     """
-    tiling, run = writer.job.tiling, 1
-    if isinstance(writer.job.dataset.source, SftFiles) and not resources.local_workers:
-        run = int(np.clip(tiling.n_bands // (2 * (resources.workers or 1)), 1, _MOST_BANDS_IN_A_RUN))
-
+    tiling = writer.job.tiling
     function = partial(trimmed, tile)
+    bands_per_group = 1
+    if isinstance(writer.job.dataset.source, SftFiles) and not resources.local_workers:
+        # Each worker should have at least two groups.
+        bands_per_group = int(np.clip(tiling.n_bands // (2 * (resources.workers or 1)), 1, _MOST_BANDS_IN_A_GROUP))
 
-    def from_band(lowest: int) -> Iterator[Task]:
-        for band in range(lowest, min(lowest + run, tiling.n_bands)):
+    def group(first_band: int) -> Iterator[Task]:
+        for band in range(first_band, min(first_band + bands_per_group, tiling.n_bands)):
             first, stop = tiling.first_tiles[[band, band + 1]]
             for number in first + np.flatnonzero(writer.status[first:stop] != TileStatus.DONE):
                 yield Task(int(number), function, (int(number), engine, writer.floor(band)))
 
-    return Backlog(map(from_band, range(0, tiling.n_bands, run)), tiling.n_tiles - writer.n_done)
+    return Backlog(map(group, range(0, tiling.n_bands, bands_per_group)), tiling.n_tiles - writer.n_done)
 
 
 def _until_hopeless(tiles: Iterable[Finished | None]) -> Iterator[Finished | None]:
-    """Pass the tiles on. Warn of each that failed, and stop the run if nothing else comes."""
+    """Pass the tiles on. Warn of each that failed, and stop the run if only failures come."""
     in_a_row = 0
     for finished in tiles:
         yield finished
         if finished and finished.failure:
-            in_a_row, cause = in_a_row + 1, finished.failure.strip().splitlines()[-1]
+            in_a_row += 1
+            cause = finished.failure.strip().splitlines()[-1]
             warn(f"Tile {finished.key} keeps failing, and is set aside: {cause}")
             if in_a_row >= _MOST_FAILURES_IN_A_ROW:
                 raise RunError(f"{in_a_row} tiles in a row failed, so the run was stopped. The last: {cause}")

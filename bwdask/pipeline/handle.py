@@ -15,11 +15,24 @@ from bwdask.store.reading import read_group
 
 
 class RunHandle:
-    """A search that runs in the background. Made by `bwdask.start`."""
+    """A search that runs in the background. `bwdask.start` makes it. In a notebook, it shows the dashboard's view.
+
+    Parameters
+    ----------
+    work : callable
+        Runs the search under a given watch, and returns its toplist. An error before it has its store is raised here.
+    on_exit : callable
+        Called in the caller's thread once the run is known to be over.
+
+    Examples
+    --------
+    >>> handle = bwdask.start(search, "out.zarr")
+    >>> toplist = handle.result()
+    """
 
     def __init__(self, work: Callable[[Watch], xr.Dataset], on_exit: Callable[[], None]) -> None:
-        """Start the work, and wait until it is under way. Whatever stops it before it has its store is raised here."""
-        self._watch, self._on_exit = Watch(quiet=True), on_exit
+        self._watch = Watch(quiet=True)
+        self._on_exit = on_exit
         self._outcome: Future[xr.Dataset] = Future()
         # Python waits for other threads before it calls atexit, so only a daemon can be cancelled from there.
         self._thread = threading.Thread(target=self._execute, args=(work,), name="bwdask", daemon=True)
@@ -50,27 +63,92 @@ class RunHandle:
 
     @property
     def dashboard_url(self) -> str | None:
+        """The address of the search's page on the dashboard, or None if there is no dashboard."""
         return self._watch.dashboard_url
 
     def progress(self) -> Progress:
-        """The totals: `fraction`, `n_tiles`, `n_tiles_done`, `n_tiles_failed`, `n_templates`, `seconds_left`..."""
+        """Give the totals so far.
+
+        Returns
+        -------
+        Progress
+            It has `fraction` (of the cost, from 0 to 1), `n_tiles`, `n_tiles_done`, `n_tiles_failed`, `n_templates`,
+            `workers` and `seconds_left`.
+
+        Examples
+        --------
+        >>> handle = bwdask.start(search, "out.zarr")
+        >>> handle.progress().n_tiles_done
+        """
         return self._watch.progress
 
     def toplist(self) -> xr.Dataset:
-        """The overall toplist as stored so far, which is at most half a minute behind."""
+        """Read the overall toplist as stored so far, which is usually at most half a minute behind.
+
+        Returns
+        -------
+        xarray.Dataset
+            The loudest templates along `rank`, as `open_results` gives them.
+
+        Examples
+        --------
+        >>> handle = bwdask.start(search, "out.zarr")
+        >>> handle.toplist().freq
+        """
         return read_group(self._watch.writer.path)
 
     def done(self) -> bool:
+        """Tell whether the run is over.
+
+        Returns
+        -------
+        bool
+            True once it has finished, failed or been cancelled.
+
+        Examples
+        --------
+        >>> handle = bwdask.start(search, "out.zarr")
+        >>> handle.done()
+        """
         return self._outcome.done()
 
     def cancel(self) -> None:
-        """Stop, store what is finished and remove any jobs. Starting the search again resumes it."""
+        """Stop the run, store the finished tiles and remove any batch jobs. Starting the search again resumes it.
+
+        Examples
+        --------
+        >>> handle = bwdask.start(search, "out.zarr")
+        >>> handle.cancel()
+        """
         self._watch.stop.set()
         self._thread.join()
         self._on_exit()
 
     def result(self, timeout: float | None = None) -> xr.Dataset:
-        """Wait, then return or raise what `bwdask.run` would. Raises `TimeoutError` after `timeout` seconds."""
+        """Wait for the run, then return or raise what `bwdask.run` would.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The longest wait, in seconds. By default there is no limit.
+
+        Returns
+        -------
+        xarray.Dataset
+            The overall toplist.
+
+        Raises
+        ------
+        TimeoutError
+            If the time runs out. The run goes on.
+        RunError
+            If the run was cancelled, ended incomplete, or failed its check against LAL.
+
+        Examples
+        --------
+        >>> handle = bwdask.start(search, "out.zarr")
+        >>> toplist = handle.result(timeout=600)
+        """
         self._outcome.exception(timeout)
         self._on_exit()
         return self._outcome.result()
@@ -79,7 +157,9 @@ class RunHandle:
         if not self.done():
             return "running"
         error = self._outcome.exception()
-        return "finished" if error is None else "cancelled" if isinstance(error, Stopped) else f"stopped: {error}"
+        if error is None:
+            return "finished"
+        return "cancelled" if isinstance(error, Stopped) else f"stopped: {error}"
 
     def __repr__(self) -> str:
         return f"<{self._watch.view.title}, {self._state()}; {self.progress()}>"

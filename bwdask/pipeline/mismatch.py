@@ -131,10 +131,10 @@ def mismatch_study(
     if store:
         path, unfinished = reserve_study(store)
         log = TaskLog(unfinished, [search.to_dict(), job.dataset.identity()])
-        results = log.compute(tasks, "injections", lambda: open_pool(resources, path, job))
+        results = log.compute(tasks, "injections", lambda: open_pool(resources, path, job), kind="mismatch")
     else:
         with open_pool(resources, Path("mismatch").absolute(), job) as pool:
-            results = dict(counted(pool.map(tasks), injections, "injections"))
+            results = dict(counted(pool.map(tasks, kind="mismatch"), injections, "injections"))
     in_order = [results[number] for number in range(injections)]
     summaries = np.array([summary for summary, _ in in_order])
     coherent = np.array([by_segment for _, by_segment in in_order])

@@ -10,14 +10,17 @@ from bwdask.forecast.strays import stray_injections
 from bwdask.job import Job
 from bwdask.search.model import Search
 
-_LONG_RUN = 7 * 86400
+# Both are choices: a local run of over a week is warned of, and so is a job with time for under three tiles.
+_LONG_RUN_SECONDS = 7 * 86400
+_FEWEST_TILES_A_JOB = 3
 
 
 def require_runnable(search: Search) -> None:
     """Refuse what a plan only warns about."""
     if not isinstance(search, Search):
         raise InputError(f"Found {search!r}, but a bwdask.Search is wanted: use bwdask.Search.from_file(path).")
-    if search.data.simulate and (problem := sft_length_problem(search, search.data.simulate.tsft)):
+    problem = sft_length_problem(search, search.data.simulate.tsft) if search.data.simulate else None
+    if problem:
         raise InputError(problem)
 
 
@@ -27,6 +30,7 @@ def doubts(job: Job) -> list[str]:
 
 
 def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:
+    """Say what the search will cost, and warn of what looks wrong. Refuses a tile that would not fit in memory."""
     cost = estimate_cost(job, quick=True)
     require_fits_memory(cost)
     seconds = cost.seconds[engine]
@@ -39,14 +43,15 @@ def announce(job: Job, engine: str, resources: Resources, quiet: bool) -> None:
             f"Searching about {cost.n_templates:.2g} template(s) in {job.tiling.n_tiles:,} tile(s), over "
             f"{job.statistic.n_segments} segment(s): roughly {readable_time(seconds)} of one core."
         )
-    if resources.local_workers and seconds / resources.local_workers > _LONG_RUN:
+    if resources.local_workers and seconds / resources.local_workers > _LONG_RUN_SECONDS:
         warn(
             f"This search would run for about {readable_time(seconds / resources.local_workers)} on this machine's "
             f"{resources.local_workers} worker(s). Stop it with Ctrl-C and use --cluster, or see `bwdask plan`."
         )
+    tile_seconds = seconds / job.tiling.n_tiles
     walltime = resources.config.walltime
-    if walltime and 3 * seconds / job.tiling.n_tiles > walltime:
+    if walltime and _FEWEST_TILES_A_JOB * tile_seconds > walltime:
         warn(
-            f"A tile takes about {readable_time(seconds / job.tiling.n_tiles)}, which leaves little of a job's "
+            f"A tile takes about {readable_time(tile_seconds)}, which leaves little of a job's "
             f"{readable_time(walltime)}. Raise walltime, or lower bank.tile_templates."
         )

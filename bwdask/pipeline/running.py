@@ -27,8 +27,43 @@ def run(
 ) -> xr.Dataset:
     """Run a search, or resume it, and return its overall toplist.
 
-    It runs on `client`, or on `workers` jobs of the batch system that the `cluster` file describes, or on
-    this machine. Raises `InputError` for bad input, and `RunError` if the search ends incomplete.
+    It runs on `client`, or on the batch system that the `cluster` file describes, or else on this machine.
+
+    Parameters
+    ----------
+    search : Search
+        The search to run.
+    store : str or path
+        The Zarr store for the results. If it holds part of this search, the run resumes from there.
+    client : distributed.Client, optional
+        A Dask client of your own to run on. It is left open. Leave out the last three arguments with it.
+    engine : {"fast", "lal"}
+        What computes the statistic. "lal" is the slow reference.
+    workers : int, optional
+        The number of local processes (by default, one for each core), or of batch jobs (by default, 1).
+    cluster : str or path, optional
+        A cluster file, in dask-jobqueue's form. Give "FILE:SCHEDULER" if it describes several batch systems.
+    dashboard_address : str, optional
+        Where the dashboard listens: "HOST:PORT", "PORT" for loopback, or "off". By default, 127.0.0.1:8787 if free.
+
+    Returns
+    -------
+    xarray.Dataset
+        The loudest templates of the whole search along `rank`, as `open_results` gives them. Each variable has its
+        unit as an attribute: Hz for `freq`, light seconds for `asini`, s for `period`, and GPS s for `tasc`.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data are bad, or the store belongs to another search.
+    RunError
+        If the search ends incomplete, or fails its check against LAL.
+
+    Examples
+    --------
+    >>> toplist = bwdask.run(search, "first.zarr", workers=1)
+    >>> float(toplist.freq[0])
+    >>> bwdask.run(search, "large.zarr", cluster="cluster.yaml", workers=100)  # doctest: +SKIP
     """
     resources = Resources(client, cluster, workers, dashboard_address)
     with exit_on_termination():
@@ -45,7 +80,41 @@ def start(
     cluster: UserPath | None = None,
     dashboard_address: str | None = None,
 ) -> RunHandle:
-    """Like `run`, but return a handle as soon as the search is checked and under way."""
+    """Run a search in the background, or resume it. Returns as soon as the search is checked and under way.
+
+    Parameters
+    ----------
+    search : Search
+        The search to run.
+    store : str or path
+        The Zarr store for the results. If it holds part of this search, the run resumes from there.
+    client : distributed.Client, optional
+        A Dask client of your own to run on. It is left open. Leave out the last three arguments with it.
+    engine : {"fast", "lal"}
+        What computes the statistic. "lal" is the slow reference.
+    workers : int, optional
+        The number of local processes (by default, one for each core), or of batch jobs (by default, 1).
+    cluster : str or path, optional
+        A cluster file, in dask-jobqueue's form. Give "FILE:SCHEDULER" if it describes several batch systems.
+    dashboard_address : str, optional
+        Where the dashboard listens: "HOST:PORT", "PORT" for loopback, or "off". By default, 127.0.0.1:8787 if free.
+
+    Returns
+    -------
+    RunHandle
+        For watching the search, waiting for it, or cancelling it.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data are bad, or the store belongs to another search.
+
+    Examples
+    --------
+    >>> handle = bwdask.start(search, "background.zarr", workers=1)
+    >>> handle.progress().fraction
+    >>> handle.cancel()
+    """
     resources = Resources(client, cluster, workers, dashboard_address)
     # Batch jobs must be removed even if Python is terminated; a local run simply dies with it.
     signals = ExitStack()

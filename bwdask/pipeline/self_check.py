@@ -45,7 +45,7 @@ def _recomputed_scores(
         for first in all_segments[::_SEGMENTS_A_TASK]:
             segments = all_segments[first : first + _SEGMENTS_A_TASK]
             tasks.append([Task((band, first), recompute, (band, entries[bands == band], segments, clipped))])
-    parts = dict(counted(pool.map(tasks), len(tasks), _PROGRESS_LABEL))
+    parts = dict(counted(pool.map(tasks, kind="self_check"), len(tasks), _PROGRESS_LABEL))
 
     # The parts are added in a fixed order, so that rounding does not depend on which task ended first.
     shape = next(iter(parts.values())).shape[1:]
@@ -75,7 +75,7 @@ def _lal_scores(pool: Pool, job: Job, entries: NDArray, bands: NDArray) -> tuple
             [Task(band, estimate_with_lal, (band, entries[bands == band], sample))]
             for band in np.unique(bands).tolist()
         ]
-        for band, estimates in counted(pool.map(tasks), len(tasks), _PROGRESS_LABEL):
+        for band, estimates in counted(pool.map(tasks, kind="self_check"), len(tasks), _PROGRESS_LABEL):
             scores[bands == band] = estimates
 
     has_passed = np.abs(entries["score"] - scores) <= _tolerance(job, scores)

@@ -18,38 +18,50 @@ from bwdask.search.model import Search
 from bwdask.store.reading import group_attrs
 from bwdask.store.writer import StoreWriter
 
-# The driver reads the headers of so many files, or bytes of files, sooner than workers could start.
-_FEW_FILES, _FEW_BYTES = 2000, 10e9
-# It verifies so many bytes itself, if the workers cannot: about a minute's reading.
+# All are choices. The driver reads the headers of this many files, or bytes of files, sooner than workers could start.
+_FEW_FILES = 2000
+_FEW_BYTES = 10e9
+# It verifies this many bytes itself, if the workers cannot: about a minute's reading.
 _MOST_VERIFIED_HERE = 10e9
-_FILES_A_TASK, _BYTES_A_TASK = 200, 2e9
+# The files are shared out among at least this many tasks, each within the two limits.
+_FEWEST_TASKS = 256
+_FILES_A_TASK = 200
+_BYTES_A_TASK = 2e9
 
 
-def _in_parts(files: Files) -> list[Files]:
-    parts: list[Files] = []
-    most, size = min(_FILES_A_TASK, len(files) // 256 + 1), 0
+def _total_bytes(files: Files) -> int:
+    return sum(stamp.size for stamp in files.values())
+
+
+def _in_batches(files: Files) -> list[Files]:
+    most_files = min(_FILES_A_TASK, len(files) // _FEWEST_TASKS + 1)
+    batches: list[Files] = []
+    batch_bytes = 0
     for path, stamp in files.items():
-        if not parts or len(parts[-1]) == most or size > _BYTES_A_TASK:
-            parts.append({})
-            size = 0
-        parts[-1][path] = stamp
-        size += stamp.size
-    return parts
+        if not batches or len(batches[-1]) == most_files or batch_bytes > _BYTES_A_TASK:
+            batches.append({})
+            batch_bytes = 0
+        batches[-1][path] = stamp
+        batch_bytes += stamp.size
+    return batches
 
 
 def _on_workers(
-    pool: Pool, function: Callable[..., dict], files: Files, what: str, *more: float, reserve: int = 0
+    pool: Pool, function: Callable[..., dict], files: Files, what: str, *arguments: float, reserve: int = 0
 ) -> Iterator[tuple[str, Any]]:
-    """Each file's result, if a worker sees the file. It is offered again while others are being seen."""
-    left = dict(files)
-    while left:
-        before, parts = len(left), _in_parts(left)
-        tasks = ([Task(number, function, (part, *more))] for number, part in enumerate(parts))
-        for _, results in counted(pool.map(tasks, reserve), len(parts), f"batches of SFT files {what}"):
+    """Yield the path and result of each file that a worker sees.
+
+    Another worker may see what one could not, so the rest are offered again until a round finds none.
+    """
+    unseen = dict(files)
+    while unseen:
+        n_offered = len(unseen)
+        tasks = [[Task(number, function, (batch, *arguments))] for number, batch in enumerate(_in_batches(unseen))]
+        for _, results in counted(pool.map(tasks, reserve), len(tasks), f"batches of SFT files {what}"):
             for path, result in results.items():
-                del left[path]
+                del unseen[path]
                 yield path, result
-        if len(left) == before:
+        if len(unseen) == n_offered:
             return
 
 
@@ -60,40 +72,46 @@ def index_on_workers(search: Search, open_pool: Callable[[], AbstractContextMana
     band = indexed_band(search)
     with closing(SftMemory()) as memory:
         files = unscanned(memory, search.data.sfts, *band) if memory.works else {}
-        if len(files) <= _FEW_FILES and sum(stamp.size for stamp in files.values()) <= _FEW_BYTES:
+        if len(files) <= _FEW_FILES and _total_bytes(files) <= _FEW_BYTES:
             return
         say(f"Indexing {len(files):,} SFT file(s) on the workers.")
+        n_unseen = len(files)
         with open_pool() as pool:
-            left = len(files)
-            for path, found in _on_workers(pool, scan_files, files, "indexed", *band, reserve=len(files)):
-                memory.note(path, files[path], found._asdict().items())
-                left -= 1
-        if left:
-            say(f"The workers cannot see {left:,} of the SFT files, so their headers are read here.")
+            for path, headers in _on_workers(pool, scan_files, files, "indexed", *band, reserve=len(files)):
+                memory.note(path, files[path], headers._asdict().items())
+                n_unseen -= 1
+        if n_unseen:
+            say(f"The workers cannot see {n_unseen:,} of the SFT files, so their headers are read here.")
 
 
 def verify_checksums(pool: Pool, writer: StoreWriter, say: Callable[[str], None]) -> None:
-    """Of the files that have not been verified since they were last touched."""
-    source, provenance = writer.job.dataset.source, group_attrs(writer.path, "provenance")
-    if not isinstance(source, SftFiles) or (stamp := source.file_stamp()) == provenance["validated_files"]:
+    """Verify the SFT files that have not been verified since they were last touched, and note that in the store."""
+    source = writer.job.dataset.source
+    if not isinstance(source, SftFiles):
+        return
+    provenance = group_attrs(writer.path, "provenance")
+    stamp_of_all = source.file_stamp()
+    if stamp_of_all == provenance["validated_files"]:
         return
     with closing(SftMemory()) as memory:
         stamps = ((path, Stamp.of(path)) for path in source.paths)
-        left = {path: found for path, found in stamps if memory.recall(path, found, "verified") is None}
-        if left:
-            say(f"Verifying the checksums of {len(left):,} SFT file(s).")
-        for path, _ in _on_workers(pool, verify_files, left, "verified", reserve=writer.status.size - writer.n_done):
-            memory.note(path, left.pop(path), [("verified", b"")])
-        if (size := sum(found.size for found in left.values())) > _MOST_VERIFIED_HERE:
+        unverified = {path: stamp for path, stamp in stamps if memory.recall(path, stamp, "verified") is None}
+        if unverified:
+            say(f"Verifying the checksums of {len(unverified):,} SFT file(s).")
+        n_tiles_left = writer.status.size - writer.n_done
+        for path, _ in _on_workers(pool, verify_files, unverified, "verified", reserve=n_tiles_left):
+            memory.note(path, unverified.pop(path), [("verified", b"")])
+        if _total_bytes(unverified) > _MOST_VERIFIED_HERE:
             note = (
-                f"The checksums of {len(left):,} SFT file(s) were not verified: the workers cannot see them, and "
-                f"{size / 1e9:,.0f} GB is too much for the driver to read."
+                f"The checksums of {len(unverified):,} SFT file(s) were not verified: the workers cannot see them, and "
+                f"{_total_bytes(unverified) / 1e9:,.0f} GB is too much for the driver to read."
             )
             warn(f"{note} Start this command once on workers that see them, or use lalpulsar_SFTvalidate.")
             writer.annotate("provenance", notes=list(dict.fromkeys([*provenance["notes"], note])))
             return
-        for path in counted(left, len(left), "SFT files verified here, as the workers cannot see them") if left else ():
-            sft.validate([path])
-            memory.note(path, left[path], [("verified", b"")])
+        if unverified:
+            for path in counted(unverified, len(unverified), "SFT files verified here, as the workers cannot see them"):
+                sft.validate([path])
+                memory.note(path, unverified[path], [("verified", b"")])
     notes = [note for note in provenance["notes"] if not note.startswith("The checksums of")]
-    writer.annotate("provenance", validated_files=stamp, notes=notes)
+    writer.annotate("provenance", validated_files=stamp_of_all, notes=notes)

@@ -242,7 +242,7 @@ def _make_portions(folder: SftFolder, portions: list[Portion], resources: Resour
     maker = SftMaker(folder.recipe, folder.scratch)
     faults: list[Exception] = []
     with open_pool(resources, folder.path, maker, _paths_to_see(folder, portions)) as pool:
-        for _, outcome in counted(pool.map(groups), len(tasks), "files of SFTs"):
+        for _, outcome in counted(pool.map(groups, kind="sfts"), len(tasks), "files of SFTs"):
             if isinstance(outcome, Exception):
                 faults.append(outcome)
                 if len(faults) == _MOST_FAULTS:

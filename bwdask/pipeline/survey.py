@@ -2,7 +2,6 @@
 
 from contextlib import nullcontext
 
-import numpy as np
 import xarray as xr
 
 from bwdask.cluster.backlog import Task
@@ -11,7 +10,7 @@ from bwdask.console import say
 from bwdask.data.cleaning.catalogue import RemovedLine
 from bwdask.data.sft_files import SftFiles
 from bwdask.pipeline.resumable import TaskLog
-from bwdask.pipeline.survey_tasks import remarks_on, survey_block
+from bwdask.pipeline.survey_tasks import remarks_on, survey_sub_band
 from bwdask.store.groups import write_group
 from bwdask.store.reading import group_attrs, has_group
 from bwdask.store.schema import declared
@@ -19,9 +18,10 @@ from bwdask.store.writer import StoreWriter
 
 
 def _note_remarks(pool: Pool, writer: StoreWriter, reserve: int) -> None:
-    data = writer.job.dataset
-    remarks = dict(pool.map(([Task(name, remarks_on, (name,))] for name in data.detectors), reserve))
-    notes = [note for name in data.detectors for note in remarks[name]]
+    detectors = writer.job.dataset.detectors
+    tasks = [[Task(detector, remarks_on, (detector,))] for detector in detectors]
+    remarks = dict(pool.map(tasks, reserve, "survey"))
+    notes = [note for detector in detectors for note in remarks[detector]]
     for note in notes:
         say(f"Note: {note}")
     if notes:
@@ -30,32 +30,35 @@ def _note_remarks(pool: Pool, writer: StoreWriter, reserve: int) -> None:
 
 
 def _record_cleaning(pool: Pool, writer: StoreWriter, reserve: int) -> None:
-    data, log = writer.job.dataset, TaskLog(writer.path / ".cleaning.unfinished")
+    data = writer.job.dataset
     needed = data.needed_bins(writer.job.search.space)
-    keys = [(name, sub_band) for name in data.detectors for sub_band in data.cleaner.sub_bands(needed)]
-    tasks = ([Task(key, survey_block, key)] for key in keys)
-    found = log.compute(tasks, "blocks cleaned", lambda: nullcontext(pool), reserve)
-    lines = [RemovedLine(*line) for key in keys for line in found[key][0]]
-    lines = [
-        line
-        for line in lines
-        if needed.start <= line.freq_high * data.tsft and line.freq_low * data.tsft <= needed.stop
-    ]
+    keys = [(detector, sub_band) for detector in data.detectors for sub_band in data.cleaner.sub_bands(needed)]
+    tasks = [[Task(key, survey_sub_band, key)] for key in keys]
+    log = TaskLog(writer.path / ".cleaning.unfinished")
+    results = log.compute(tasks, "sub-bands cleaned", lambda: nullcontext(pool), reserve, "cleaning")
+    lines = []
+    # For each detector, the most SFTs with a narrow glitch at any one frequency.
+    glitches = dict.fromkeys(data.detectors, 0)
+    for (detector, _), (removed, n_glitched) in results.items():
+        glitches[detector] = max(glitches[detector], n_glitched)
+        for line in map(RemovedLine._make, removed):
+            if needed.start <= line.freq_high * data.tsft and line.freq_low * data.tsft <= needed.stop:
+                lines.append(line)
     lines.sort(key=lambda line: line.freq_low)
     columns = {name: [getattr(line, name) for line in lines] for name in RemovedLine._fields}
-    glitches = {name: max(found[key][1] for key in keys if key[0] == name) for name in data.detectors}
     write_group(writer.path, "cleaning", xr.Dataset(declared("line", **columns), attrs={"glitches": glitches}))
     log.discard()
     say(
         f"Cleaning takes out {len(lines):,} line(s) in and near the band, "
-        f"and narrow glitches in up to {int(np.sum(list(glitches.values()))):,} SFT(s) at any one frequency."
+        f"and narrow glitches in up to {sum(glitches.values()):,} SFT(s) at any one frequency."
     )
 
 
 def survey(pool: Pool, writer: StoreWriter) -> None:
     """Record in the store what is done to the data, unless an earlier run has."""
-    job, reserve = writer.job, writer.status.size - writer.n_done
+    job = writer.job
+    n_tiles_left = writer.status.size - writer.n_done
     if not writer.n_done and isinstance(job.dataset.source, SftFiles) and not job.dataset.recording.assumed:
-        _note_remarks(pool, writer, reserve)
+        _note_remarks(pool, writer, n_tiles_left)
     if job.search.data.clean and not has_group(writer.path, "cleaning"):
-        _record_cleaning(pool, writer, reserve)
+        _record_cleaning(pool, writer, n_tiles_left)

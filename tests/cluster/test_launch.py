@@ -21,5 +21,5 @@ def test_the_limit_of_open_files_is_raised_or_else_heeded(hard_limit, enough):
 
 
 def test_a_dask_worker_and_the_help_load_neither_lal_nor_numba():
-    code = "import sys, bwdask.cli, bwdask.cluster.shifts; print({'lal', 'numba', 'bokeh'} & set(sys.modules))"
+    code = "import sys, bwdask.cli, bwdask.cluster.execution; print({'lal', 'numba', 'bokeh'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -1,6 +1,7 @@
 import dask
 import pytest
 
+from bwdask.cluster.access import TOKEN
 from bwdask.cluster.pages import hosting
 
 
@@ -8,8 +9,8 @@ from bwdask.cluster.pages import hosting
     ("template", "url", "warned"),
     [
         ("{scheme}://{host}:{port}/status", "http://127.0.0.1:{port}/under/mine", False),
-        ("{HUB}proxy/{port}/under/status", "/user/me/proxy/{port}/under/mine", False),
-        ("{HUB}proxy/{port}/under/", "/user/me/proxy/{port}/under/mine", False),
+        ("{HUB}proxy/{port}/under/status", "/user/me/proxy/{port}/under/mine?token={token}", False),
+        ("{HUB}proxy/{port}/under/", "/user/me/proxy/{port}/under/mine?token={token}", False),
         ("{UNSET_HUB}proxy/{port}/status", "http://127.0.0.1:{port}/under/mine", True),
     ],
 )
@@ -18,7 +19,7 @@ def test_the_address_follows_dasks_link_template_if_it_can(own_client, monkeypat
     with dask.config.set({"distributed.dashboard.link": template}):
         client = own_client(0, scheduler_kwargs={"http_prefix": "/under"})
         with hosting(client, "mine") as page:
-            assert page.url == url.format(port=client.scheduler_info()["services"]["dashboard"])
+            assert page.url == url.format(port=client.scheduler_info()["services"]["dashboard"], token=TOKEN)
     assert ("needs the variable 'UNSET_HUB'" in capfd.readouterr().err) == warned
 
 

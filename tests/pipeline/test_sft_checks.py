@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import bwdask
 from bwdask.cluster import asking
 from bwdask.cluster.launch import Resources
-from bwdask.data import sft_memory, sft_parcels
+from bwdask.data import sft_memory, sft_transfer
 from bwdask.data.sft_index import index_sfts
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline import sft_checks
@@ -107,7 +107,7 @@ def source(tmp_path_factory):
 
 @trials(max_examples=40)
 @given(st.sets(st.integers(0, N_SFTS - 1), min_size=1), st.integers(0, N_BINS - 1), st.integers(1, N_BINS))
-def test_parcels_hold_the_bins_that_the_files_do(source, rows, first, count):
+def test_chunks_hold_the_bins_that_the_files_do(source, rows, first, count):
     times, bins = TIMES[sorted(rows)], range(FIRST_BIN + first, FIRST_BIN + min(first + count, N_BINS))
     theirs = pickle.loads(pickle.dumps(source))
     object.__setattr__(theirs, "_token", "in another process")
@@ -116,8 +116,8 @@ def test_parcels_hold_the_bins_that_the_files_do(source, rows, first, count):
         return supplier([key._replace(source=source._token) for key in keys])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(asking, "_line", line)
-        patch.setattr(sft_parcels, "_SFTS", 7)
-        patch.setattr(sft_parcels, "_PARCELS_AT_ONCE", 3)
+        patch.setattr(asking, "line_to_driver", line)
+        patch.setattr(sft_transfer, "_SFTS_PER_CHUNK", 7)
+        patch.setattr(sft_transfer, "_CHUNKS_AT_ONCE", 3)
         object.__setattr__(theirs, "_read_files", lambda *_, **__: open("/no/such/file"))  # noqa: SIM115
         np.testing.assert_array_equal(theirs.read("H1", times, bins), source.read("H1", times, bins))

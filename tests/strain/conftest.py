@@ -12,7 +12,7 @@ def make(tmp_path, monkeypatch):
 
     @contextmanager
     def open_pool(resources, folder, maker, paths):
-        def run(groups):
+        def run(groups, kind):
             return ((task.key, task.function(maker, *task.arguments)) for group in groups for task in group)
 
         with closing(maker):
