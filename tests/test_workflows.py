@@ -50,12 +50,14 @@ def test_a_hardware_injection_is_recovered(tmp_path):
 @pytest.mark.parametrize("number", PULSARS)
 def test_the_searched_orbit_is_the_one_that_lal_reads_in_the_par_file(tmp_path, number):
     """Makefakedata's signal for the search's parameters has the phase of the par file's, in O3 and years later."""
-    pulsar, overlaps = PULSARS[number], []
-    truth, target = pulsar.truth, pulsar.search(tmp_path).target
+    pulsar = PULSARS[number]
+    truth = pulsar.truth
+    target = pulsar.search(tmp_path).target
     source = {"Alpha": target.ra, "Delta": target.dec, "Freq": truth["freq"], "refTime": START} | lal_orbit(truth)
     source |= {"h0": pulsar.h0, "cosi": pulsar.cosi, "psi": PSI}
-    low, times = int(truth["freq"]) - 1, [START, START + 21000, START + 150_000_000]
-    for time in times:
+    low = int(truth["freq"]) - 1
+    overlaps = []
+    for time in (START, START + 21000, START + 150_000_000):
         options = {"IFOs": "H1", "Tsft": 60, "fmin": low, "Band": 3, "startTime": time, "duration": 60}
         injection = "{" + ";".join(f"{key}={value}" for key, value in source.items()) + "}"
         (path,) = make_fake_data(tmp_path / str(time), noise=0, injectionSources=injection, **options)
@@ -71,8 +73,8 @@ def test_the_searched_orbit_is_the_one_that_lal_reads_in_the_par_file(tmp_path, 
 @needs_shared
 @pytest.mark.parametrize("path", sorted(SHARED.glob("par/O?-PULSAR1[67].par")), ids=lambda path: path.stem)
 def test_the_pulsars_are_those_of_the_published_par_files(path):
-    pars = (path.read_text(), PULSARS[int(path.stem[-2:])].par)
-    theirs, ours = (signal_from_par(par, "L1", START, 8, 2048) for par in pars)
+    theirs = signal_from_par(path.read_text(), "L1", START, 8, 2048)
+    ours = signal_from_par(PULSARS[int(path.stem[-2:])].par, "L1", START, 8, 2048)
     assert np.linalg.norm(ours) == pytest.approx(np.linalg.norm(theirs), rel=1e-3, abs=0)
     np.testing.assert_allclose(ours, theirs, atol=1e-3 * theirs.max())
 

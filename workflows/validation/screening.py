@@ -1,39 +1,51 @@
 """Whether the fast engine's screen loses anything: `python -m workflows.validation.screening [--quick]`.
 
-Each band is searched twice, once with every template given its value.
+Each tile is searched twice: with the screen, and with a value for every template.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 import bwdask
-from bwdask.cluster.backlog import Task
-from bwdask.cluster.launch import Connection
-from bwdask.cluster.pool import pool_on
 from bwdask.engines.fast.engine import search_sheets
 from bwdask.engines.fast.scan import SAMPLED_VOXELS
 from bwdask.job import Job, prepare
 from bwdask.toplist.ranking import as_matrix
+from bwdask.toplist.tally import Tally
 from workflows.validation import full_analysis
 from workflows.validation.settings import Settings, run_parts
 
 
-def compare(job: Job, number: int) -> list[float]:
-    """A tile's templates, entries and peaks; how many of the last two are lost; and the histograms' distance."""
-    tile, tallies = job.tiling.tile(number), []
-    for sampled in (SAMPLED_VOXELS, np.inf):
-        tallies.append(job.tally(tile.band))
-        search_sheets(job.band_data(tile.band), tile.sheets(job.tiling.region), tallies[-1], sampled)
-    (screened, whole), total = tallies, tallies[1].histogram.sum()
-    lost = [
-        len(set(map(tuple, as_matrix(getattr(whole, name)))) - set(map(tuple, as_matrix(getattr(screened, name)))))
-        for name in ("toplist", "peaks")
-    ]
-    distance = np.abs(np.cumsum(screened.histogram - whole.histogram)).max() / total
-    return [total, len(whole.toplist), len(whole.peaks), *lost, distance]
+def _search_tile(job: Job, number: int, sampled_voxels: float) -> Tally:
+    """Search a tile. If there is no limit to the voxels that the histogram samples, nothing is screened out."""
+    tile = job.tiling.tile(number)
+    tally = job.tally(tile.band)
+    search_sheets(job.band_data(tile.band), tile.sheets(job.tiling.region), tally, sampled_voxels)
+    return tally
+
+
+def _n_missing(entries: NDArray, others: NDArray) -> int:
+    """The number of `entries` that are not among the `others`."""
+    return len(set(map(tuple, as_matrix(entries))) - set(map(tuple, as_matrix(others))))
+
+
+def compare(job: Job, number: int) -> dict[str, float]:
+    """Search a tile in both ways. Returns what it has without the screen, and what the screen loses of that."""
+    screened = _search_tile(job, number, SAMPLED_VOXELS)
+    whole = _search_tile(job, number, np.inf)
+    n_templates = whole.histogram.sum()
+    return {
+        "templates": n_templates,
+        "entries": len(whole.toplist),
+        "entries_lost": _n_missing(whole.toplist, screened.toplist),
+        "peaks": len(whole.peaks),
+        "peaks_lost": _n_missing(whole.peaks, screened.peaks),
+        "histogram_error": np.abs(np.cumsum(screened.histogram - whole.histogram)).max() / n_templates,
+    }
 
 
 def screening(settings: Settings) -> None:
-    """On the month of `full_analysis`, with its gaps, signal, line and burst."""
+    """Compare every tile of three searches of the month of `full_analysis`, with its gaps, signal, line and burst."""
     base = full_analysis.make_search(settings.folder).replace(space={"asini": [1.8, 1.82 if settings.quick else 2.0]})
     searches: dict[str, bwdask.Search] = {
         "1 d, mismatch 0.1": base,
@@ -43,12 +55,12 @@ def screening(settings: Settings) -> None:
     rows = []
     for name, search in searches.items():
         job = prepare(search)
-        with pool_on(Connection(settings.client), job) as pool:
-            tasks = ([Task(number, compare, (number,))] for number in range(job.tiling.n_tiles))
-            found = np.array([result for _, result in pool.map(tasks)])
-        templates, entries, peaks, lost, lost_peaks = found[:, :-1].sum(axis=0)
-        counts = f"{lost:.0f} of {entries:,.0f}", f"{lost_peaks:.0f} of {peaks:,.0f}"
-        rows.append([name, f"{templates:.2g}", *counts, f"{found[:, -1].max():.3f}"])
+        tiles = settings.compute(compare, job, [(number,) for number in range(job.tiling.n_tiles)])
+        total = {key: sum(tile[key] for tile in tiles) for key in tiles[0]}
+        entries_lost = f"{total['entries_lost']} of {total['entries']:,}"
+        peaks_lost = f"{total['peaks_lost']} of {total['peaks']:,}"
+        largest_error = max(tile["histogram_error"] for tile in tiles)
+        rows.append([name, f"{total['templates']:.2g}", entries_lost, peaks_lost, f"{largest_error:.3f}"])
     header = ["Search", "Templates", "Tiles' entries lost", "Peaks lost", "Largest error in a cumulative histogram"]
     settings.table("screening", header, rows)
 
