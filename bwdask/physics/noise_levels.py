@@ -8,6 +8,8 @@ _HIGHEST_NOISE = 5e-21
 # Hz. Below this frequency the ceiling rises as a power law, which clears the same curves down to 10 Hz (4e-14).
 _KNEE = 100.0
 _SEISMIC_SLOPE = 7
+# Hz. The ceiling stops rising here, which keeps it finite.
+_LOWEST_FREQUENCY = 0.01
 
 
 def implausible_noise(level: float, freq: float | None = None) -> str | None:
@@ -28,7 +30,7 @@ def implausible_noise(level: float, freq: float | None = None) -> str | None:
     """
     highest = _HIGHEST_NOISE
     if freq is not None and 0 < freq < _KNEE:
-        highest *= (_KNEE / freq) ** _SEISMIC_SLOPE
+        highest *= (_KNEE / max(freq, _LOWEST_FREQUENCY)) ** _SEISMIC_SLOPE
     if 0 < level < LOWEST_NOISE:
         return (
             f"A noise level of {level:.2g} /sqrt(Hz) is far below that of any ground-based detector. Check that it "

@@ -142,6 +142,7 @@ def test_a_stray_quote_hides_no_row(file):
 def test_a_noise_curve_that_no_detector_has(file, capsys):
     read_asd(file("10 1e-20\n100 4e-24\n500 1e-19"), (500, 500))
     assert not capsys.readouterr().err
+    read_asd(file("1e-46 1e-23"))
     read_asd(file("10 4e-17\n20 1e-19\n100 1.6e-20"), (10, 20))
     assert "line 3: A noise level of 1.6e-20" in capsys.readouterr().err
 
