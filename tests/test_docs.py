@@ -121,7 +121,7 @@ def test_the_readme_from_strain_to_the_plan(tmp_path):
 def test_every_key_and_public_name_is_documented():
     page = (ROOT / "docs" / "search-file.md").read_text()
     keys = [key for table in TABLES.values() for key in table.model_fields]
-    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", page)] == []
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.\]]", page)] == []
     guide = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in bwdask.__all__ if not re.search(rf"[`.]{name}\b", guide)] == []
 
