@@ -156,8 +156,8 @@ def toplist_statistics(
 
     Examples
     --------
-    >>> statistics = bwdask.toplist_statistics("out.zarr", n=10)  # doctest: +SKIP
-    >>> statistics.twoF.isel(rank=0).plot()  # doctest: +SKIP
+    >>> statistics = bwdask.toplist_statistics("out.zarr", n=10)
+    >>> loudest_by_segment = statistics.twoF.isel(rank=0).values
     """
     require_count("n", n)
     with open_step(store, "statistics", Resources(client, cluster, workers)) as step:

@@ -76,8 +76,8 @@ def find_candidates(
 
     Examples
     --------
-    >>> candidates = bwdask.find_candidates("out.zarr", lines="lines.csv")  # doctest: +SKIP
-    >>> survivors = candidates.isel(candidate=candidates.veto == "")  # doctest: +SKIP
+    >>> candidates = bwdask.find_candidates("out.zarr", false_alarm=0.01)
+    >>> survivors = candidates.isel(candidate=candidates.veto == "")
     """
     if not 0 < false_alarm < 1:
         raise InputError(f"Found false_alarm = {false_alarm}, but a probability above 0 and below 1 is wanted.")

@@ -105,8 +105,8 @@ def follow_up(
 
     Examples
     --------
-    >>> followup = bwdask.follow_up("out.zarr", stages=["3 d", "10 d"])  # doctest: +SKIP
-    >>> followup.mean2F.isel(survivor=0).values  # doctest: +SKIP
+    >>> followup = bwdask.follow_up("out.zarr", stages=["2 d", "6 d"])
+    >>> followup.mean2F.isel(survivor=0).values
     """
     with open_step(store, "followup", Resources(client, cluster, workers)) as step:
         candidates = current_candidates(step)

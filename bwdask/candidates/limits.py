@@ -125,8 +125,8 @@ def upper_limits(
 
     Examples
     --------
-    >>> limits = bwdask.upper_limits("out.zarr", confidence=0.9, every=10)  # doctest: +SKIP
-    >>> limits.h0_analytic.min()  # doctest: +SKIP
+    >>> limits = bwdask.upper_limits("out.zarr", confidence=0.9, injections=20, every=10)
+    >>> limits.h0_analytic.min()
     """
     _check_settings(confidence, injections, every, seed)
     with open_step(store, "limits", Resources(client, cluster, workers)) as step:

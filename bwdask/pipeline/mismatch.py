@@ -119,8 +119,8 @@ def mismatch_study(
 
     Examples
     --------
-    >>> study = bwdask.mismatch_study(search, injections=20)  # doctest: +SKIP
-    >>> search.plan(mismatch=study).depth90  # doctest: +SKIP
+    >>> study = bwdask.mismatch_study(search, injections=20)
+    >>> search.plan(mismatch=study).depth90
     """
     require_count("injections", injections)
     require_count("seed", seed, least=0)
