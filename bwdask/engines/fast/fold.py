@@ -67,5 +67,7 @@ def fold(spectra: NDArray, spacing: int, products: NDArray) -> None:
     for start in range(0, n_bundles, run):
         for sideband in range(0, n_sidebands, SIDEBANDS_AT_ONCE):
             for bundle in range(start, min(start + run, n_bundles)):
+                first_freq = LANES * bundle
+                separation = sideband * spacing
                 at = BUNDLE * (bundle * n_sidebands + sideband)
-                _fold_four(spectra, LANES * bundle, sideband * spacing, spacing, products, at)
+                _fold_four(spectra, first_freq, separation, spacing, products, at)
