@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from bwdask.candidates.detection import Requirement, critical_amplitudes
 from bwdask.candidates.known_lines import KnownLines
 from bwdask.candidates.sifting import Sifted
+from bwdask.data.response import flattened_power
 from bwdask.engines.fast.points import detector_antennas
 from bwdask.forecast.depth import sensitivity_of
 from bwdask.formats.tables import Line
@@ -18,6 +19,7 @@ from bwdask.tasks.injections import draw_signal, template_of
 
 # The share of signals that known lines veto is taken from this many, which gives it to 1% where it is a few per cent.
 _SAMPLED_SIGNALS = 300
+_SAMPLED_LOSSES = 24
 # The signals that escape the known lines cannot be required to be found more often than this.
 _HIGHEST_CONFIDENCE = 0.995
 # Stands for the amplitude of a signal that is never found, since a quantile cannot be taken of infinity.
@@ -47,6 +49,13 @@ def _share_vetoed(job: Job, band: int, lines: list[Line]) -> float:
     return float(np.mean([bool(known_line(template_of(signal))) for signal in signals]))
 
 
+def _sampled_responses(job: Job, band: int, antennas: NDArray) -> NDArray:
+    """The `flattened_power` of random signals in a band. On a bump's flank, some get far less than the mean."""
+    random = np.random.default_rng(0)
+    signals = [draw_signal(job.search, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS)]
+    return flattened_power(job.band_data(band), antennas, np.array([template_of(signal) for signal in signals]))
+
+
 def analytic_limit(
     job: Job, band: int, loudest: float, scale: float, confidence: float, lines: list[Line]
 ) -> AnalyticLimit:
@@ -56,6 +65,10 @@ def analytic_limit(
     """
     antennas = band_antennas(job, band)
     sensitivity = sensitivity_of(job)
+    responses = _sampled_responses(job, band, antennas)
+    if np.any(responses != 1):
+        kept_shares = 1 - np.quantile(sensitivity.losses, (np.arange(_SAMPLED_LOSSES) + 0.5) / _SAMPLED_LOSSES)
+        sensitivity = sensitivity_of(job, 1 - np.outer(kept_shares, responses).ravel())
     sqrt_sn = float(np.sqrt(np.trace(sensitivity.antenna) / np.einsum("sdii->", antennas)))
     vetoed_share = _share_vetoed(job, band, lines)
     if confidence >= _HIGHEST_CONFIDENCE * (1 - vetoed_share):
@@ -89,14 +102,14 @@ def band_requirement(job: Job, sifted: Sifted, band: int, loudest: float) -> Req
     outliers = sifted.outliers
     vetoes = outliers.band_vetoes[band]
     in_band = slice(*np.searchsorted(outliers.bands, [band, band + 1]))
-    in_artefact = sifted.is_artefact[sifted.owners[in_band]]
+    in_artefact = sifted.in_artefact[in_band]
     if not in_artefact.any():
         return Requirement(rank=loudest, score=0.0, peak_ranks=[], vetoes=vetoes)
 
     entries = outliers.entries[in_band]
     rank = entries["rank"][~in_artefact].max(initial=outliers.floors[band])
     peak_ranks = job.slots(band).heights(entries[outliers.is_peak[in_band]])
-    return Requirement(float(rank), vetoes.threshold, peak_ranks.tolist(), vetoes)
+    return Requirement(float(rank), vetoes.threshold, peak_ranks.tolist(), vetoes, tuple(sifted.unreliable))
 
 
 def limit_from_amplitudes(amplitudes: list[float], confidence: float) -> tuple[float, float]:

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.bank.templates import TEMPLATE_DTYPE
 from bwdask.candidates.crowding import compatible_groups
 from bwdask.candidates.disturbances import WhenCleaned, when_cleaned
 from bwdask.candidates.vetoes import NOISE_2F, BandVetoes
 from bwdask.data.band import BandData
+from bwdask.data.response import flattened_power
 from bwdask.job import Job
+from bwdask.search.fields import Interval
 from bwdask.search.sections import Injection
 from bwdask.statistics.sensitivity import signal_power
 from bwdask.tasks.injections import loudest_near, template_of, with_signal
@@ -32,13 +35,15 @@ class Requirement(NamedTuple):
     """What a signal in one band needs, to count as found.
 
     It must exceed a `rank`, reach a `score`, and pass the `vetoes`. If `peak_ranks` is not empty, it has the rank of
-    each slot's peak, and the signal must also exceed that of its own slot.
+    each slot's peak, and the signal must also exceed that of its own slot. In an `unreliable` range of
+    frequency (Hz), no signal counts.
     """
 
     rank: float
     score: float
     peak_ranks: list[float]
     vetoes: BandVetoes
+    unreliable: tuple[Interval, ...] = ()
 
 
 class Recovery(NamedTuple):
@@ -66,9 +71,14 @@ def recover(job: Job, data: BandData, signal: Injection) -> Recovery:
 
 
 class ScalableSignal:
-    """A signal whose power is still open, in a band whose antenna matrices are `antennas`."""
+    """A signal whose power is still open, in a band whose antenna matrices are `antennas`.
 
-    def __init__(self, job: Job, band: int, antennas: NDArray, requirement: Requirement, signal: Injection) -> None:
+    `response` is its `flattened_power`.
+    """
+
+    def __init__(
+        self, job: Job, band: int, antennas: NDArray, requirement: Requirement, signal: Injection, response: float = 1.0
+    ) -> None:
         self._statistic = job.statistic
         self._slots = job.slots(band)
         self._requirement = requirement
@@ -77,10 +87,10 @@ class ScalableSignal:
 
         # The power for h0 = 1; shape (segments, detectors).
         unit_powers = signal_power(antennas, np.array([signal.cosi]), np.array([signal.psi]))[..., 0]
-        self._unit_power = unit_powers.sum()
+        self._unit_power = response * unit_powers.sum()
         # The share of the power in each 2F; shape (segments, 1 + detectors).
         detector_powers = np.where(job.dataset.solo, unit_powers, np.nan)
-        self._shares = np.column_stack([unit_powers.sum(axis=1), detector_powers]) / self._unit_power
+        self._shares = np.column_stack([unit_powers.sum(axis=1), detector_powers]) / unit_powers.sum()
 
     def amplitude(self, power: float) -> float:
         """The h0 that gives this power."""
@@ -106,6 +116,8 @@ class ScalableSignal:
         """Whether a recovery meets the band's requirement."""
         required = self._requirement
         entry = recovery.entry
+        if any(low <= entry["freq"] <= high for low, high in required.unreliable):
+            return False
         rank_to_beat = required.rank
         if required.peak_ranks:
             rank_to_beat = max(rank_to_beat, required.peak_ranks[self._slots.of(entry[None])[0]])
@@ -193,10 +205,11 @@ def critical_amplitudes(
 ) -> list[float]:
     """The h0 from which each signal is found in a band's real data; infinite if it never is."""
     near_lines = requirement.vetoes.near_disturbance or bool(requirement.peak_ranks)
-    searches = [
-        _PowerSearch(ScalableSignal(job, band, antennas, requirement, signal), job.statistic.trusted_power_ratios)
-        for signal in signals
-    ]
+    templates = np.array([template_of(signal) for signal in signals], TEMPLATE_DTYPE)
+    searches = []
+    for signal, response in zip(signals, flattened_power(job.band_data(band), antennas, templates), strict=True):
+        scalable = ScalableSignal(job, band, antennas, requirement, signal, response)
+        searches.append(_PowerSearch(scalable, job.statistic.trusted_power_ratios))
     for _ in range(_MOST_INJECTIONS):
         unfinished = [search for search in searches if not search.is_done]
         if not unfinished:

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from bwdask.candidates.evaluation import describe, evaluate_all
 from bwdask.candidates.hiding import hidden_ranges, hiding_remark
 from bwdask.candidates.known_lines import read_lines
-from bwdask.candidates.noise import measure_noise
-from bwdask.candidates.sifting import sift
+from bwdask.candidates.noise import NoiseModel, measure_noise
+from bwdask.candidates.sifting import Sifted, sift
 from bwdask.candidates.slices import slices_through
 from bwdask.candidates.step import Step, open_step
 from bwdask.cluster.launch import Client, Resources
-from bwdask.console import warn
+from bwdask.console import say, warn
 from bwdask.errors import InputError
 from bwdask.formats.arguments import Probability, UserFiles, UserPath
 from bwdask.formats.tables import Line
@@ -40,6 +40,57 @@ def stored_known_lines(step: Step) -> list[Line]:
         return [Line(*line) for line in attrs["known_lines"]]
     # The first release kept only the names of the files.
     return read_lines(step.job, attrs["line_files"])
+
+
+def _add_significance(candidates: xr.Dataset, noise: NoiseModel, sifted: Sifted) -> None:
+    """Give each candidate that was judged against the noise about it those figures. An artefact keeps its band's."""
+    n_candidates = sifted.centres.size
+    candidates.update(
+        declared(
+            "candidate",
+            noise_scale=noise.scale[candidates["band"].values],
+            residual_score=sifted.outliers.entries["score"][sifted.centres],
+            off_source_loudest=np.full(n_candidates, np.nan),
+            off_source_templates=np.zeros(n_candidates),
+        )
+    )
+    for number, index in enumerate(sifted.centres.tolist()):
+        judged = sifted.significance.get(index)
+        if judged:
+            candidates["false_alarm"][number] = judged.false_alarm
+            candidates["band_false_alarm"][number] = judged.band_false_alarm
+            candidates["noise_scale"][number] = judged.scale
+            candidates["residual_score"][number] = judged.score
+            candidates["off_source_loudest"][number] = judged.off_source.loudest
+            candidates["off_source_templates"][number] = judged.off_source.n_templates
+
+
+def _least_false_alarm(noise: NoiseModel, sifted: Sifted) -> float:
+    """The false-alarm probability, in the whole search, of the most significant template that is no artefact."""
+    has_no_outlier = noise.n_templates > 0
+    has_no_outlier[sifted.outliers.bands] = False
+    quiet_bands = np.flatnonzero(has_no_outlier)
+    of_quiet_bands = noise.false_alarm(noise.loudest[quiet_bands], quiet_bands, whole_search=True)
+    return float(min([1.0, *of_quiet_bands, *(judged.false_alarm for judged in sifted.significance.values())]))
+
+
+def outcome(candidates: xr.Dataset) -> str:
+    """What a table of candidates amounts to, in a sentence or two."""
+    n_survivors = int(np.count_nonzero(candidates["veto"].values == ""))
+    n_vetoed = candidates.sizes["candidate"] - n_survivors
+    if n_survivors or n_vetoed:
+        sentences = [f"{n_survivors or 'No'} candidate(s) survive, and {n_vetoed or 'none'} are vetoed."]
+    else:
+        sentences = ["There is no candidate."]
+    least = candidates.attrs.get("least_false_alarm", 0)
+    if least > candidates.attrs["false_alarm"]:
+        sentences.append(
+            f"Noise would match the loudest outlier that passes the vetoes with a probability of {least:.2g}."
+        )
+    width = sum(high - low for low, high in candidates.attrs.get("unreliable", []))
+    if width:
+        sentences.append(f"No law fits the noise in {width:.3g} Hz, where nothing can be called significant.")
+    return " ".join(sentences)
 
 
 def find_candidates(
@@ -91,8 +142,9 @@ def find_candidates(
         bands = sifted.outliers.bands[sifted.centres]
 
         candidates = describe("candidate", job, noise, bands, entries, evaluate_all(step, bands, entries))
-        members = np.bincount(sifted.owners, minlength=len(entries))
+        members = np.bincount(sifted.owners[sifted.owners >= 0], minlength=len(entries))
         candidates.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=sifted.vetoes))
+        _add_significance(candidates, noise, sifted)
         leading = survivors_first(candidates)[:LEADING]
         slices = slices_through(step, entries[leading], bands[leading])
         candidates.update(slices)
@@ -104,6 +156,8 @@ def find_candidates(
             "line_files": [str(path) for path in line_files],
             "known_lines": [list(line) for line in known_lines],
             "hidden": remark,
+            "unreliable": [list(frequencies) for frequencies in sifted.unreliable],
+            "least_false_alarm": _least_false_alarm(noise, sifted),
             "leading": leading.tolist(),
             **slices.attrs,
         }
@@ -111,4 +165,5 @@ def find_candidates(
         step.save(hidden, "hidden")
         if remark:
             warn(remark)
+        say(outcome(candidates))
         return step.save(candidates)

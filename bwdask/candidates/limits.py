@@ -61,6 +61,15 @@ def _candidates_false_alarm(step: Step) -> float:
     return group_attrs(step.path, "candidates")["false_alarm"] if has_group(step.path, "candidates") else FALSE_ALARM
 
 
+def _overlaps_unreliable(step: Step, bands: xr.Dataset) -> NDArray:
+    """For each band, whether `find_candidates` found a range in it where no law fits the noise."""
+    overlaps = np.zeros(bands.sizes["band"], bool)
+    if has_group(step.path, "candidates"):
+        for low, high in group_attrs(step.path, "candidates").get("unreliable", []):
+            overlaps |= (bands["freq_low"].values < high) & (bands["freq_high"].values > low)
+    return overlaps
+
+
 def _requirements(step: Step, noise: NoiseModel, loudest: NDArray, bands: list[int]) -> dict[int, Requirement]:
     """What a signal needs in each of some bands."""
     if not bands:
@@ -155,7 +164,10 @@ def upper_limits(
                 # Too many signals are lost at any amplitude, which the analytic limit does not know.
                 h0_analytic[band] = np.nan
 
-        reasons = np.select([is_unfinished, vetoed_share > 0], ["unfinished", "known line"], "disturbed")
+        is_unreliable = _overlaps_unreliable(step, bands)
+        h0_analytic[is_unreliable] = np.nan
+        causes = {"unfinished": is_unfinished, "known line": vetoed_share > 0, "unreliable": is_unreliable}
+        reasons = np.select(list(causes.values()), list(causes), "disturbed")
         variables = declared(
             "band",
             freq_low=bands["freq_low"].values,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.ndimage import minimum_filter1d
 
 from bwdask.statistics.noise_law import UPPER_QUANTILE, NoiseLaw
 from bwdask.statistics.registry import stored_statistic_type
@@ -22,8 +23,8 @@ _USUAL_WIDTH = 1.15
 # Either must be exceeded by this many standard errors of the measurement, so that no band of thousands does by chance.
 _SIGNIFICANCE = 5.0
 # The standard error of a Gaussian's median over that of its mean, and that of the width from one value.
-_MEDIAN_ERROR = 1.25
-_WIDTH_ERROR = 2
+MEDIAN_ERROR = 1.25
+WIDTH_ERROR = 2
 # With fewer independent values than these, a histogram says less about the scale, or the width, than the law does.
 _ENOUGH_FOR_SCALE = 2000
 _ENOUGH_FOR_WIDTH = 50_000
@@ -51,7 +52,9 @@ class NoiseModel:
     disturbed
         Whether they are too far from 1.
     scale, pooled_width
-        The corrections that are used. A disturbed or small band gets the scale of the quiet bands together.
+        The corrections that are used. A quiet band that is too small to measure gets `quiet_scale`.
+    quiet_scale
+        The scale of all the quiet bands together.
     trials_factor
         Corrects the theoretical number of trials to what the quiet bands' loudest scores show.
     """
@@ -64,16 +67,33 @@ class NoiseModel:
     disturbed: NDArray
     scale: NDArray
     pooled_width: float
+    quiet_scale: float
     trials_factor: float = 1.0
 
-    def expected_peaks(self, scores: NDArray, bands: NDArray | slice, whole_search: bool = False) -> NDArray:
+    def with_correction(self, band: int, scale: float, width: float) -> "NoiseModel":
+        """The same model with another scale for one band, and another width."""
+        scales = self.scale.copy()
+        scales[band] = scale
+        return replace(self, scale=scales, pooled_width=width)
+
+    def outlier_thresholds(self, false_alarm: float) -> NDArray:
+        """For each band, the lowest score that can have this false-alarm probability in the whole search.
+
+        A loud signal raises its band's scale, and the noise varies within a disturbed band. So this takes the lowest
+        scale that any part of the band may have. Each outlier is then judged against the noise about it.
+        """
+        lowest_nearby = minimum_filter1d(self.scale, 3, mode="nearest")
+        scale = np.minimum(np.where(self.disturbed, lowest_nearby, self.scale), self.quiet_scale)
+        return replace(self, scale=scale).level(false_alarm, whole_search=True)
+
+    def expected_peaks(self, scores: NDArray, bands: NDArray | slice | int, whole_search: bool = False) -> NDArray:
         """The mean number of noise peaks at least as loud as each score, in its own band or in the whole search."""
         n_templates = self.n_templates.sum() if whole_search else self.n_templates[bands]
         median = self.law.score_at(0.5)
         corrected = (scores / self.scale[bands] - median) / self.pooled_width + median
         return self.law.expected_peaks(np.maximum(0, corrected), self.trials_factor * n_templates)
 
-    def false_alarm(self, scores: NDArray, bands: NDArray | slice, whole_search: bool = False) -> NDArray:
+    def false_alarm(self, scores: NDArray, bands: NDArray | slice | int, whole_search: bool = False) -> NDArray:
         """The probability of at least one such peak."""
         return -np.expm1(-self.expected_peaks(scores, bands, whole_search))
 
@@ -98,27 +118,28 @@ class NoiseModel:
         return xr.Dataset(variables, attrs={"trials_factor": self.trials_factor, "pooled_width": self.pooled_width})
 
 
-class _Shape(NamedTuple):
+class Shape(NamedTuple):
     """A histogram's median, and the distance from there to its upper quantile, each over that of the law."""
 
     scale: float
     width: float
 
 
-def _shape_of(counts: NDArray, edges: NDArray, law: NoiseLaw) -> _Shape:
+def histogram_shape(counts: NDArray, edges: NDArray, law: NoiseLaw) -> Shape:
+    """Measure a histogram of scores, given its counts and the edges of its bins."""
     if not counts.any():
-        return _Shape(np.nan, np.nan)
+        return Shape(np.nan, np.nan)
     share_below_edges = np.append(0, np.cumsum(counts)) / counts.sum()
     median, upper = np.interp([0.5, UPPER_QUANTILE], share_below_edges, edges)
     usual_median, usual_upper = law.score_at([0.5, 1 - UPPER_QUANTILE])
-    return _Shape(median / usual_median, (upper / median - 1) / (usual_upper / usual_median - 1))
+    return Shape(median / usual_median, (upper / median - 1) / (usual_upper / usual_median - 1))
 
 
 def _is_disturbed(law: NoiseLaw, scale: NDArray, width: NDArray, n_independent: NDArray) -> NDArray:
     """For each band, whether its measured scale or width is significantly beyond the usual."""
     lowest, highest = (limit**law.scale_exponent for limit in _USUAL_SCALE)
-    scale_margin = _SIGNIFICANCE * _MEDIAN_ERROR * np.sqrt(2 / law.dof / n_independent)
-    width_margin = _SIGNIFICANCE * _WIDTH_ERROR / np.sqrt(n_independent)
+    scale_margin = _SIGNIFICANCE * MEDIAN_ERROR * np.sqrt(2 / law.dof / n_independent)
+    width_margin = _SIGNIFICANCE * WIDTH_ERROR / np.sqrt(n_independent)
     return (scale < lowest - scale_margin) | (scale > highest + scale_margin) | (width > _USUAL_WIDTH + width_margin)
 
 
@@ -160,18 +181,20 @@ def measure_noise(store: Path) -> NoiseModel:
     n_templates = histograms.sum(axis=1)
     n_independent = np.maximum(1, law.n_independent(n_templates))
 
-    scale, width = np.array([_shape_of(counts, edges, law) for counts in histograms]).T
+    scale, width = np.array([histogram_shape(counts, edges, law) for counts in histograms]).T
     disturbed = _is_disturbed(law, scale, width, n_independent)
     quiet = ~disturbed & (n_templates > 0)
 
-    pooled = _Shape(1.0, 1.0)
+    pooled = Shape(1.0, 1.0)
     n_quiet_values = n_independent[quiet].sum()
     if n_quiet_values >= _ENOUGH_FOR_SCALE:
-        pooled = _shape_of(histograms[quiet].sum(axis=0), edges, law)
-    keeps_own_scale = quiet & (n_independent >= _ENOUGH_FOR_SCALE)
-    used = law.calibrate(
-        np.where(keeps_own_scale, scale, pooled.scale), pooled.width, n_quiet_values >= _ENOUGH_FOR_WIDTH
-    )
+        pooled = histogram_shape(histograms[quiet].sum(axis=0), edges, law)
+    keeps_own_scale = disturbed | (n_independent >= _ENOUGH_FOR_SCALE)
+    width_is_precise = n_quiet_values >= _ENOUGH_FOR_WIDTH
+    used = law.calibrate(np.where(keeps_own_scale, scale, pooled.scale), pooled.width, width_is_precise)
+    quiet_scale = float(law.calibrate(np.array(pooled.scale), pooled.width, width_is_precise).scale)
 
-    model = NoiseModel(law, n_templates, _loudest_scores(store), scale, width, disturbed, used.scale, float(used.width))
+    model = NoiseModel(
+        law, n_templates, _loudest_scores(store), scale, width, disturbed, used.scale, float(used.width), quiet_scale
+    )
     return replace(model, trials_factor=_trials_factor(model, quiet))

@@ -58,8 +58,8 @@ def vetoes_by_band(job: Job, noise: NoiseModel, thresholds: NDArray) -> list[Ban
 
 
 def read_outliers(store: Path, job: Job, noise: NoiseModel, false_alarm: float) -> Outliers:
-    """Read the entries of the bands' toplists and peaks that are less likely than `false_alarm` in the whole search."""
-    thresholds = noise.level(false_alarm, whole_search=True)
+    """Read the entries of the bands' toplists and peaks that may be less likely than `false_alarm` in the search."""
+    thresholds = noise.outlier_thresholds(false_alarm)
     loud_bands = np.flatnonzero(noise.loudest >= thresholds)
     floors = np.full(thresholds.size, -np.inf)
     entries = [job.statistic.empty()]

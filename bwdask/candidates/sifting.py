@@ -11,15 +11,19 @@ from bwdask.candidates.evaluation import in_batches
 from bwdask.candidates.known_lines import DopplerBands, KnownLines
 from bwdask.candidates.noise import NoiseModel
 from bwdask.candidates.outliers import Outliers, read_outliers
+from bwdask.candidates.significance import Significance, judge_centres
 from bwdask.candidates.step import Step
 from bwdask.candidates.vetoes import BandVetoes, Veto
 from bwdask.engines.fast.points import segment_sensitivities
 from bwdask.formats.tables import Line
 from bwdask.job import Job
+from bwdask.search.fields import Interval
 from bwdask.toplist.clustering import cluster, signal_images
 
 # Noise may help a signal's sideband up to the score that has this false-alarm probability in its band.
 _SIDEBAND_FALSE_ALARM = 0.01
+# Windows in which no law fits are joined into one unreliable range if they are closer than this (Hz): three windows.
+_UNRELIABLE_GAP = 0.012
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,11 @@ class Sifted:
     is_artefact
         For each candidate, whether the data itself speaks against it. A known line alone does not count.
     owners
-        For each outlier, the number of its candidate.
+        For each outlier, the number of its candidate, or -1 if the noise about it explains it.
+    significance
+        By their index, the outliers that were judged against the noise about them. Artefacts are not.
+    unreliable
+        The ranges of frequency (Hz) in which no law fits the noise. Each is one artefact.
     """
 
     outliers: Outliers
@@ -45,6 +53,13 @@ class Sifted:
     vetoes: list[str]
     is_artefact: NDArray
     owners: NDArray
+    significance: dict[int, Significance]
+    unreliable: list[Interval]
+
+    @property
+    def in_artefact(self) -> NDArray:
+        """For each outlier, whether it belongs to an artefact."""
+        return np.isin(self.owners, np.flatnonzero(self.is_artefact))
 
 
 def apply_vetoes(job: Job, band: int, templates: NDArray, band_vetoes: BandVetoes) -> list[list[Veto]]:
@@ -143,8 +158,28 @@ def _loudest_first(entries: NDArray) -> NDArray:
     return np.lexsort((entries["freq"], -entries["score"]))
 
 
+def _unreliable_ranges(significance: dict[int, Significance]) -> dict[Interval, list[int]]:
+    """The ranges in which no law fits the noise, each with the centres that were judged in it, loudest first."""
+    unreliable = [index for index, judged in significance.items() if not judged.is_reliable]
+    groups: list[list[int]] = []
+    reached = -np.inf
+    for index in sorted(unreliable, key=lambda index: significance[index].off_source.low):
+        window = significance[index].off_source
+        if window.low > reached + _UNRELIABLE_GAP:
+            groups.append([])
+        groups[-1].append(index)
+        reached = max(reached, window.high)
+
+    ranges = {}
+    for group in groups:
+        windows = [significance[index].off_source for index in group]
+        span = Interval(min(window.low for window in windows), max(window.high for window in windows))
+        ranges[span] = sorted(group, key=lambda index: -significance[index].score)
+    return ranges
+
+
 def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line]) -> Sifted:
-    """Cluster the outliers that are less likely than `false_alarm`, and apply the vetoes and the known `lines`."""
+    """Cluster the outliers, apply the vetoes and the known `lines`, and keep what is less likely than `false_alarm`."""
     job = step.job
     outliers = read_outliers(step.path, job, noise, false_alarm)
     entries = outliers.entries
@@ -152,14 +187,29 @@ def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line
     owners = _cluster_around_artefacts(job, outliers, noise, vetoes)
 
     centres = np.unique(owners)
-    vetoed = centres[vetoes.are_artefacts(centres)]
+    fails_a_veto = vetoes.are_artefacts(centres)
+    vetoed = centres[fails_a_veto]
     merged_into = np.arange(len(entries))
     merged_into[vetoed] = vetoed[_merge_artefacts(job, entries[vetoed], [vetoes.cause(index) for index in vetoed])]
     owners = merged_into[owners]
 
-    centres = np.unique(owners)
+    passing = centres[~fails_a_veto]
+    judged = judge_centres(step, noise, outliers, passing[_loudest_first(entries[passing])], false_alarm)
+    for index, owner in judged.merged_into.items():
+        owners[owners == index] = owner
+    unreliable = _unreliable_ranges(judged.significance)
+    for (low, high), members in unreliable.items():
+        owners[np.isin(owners, members)] = members[0]
+        vetoes.failed[members[0]] = [Veto(f"unreliable: no law fits the noise from {low:.4f} to {high:.4f} Hz")]
+
+    explained_by_noise = [
+        index
+        for index, result in judged.significance.items()
+        if result.is_reliable and result.false_alarm > false_alarm
+    ]
+    centres = np.setdiff1d(owners, np.array(explained_by_noise, int))
     centres = centres[_loudest_first(entries[centres])]
-    candidate_numbers = np.empty(len(entries), int)
+    candidate_numbers = np.full(len(entries), -1)
     candidate_numbers[centres] = np.arange(centres.size)
 
     known_line = KnownLines(lines, job)
@@ -167,4 +217,7 @@ def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line
     for index in centres.tolist():
         reasons = [known_line(entries[index]), *(veto.message for veto in vetoes.failed[index])]
         messages.append("; ".join(reason for reason in reasons if reason))
-    return Sifted(outliers, centres, messages, vetoes.are_artefacts(centres), candidate_numbers[owners])
+    is_artefact = vetoes.are_artefacts(centres)
+    return Sifted(
+        outliers, centres, messages, is_artefact, candidate_numbers[owners], judged.significance, list(unreliable)
+    )

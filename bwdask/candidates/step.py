@@ -20,7 +20,7 @@ from bwdask.job import Job, prepare
 from bwdask.pipeline.resumable import TaskLog
 from bwdask.store.groups import write_group
 from bwdask.store.holding import holding
-from bwdask.store.provenance import joins_sfts, require_same, stored_search
+from bwdask.store.provenance import joins_sfts, require_same, stored_search, with_stored_noise_estimate
 from bwdask.store.reading import StorePath, group_attrs
 
 
@@ -48,7 +48,7 @@ class Step:
     def job(self) -> Job:
         """The stored search, prepared again. It is refused if its data have changed since."""
         search = stored_search(self.path)
-        job = prepare(search, cut_dataset(search, self.barycentred))
+        job = with_stored_noise_estimate(self.path, prepare(search, cut_dataset(search, self.barycentred)))
         require_same(self.path, job)
         return job
 

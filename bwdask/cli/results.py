@@ -40,7 +40,7 @@ def candidates(
 ) -> None:
     """Cluster the outliers into candidates, and apply the vetoes."""
     bwdask.find_candidates(store, lines=lines or (), false_alarm=false_alarm, workers=workers, cluster=cluster)
-    _print(store, "candidates", "candidate freq fdot asini period tasc SCORES false_alarm veto")
+    _print(store, "candidates", "candidate freq fdot asini period tasc SCORES noise_scale false_alarm veto")
 
 
 def followup(

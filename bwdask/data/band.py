@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
 from bwdask.data.bin_ranges import intersection
+from bwdask.data.cleaning.local_noise import flattening_gains
 from bwdask.data.dataset import FULL_WING, MIN_WING, DataSet, Segment, fastest_orbit
 from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import leave_out, sft_levels
 from bwdask.data.overlap import join, overlapping
+from bwdask.data.subtraction import FoundSignal, subtract
 from bwdask.physics.spin import Drift
 from bwdask.search.model import Search
 
@@ -46,6 +48,7 @@ class BandData:
     """The data of a search for source frequencies from `low` to `high` Hz.
 
     If `clipped`, no bin is more than ten times its SFT's noise. That is for comparing engines, not for searching.
+    The `subtracted` signals are fitted and taken out, for judging what lies beside them.
     """
 
     search: Search
@@ -53,11 +56,12 @@ class BandData:
     low: float
     high: float
     clipped: bool = False
+    subtracted: tuple[FoundSignal, ...] = ()
 
     def is_same(self, other: "BandData") -> bool:
         """Whether both read the same bins."""
-        ours = (self.low, self.high, self.clipped, self.search)
-        theirs = (other.low, other.high, other.clipped, other.search)
+        ours = (self.low, self.high, self.clipped, self.search, self.subtracted)
+        theirs = (other.low, other.high, other.clipped, other.search, other.subtracted)
         return self.dataset is other.dataset and ours == theirs
 
     @cached_property
@@ -93,16 +97,25 @@ class BandData:
                 return bins
         return widest
 
+    def flattening_gains(self, segment: Segment, states: DetectorStates) -> NDArray | None:
+        """The factors by which `read` flattens the noise of recorded SFTs, shape (SFTs, held bins); None for none."""
+        cleaner = self.dataset.cleaner
+        if not (self.search.data.clean and cleaner.space):
+            return None
+        doppler_bins = self.dataset.bins(segment, self.low, self.high, self.speed, wing=0)
+        return flattening_gains(cleaner, states, self.held_bins(segment), doppler_bins)
+
     def read(self, segment: Segment) -> SegmentBins:
-        """Read or simulate a segment's bins, add the injections, clean them, and join them if they overlap."""
+        """Read or simulate a segment's bins, add the injections, clean and flatten them, and join any overlaps."""
         held = self.held_bins(segment)
         searched = range(held.start + self.dataset.median_wing, held.stop - self.dataset.median_wing)
-        data = tuple(self._read_detector(states, held) for states in segment.detector_states)
+        data = tuple(self._read_detector(segment, states, held) for states in segment.detector_states)
         return SegmentBins(segment, searched, held, data)
 
-    def _read_detector(self, states: DetectorStates, bins: range) -> NDArray:
+    def _read_detector(self, segment: Segment, states: DetectorStates, bins: range) -> NDArray:
         """One detector's bins as the engines get them, shape (SFTs, bins)."""
-        data, empty = self._read_joined(states, bins) if self.dataset.joined else self._read_recorded(states, bins)
+        read = self._read_joined if self.dataset.joined else self._read_recorded
+        data, empty = read(segment, states, bins)
         if self.clipped:
             highest = _CLIPPING_AMPLITUDE * np.sqrt(sft_levels(data, self.dataset.taper))[:, None]
             gains = np.minimum(1, highest / np.maximum(np.abs(data), 1e-37))
@@ -111,23 +124,28 @@ class BandData:
             leave_out(data, empty, states.times, self.dataset.recording.typical_level(states.detector, bins))
         return data
 
-    def _read_recorded(self, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
+    def _read_recorded(self, segment: Segment, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
         """Recorded SFTs with the injections added, cleaned if the search asks for that; and which of them are empty."""
         data, empty = self.dataset.recording.read(states, bins, self.search.injection)
         if self.search.data.clean:
             empty |= self.dataset.cleaner.clean(data, states, bins, self.search.injection)
         if self.dataset.median_window and not data.view(np.float32).all():
             self._require_noise(states, bins, (data == 0) & ~empty[:, None])
+        for signal in self.subtracted:
+            subtract(data, signal, self.dataset.recording, states, bins)
+        gains = self.flattening_gains(segment, states)
+        if gains is not None:
+            data *= gains
         return data, empty
 
-    def _read_joined(self, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
+    def _read_joined(self, segment: Segment, states: DetectorStates, bins: range) -> tuple[NDArray, NDArray]:
         """SFTs that are joined from the recorded SFTs which overlap them. If any part is empty, the whole is."""
         dataset = self.dataset
         recorded = dataset.recording.detector_states[states.detector]
         joined_rows, recorded_rows = overlapping(recorded.times, states.times, dataset.tsft)
         used_rows, part_of_pair = np.unique(recorded_rows, return_inverse=True)
         parts = recorded[used_rows]
-        part_data, is_part_empty = self._read_recorded(parts, bins)
+        part_data, is_part_empty = self._read_recorded(segment, parts, bins)
         data = join(part_data, bins, parts.times, states.times, dataset.tsft, dataset.source.taper)
         n_empty_parts = np.bincount(joined_rows, weights=is_part_empty[part_of_pair])
         return data, n_empty_parts > 0

@@ -26,6 +26,8 @@ FULL_WING = 48
 ALL_BINS = range(1, 2**31)
 # A bound on a detector's speed about the barycentre, as a fraction of the speed of light: 31.8 km/s.
 EARTH_SPEED = 1.06e-4
+# A data set's identity has this key if its noise is estimated locally. Releases before 0.3.0 never did that.
+LOCAL_NOISE_KEY = "noise estimate"
 # The mismatch that is allowed for the orbit's curvature within one SFT.
 _SFT_MISMATCH = 0.05
 
@@ -51,6 +53,11 @@ class Segment:
     def last_arrival(self) -> float:
         """The same for the last SFT."""
         return max(float(states.arrival[-1]) for states in self.detector_states)
+
+    @cached_property
+    def mean_arrival(self) -> float:
+        """The same for the mean of all its SFTs."""
+        return float(np.concatenate([states.arrival for states in self.detector_states]).mean())
 
     def doppler_band(self, low: float, high: float, speed: float) -> tuple[float, float]:
         """The frequencies (Hz) that the detectors see from sources of `low` to `high` Hz at orbital `speed` (v/c)."""
@@ -158,6 +165,8 @@ class DataSet:
         for detector in self.detectors:
             identity[f"{detector} SFTs used"] = self.n_sfts(detector)
             identity[f"{detector} SFT digest"] = self.source.identity(detector)
+        if self.cleaner.space:
+            identity[LOCAL_NOISE_KEY] = "local"
         return identity | self.selection
 
 

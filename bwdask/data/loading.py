@@ -171,9 +171,11 @@ def _cut_at(edges: NDArray, search: Search, barycentred: BarycentredSource) -> D
         window = 0
         assumed_powers = {name: level_of(assumed, name) ** 2 * source.tsft / 2 for name in recording.detector_states}
     orbit = slowest_orbit(search.space)
+    estimates_locally = search.data.clean and assumed is None
+    space = search.space if estimates_locally else None
     dataset = DataSet(
         recording=recording,
-        cleaner=Cleaner(recording, search.injection, orbit, barycentred.known_lines, assumed_powers, ALL_BINS),
+        cleaner=Cleaner(recording, search.injection, orbit, barycentred.known_lines, assumed_powers, ALL_BINS, space),
         segments=tuple(segments),
         median_window=window,
         notes=(*barycentred.notes, *segment_notes),

@@ -54,6 +54,8 @@ def run_search(
         announce(job, engine, resources, watch.quiet)
         # Store: make it, or take it up where the last run stopped.
         writer = stack.enter_context(open_writer(store, job, engine))
+        # A store keeps the estimate of the noise that it was begun with.
+        job = writer.job
         watch.attach(writer)
         if writer.complete and group_attrs(writer.path)["self_check"] != "pending":
             watch.say(f"{writer.path} is complete already.")

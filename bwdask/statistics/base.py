@@ -294,6 +294,10 @@ class Statistic(Ranking, ABC):
         """How far (Hz) from a signal's frequency at the reference time its loudest template can lie."""
         return 0.0
 
+    def frequency_step(self, dataset: DataSet, period: float) -> float:
+        """A distance (Hz) between templates that its engines accept, and at which they are about independent."""
+        return 1 / dataset.longest_span
+
     def frequency_margin(self, shortest_period: float) -> float:
         """How far (Hz) beyond the searched band it looks at the data, for orbits of at least this period (s)."""
         return 0.0

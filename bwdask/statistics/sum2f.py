@@ -46,9 +46,11 @@ class Sum2F(Statistic):
     def evaluate(self, band: BandData, templates: NDArray) -> list[Evaluation]:
         from bwdask.engines.fast.points import segment_values
 
+        middles = np.array([segment.mean_arrival for segment in band.dataset.segments])
+        since_reference = middles + band.dataset.epoch - (band.search.space.ref_time or 0)
         return [
-            Evaluation(values, scores=np.nansum(values, axis=0), track=np.full(len(values), freq))
-            for freq, values in zip(templates["freq"], segment_values(band, templates), strict=True)
+            Evaluation(values, np.nansum(values, axis=0), track=template["freq"] + template["fdot"] * since_reference)
+            for template, values in zip(templates, segment_values(band, templates), strict=True)
         ]
 
     def lal_values(self, band: BandData, templates: NDArray, span: float) -> NDArray:

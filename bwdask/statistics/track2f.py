@@ -200,6 +200,9 @@ class Track2F(Statistic):
     def frequency_slack(self) -> float:
         return self.paths.slack
 
+    def frequency_step(self, dataset: DataSet, period: float) -> float:
+        return self.paths.grid_step(period)
+
     def frequency_margin(self, shortest_period: float) -> float:
         return self.paths.slack + self.paths.cone * self.paths.grid_step(shortest_period)
 

@@ -3,12 +3,13 @@
 import hashlib
 import sys
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from bwdask.console import say
+from bwdask.data.dataset import LOCAL_NOISE_KEY
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
@@ -113,6 +114,17 @@ def require_same(store: Path, job: Job, engine: str | None = None) -> None:
 def joins_sfts(store: StorePath) -> bool:
     """Return whether overlapping SFTs are joined for this store, or for a new store at this path."""
     return format_of(Path(store).expanduser()).joins_sfts
+
+
+def with_stored_noise_estimate(store: Path, job: Job) -> Job:
+    """Return the job without the local estimate of the noise, if the store was begun before that existed."""
+    if not job.dataset.cleaner.space or LOCAL_NOISE_KEY in group_attrs(store, "provenance")["data"]:
+        return job
+    say(
+        f"Note: {store} was begun with the running median as its only estimate of the noise, and keeps that. "
+        "A new store would follow bumps and unsteady lines too."
+    )
+    return replace(job, dataset=replace(job.dataset, cleaner=replace(job.dataset.cleaner, space=None)))
 
 
 def stored_search(store: Path) -> Search:

@@ -322,6 +322,7 @@ def open_writer(store: StorePath, job: Job, engine: str) -> Iterator[StoreWriter
     """Create the store, or repair and resume it. Whatever happens, what was gathered is committed at the end."""
     create_store(Path(store).expanduser().absolute(), job, engine)
     with holding(store, mend=True) as path:
+        job = provenance.with_stored_noise_estimate(path, job)
         provenance.require_same(path, job, engine)
         repair_results(path, job)
         writer = StoreWriter(path, job)

@@ -1,14 +1,17 @@
 """A search of real LIGO data from O1, given an orbit: `python -m workflows.validation.o1 DATA [FOLDER]`.
 
 DATA holds strain that was heterodyned at a pulsar's phase and sampled once a minute, as CWInPy's documentation has
-it: `fine-H1-PULSAR08.txt.gz`, with hardware injection 8, and `O1_Crab_H1.txt.gz`, and the same for L1. Each goes on
-a carrier that has the orbit below. Only the 17 mHz about the carrier's track is real: the rest is Gaussian noise.
+it: `fine-H1-PULSAR08.txt.gz`, with hardware injection 8; `heterodyne_JPULSAR03_H1_*.hdf5`, with injection 3, and
+its off-source twin, JPULSAR03A; `O1_Crab_H1.txt.gz`; and the same for L1. Each goes on a carrier that has the orbit
+below. Only the 17 mHz about the carrier's track is real: the rest is Gaussian noise.
 """
 
 import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
 import scipy.fft
 from distributed import Client
@@ -36,7 +39,7 @@ _LEVEL_MINUTES = 61
 class Pulsar:
     """A pulsar's heterodyned data, and how it is searched."""
 
-    files: str  # the files' name, with {} for the detector
+    files: str  # the files' name or pattern, with {} for the detector
     ra: str
     dec: str
     freq: float  # the carrier's frequency, in Hz
@@ -45,6 +48,18 @@ class Pulsar:
 
 INJECTION = Pulsar("fine-{}-PULSAR08.txt.gz", "23:25:33.4997", "-33:25:06.6608", 190.6343, 1)
 CRAB = Pulsar("O1_Crab_{}.txt.gz", "05:34:31.973", "22:00:52.06", 59.3207, 1)
+PULSAR_3 = Pulsar("heterodyne_JPULSAR03_{}_*.hdf5", "11:53:29.4178", "-33:26:11.7687", 108.8572, 2)
+OFF_SOURCE_TWIN = Pulsar("heterodyne_JPULSAR03A_{}_*.hdf5", "18:48:47.9434", "-42:05:08.7957", 108.8572, 2)
+
+
+def read_heterodyned(path: Path) -> NDArray:
+    """A row for each minute: the GPS time of its middle, and the strain's real and imaginary parts."""
+    if path.suffix != ".hdf5":
+        return np.loadtxt(path, comments="%")
+    with h5py.File(path) as file:
+        strain = file["HeterodynedData"][:]
+        times = np.concatenate([np.arange(first, last + 30, 60) for first, last in file["HeterodynedDataTimeSegments"]])
+    return np.column_stack([times, strain.real, strain.imag])
 
 
 def _minutes_of_sfts(middles: NDArray) -> NDArray:
@@ -97,7 +112,7 @@ def make_sfts(table: NDArray, detector: str, search: bwdask.Search, freq: float,
 def make_search(pulsar: Pulsar, data: Path, folder: Path, last: float = np.inf) -> bwdask.Search:
     """A search about the carrier, of the data before GPS `last`. Its templates see little but the real 17 mHz."""
     search = bwdask.Search(
-        target={"name": pulsar.files.format("O1").partition(".")[0], "ra": pulsar.ra, "dec": pulsar.dec},
+        target={"name": pulsar.files.format("O1").partition(".")[0].rstrip("_*"), "ra": pulsar.ra, "dec": pulsar.dec},
         data={"sfts": [folder], "clean": True},
         segments={"duration": f"{pulsar.days} d"},
         space={
@@ -111,15 +126,17 @@ def make_search(pulsar: Pulsar, data: Path, folder: Path, last: float = np.inf) 
     for detector in ("H1", "L1"):
         path = folder / f"{detector}.sft"
         if not path.exists():
-            table = np.loadtxt(data / pulsar.files.format(detector), comments="%")
+            table = read_heterodyned(next(data.glob(pulsar.files.format(detector))))
             make_sfts(table[table[:, 0] < last], detector, search, pulsar.freq, path)
     return search
 
 
-def recover_injection(data: Path, folder: Path, client: Client | None = None) -> Path:
-    """Search, veto and follow up the data with the hardware injection. Returns the store."""
-    store = folder / "injection.zarr"
-    bwdask.run(make_search(INJECTION, data, folder / "injection-sfts"), store, client)
+def recover_injection(
+    data: Path, folder: Path, client: Client | None = None, pulsar: Pulsar = INJECTION, name: str = "injection"
+) -> Path:
+    """Search, veto and follow up a pulsar's data, by default that with hardware injection 8. Returns the store."""
+    store = folder / f"{name}.zarr"
+    bwdask.run(make_search(pulsar, data, folder / f"{name}-sfts"), store, client)
     bwdask.find_candidates(store, client)
     bwdask.follow_up(store, client)
     return store
@@ -139,6 +156,8 @@ def limit_crab(
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    for step in (recover_injection, limit_crab):
+    pulsar_3 = partial(recover_injection, pulsar=PULSAR_3, name="pulsar-3")
+    twin = partial(recover_injection, pulsar=OFF_SOURCE_TWIN, name="off-source-twin")
+    for step in (recover_injection, pulsar_3, twin, limit_crab):
         result = step(Path(sys.argv[1]), Path(sys.argv[2] if len(sys.argv) > 2 else "output/o1"))
         print(f"The report is {bwdask.write_report(result)}")

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.data.bin_ranges import intersection, position_in
+from bwdask.data.cleaning.memory import Memory
 from bwdask.data.cleaning.panels import DoubtfulPeaks, Panel, Removal, examine
 from bwdask.data.cleaning.stretches import Stretch, stretch_edges
 from bwdask.data.geometry import DetectorStates
 from bwdask.data.levels import typical_size
 from bwdask.data.recording import Recording
 from bwdask.physics.orbit import Orbit
-from bwdask.search.sections import Injection
+from bwdask.search.sections import Injection, Space
 
 # A panel cleans a sub-band of this many bins, its core. It is fitted over a margin on each side as well.
 SUB_BAND_BINS = 256
@@ -35,10 +36,8 @@ _DRIFT_BETWEEN_STRETCHES = 3e-3
 # looked for within `_STILL_MARGIN` bins.
 _LEAST_STEADINESS = 0.6
 _STILL_MARGIN = 0.1
-# A worker gets a new copy of the cleaner with each batch of tasks, so the decisions are kept here, under its token.
-# Beyond `_MOST_DECISIONS`, the oldest is dropped.
-_decisions: dict[tuple, Removal] = {}
-_MOST_DECISIONS = 20_000
+# Enough for a few bands of a year's data.
+_decisions: Memory[Removal] = Memory(20_000)
 
 
 @dataclass(frozen=True)
@@ -57,6 +56,10 @@ class Cleaner:
         For each detector, the noise power in a bin. Empty unless the search assumes a noise level.
     available
         The bins that every SFT holds.
+    space
+        The search's space, if its noise is also estimated locally and flattened. Its loud signals are then spared.
+    token
+        Stands for this cleaner, and all its copies, in a worker's memory of decisions.
     """
 
     recording: Recording
@@ -65,7 +68,8 @@ class Cleaner:
     known: dict[str, NDArray]
     assumed: dict[str, float]
     available: range
-    _token: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)
+    space: Space | None = None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)
 
     @property
     def tsft(self) -> float:
@@ -77,7 +81,7 @@ class Cleaner:
         The data holds `injections`. Any beyond the cleaner's own go through the filters that were chosen without them.
         """
         detector = states.detector
-        edges = self._stretch_edges[detector]
+        edges = self.stretch_edges[detector]
         sft_indices = np.searchsorted(self.recording.detector_states[detector].times, states.times)
         stretch_of_sft = np.searchsorted(edges, sft_indices, side="right") - 1
         empty = np.zeros(len(states), bool)
@@ -85,7 +89,7 @@ class Cleaner:
             removal = self.removal(detector, number, sub_band)
             if not removal:
                 continue
-            panel = self._read_panel(detector, number, sub_band, injections)
+            panel = self.read_panel(detector, number, sub_band, injections)
             data_rows = np.flatnonzero(stretch_of_sft == number)
             panel_columns = sft_indices[data_rows] - edges[number]
             wanted = intersection(self.core(sub_band), bins)
@@ -109,15 +113,15 @@ class Cleaner:
     # The panels.
 
     @cached_property
-    def _stretch_edges(self) -> dict[str, NDArray]:
+    def stretch_edges(self) -> dict[str, NDArray]:
         return {name: stretch_edges(states.start, self.tsft) for name, states in self.recording.detector_states.items()}
 
     def stretches(self, detector: str) -> range:
         """The numbers of a detector's stretches."""
-        return range(self._stretch_edges[detector].size - 1)
+        return range(self.stretch_edges[detector].size - 1)
 
     def stretch(self, detector: str, number: int) -> Stretch:
-        first, stop = self._stretch_edges[detector][number : number + 2]
+        first, stop = self.stretch_edges[detector][number : number + 2]
         return Stretch(self.recording.detector_states[detector][first:stop], self.tsft, self.recording.source.taper)
 
     def sub_bands(self, bins: range) -> list[int]:
@@ -143,7 +147,7 @@ class Cleaner:
         core = self.core(sub_band)
         return intersection(range(core.start - MARGIN_BINS, core.stop + MARGIN_BINS), self.available)
 
-    def _read_panel(self, detector: str, number: int, sub_band: int, injections: tuple[Injection, ...]) -> Panel:
+    def read_panel(self, detector: str, number: int, sub_band: int, injections: tuple[Injection, ...]) -> Panel:
         stretch = self.stretch(detector, number)
         bins = self._panel_bins(sub_band)
         data, empty = self.recording.read(stretch.states, bins, injections)
@@ -155,12 +159,7 @@ class Cleaner:
     # The decisions.
 
     def _remembered(self, name: tuple, decide: Callable[[], Removal]) -> Removal:
-        key = (self._token, *name)
-        if key not in _decisions:
-            _decisions[key] = decide()
-            if len(_decisions) > _MOST_DECISIONS:
-                del _decisions[next(iter(_decisions))]
-        return _decisions[key]
+        return _decisions.recall((self.token, *name), decide)
 
     def _first_look(self, detector: str, number: int, sub_band: int) -> Removal:
         """What one panel shows by itself."""
@@ -169,7 +168,7 @@ class Cleaner:
 
     def _examine(self, detector: str, number: int, sub_band: int, confirmed: NDArray) -> Removal:
         """Examine a panel. Lines are expected where the user lists them, and in the `confirmed` ranges (bins)."""
-        panel = self._read_panel(detector, number, sub_band, self.injections)
+        panel = self.read_panel(detector, number, sub_band, self.injections)
         listed = self.known[detector] * self.tsft
         is_in_panel = (listed[:, 1] > panel.bins.start) & (listed[:, 0] < panel.bins.stop - 1)
         widened = listed[is_in_panel] + [-_LISTED_MARGIN, _LISTED_MARGIN]

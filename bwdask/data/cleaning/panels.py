@@ -83,7 +83,8 @@ class Removal:
     """What is taken out of a panel.
 
     `strengths` are the lines' powers over that of the noise in a bin. `glitched` holds the indices of the SFTs with a
-    glitch, and `gains`, shape (bins, those SFTs), multiplies them.
+    glitch, and `gains`, shape (bins, those SFTs), multiplies them. `mean_power` is the spectrum that is left, over each
+    SFT's level, averaged over the `n_sfts` that are not empty.
     """
 
     lines: LineFilter
@@ -91,6 +92,8 @@ class Removal:
     doubtful: DoubtfulPeaks
     glitched: NDArray
     gains: NDArray
+    mean_power: NDArray
+    n_sfts: int
 
     def __bool__(self) -> bool:
         return bool(self.lines) or bool(self.glitched.size)
@@ -113,9 +116,13 @@ def examine(panel: Panel, orbit: Orbit, expected: NDArray) -> Removal:
         # With no running median, nothing else weights down an SFT that is loud throughout.
         noise = np.minimum(noise, usual_power(noise))
     independent = 1 / (1 + 2 * neighbour_correlation(panel.stretch.taper) ** 2)
-    glitched, gains = glitch_gains(power_of(fit.residual) / noise.astype(np.float32), independent)
+    power = power_of(fit.residual) / noise.astype(np.float32)
+    glitched, gains = glitch_gains(power, independent)
+    power[:, glitched] *= gains**2
+    n_sfts = int(np.count_nonzero(~panel.empty))
+    mean_power = power.sum(axis=1) / max(1, n_sfts)
     has_terms = np.count_nonzero(fit.lines.terms, axis=1) > 0
-    return Removal(fit.lines.only(has_terms), fit.strengths[has_terms], doubtful, glitched, gains)
+    return Removal(fit.lines.only(has_terms), fit.strengths[has_terms], doubtful, glitched, gains, mean_power, n_sfts)
 
 
 def _fit_lines(panel: Panel, orbit: Orbit, expected: NDArray) -> tuple[LineFit, DoubtfulPeaks]:

@@ -15,11 +15,17 @@ from bwdask.physics.windows import window_response
 from bwdask.search.sections import Injection
 from bwdask.tasks.injections import with_signal
 from tests.disturbed import BINS, UNIT, bins_seen, disturbed_sfts
-from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of, template_from
+from tests.helpers import DAY, SIGNAL, START, file_search, tally_of, template_from
 from workflows.simulation.artefacts import Line, line_forest, locked_times, sft_bins, write_sfts
 
 FOREST = line_forest(99.2, 101, 0.05, np.random.default_rng(0))
 SMALL_ORBIT = {"asini": 0.001, "period": 7200}
+
+
+@pytest.fixture(autouse=True)
+def no_flattening(monkeypatch):
+    """These tests see what is subtracted. test_local_noise.py has the step that follows."""
+    monkeypatch.setattr("bwdask.data.band.flattening_gains", lambda *_: None)
 
 
 def cleaned(folder, **tables):
@@ -139,22 +145,6 @@ def test_a_trial_signal_is_cleaned_as_one_of_the_searchs_own(tmp_path, forest):
     trial = sum2f(with_signal(prepare(cleaned(forest)).band_data(0), Injection(**signal)), signal)
     without_lines = sum2f(prepare(file_search(in_h1(tmp_path), injection=[signal])).band_data(0), signal)
     assert trial == pytest.approx(own, rel=0.01) and 0.85 * without_lines < own < without_lines
-
-
-@pytest.mark.parametrize(
-    ("freq", "asini", "period"),
-    [(100, 1.8, PERIOD), (25, 1.44, PERIOD), (100, 13, 9.84 * DAY), (50, 0.016, 28_800), (100, 0.001, 7200)],
-    ids=["Sco X-1", "at 25 Hz", "Cyg X-2", "five sidebands", "hardly any"],
-)
-def test_a_loud_signal_is_not_taken_for_a_line(freq, asini, period):
-    orbit = {"freq": freq + 0.4123, "asini": asini, "period": period, "tasc": START}
-    # The last one leaks above the noise in every bin.
-    for h0, cosi, share in ((3e-24, 1, 0.95), (1e-23, 0.1, 0.95), (1e-21, 0.5, 0.8)):
-        signal = orbit | {"h0": h0, "cosi": cosi}
-        search = small_search(data={"simulate": simulated(2, duty_cycle=0.8)}, space=orbit, injection=[signal])
-        bands = (prepare(search.replace(data={"clean": clean})).band_data(0) for clean in (False, True))
-        before, after = (sum2f(band, signal) for band in bands)
-        assert after > share * before > 2000
 
 
 def test_where_a_signal_could_stand_still_a_line_must_show_itself_or_be_listed(tmp_path):

@@ -70,6 +70,9 @@ def differences(released: Path, present: Path, name: str) -> Iterator[str]:
         if key.startswith("depth"):
             # The release gave these unequal detectors the same weight in its depths, and no note about them.
             is_same = abs(new_plan[key] / old_value - 1) < 0.03
+        elif key == "worker_memory":
+            # A toplist entry now keeps its rank in a column of its own.
+            is_same = abs(new_plan[key] / old_value - 1) < 1e-3
         elif key == "notes":
             is_same = set(old_value) <= set(new_plan[key])
         else:

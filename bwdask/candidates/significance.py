@@ -1,0 +1,169 @@
+"""Each cluster that passes the vetoes, judged against the noise about its own frequency.
+
+The clusters are taken from the loudest down. One that is significant is subtracted from the data before its
+neighbours are judged, so that neither its sidebands nor its power in their noise count for or against them.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.bank.templates import templates_of
+from bwdask.candidates.local_law import local_law
+from bwdask.candidates.noise import NoiseModel
+from bwdask.candidates.off_source import OffSource, measure_off_source
+from bwdask.candidates.outliers import Outliers
+from bwdask.candidates.step import Step
+from bwdask.cluster.backlog import Task
+from bwdask.data.dataset import doppler_reach
+from bwdask.data.subtraction import FoundSignal
+from bwdask.job import Job
+from bwdask.search.fields import Interval
+
+# A cluster is part of a louder signal if it keeps less than this share of its power once that signal is subtracted.
+_LEAST_KEPT_SHARE = 0.5
+# No law need fit if a candidate has this many times the power of the loudest off-source template. What is left of a
+# very loud signal can spoil the fit, while a line is at most a few times louder in one template than in the others.
+_OVERWHELMING = 10
+# Beyond their Doppler bands, two signals reach each other through their images, up to this many bins of the SFTs.
+_IMAGE_BINS = 12
+
+
+class Significance(NamedTuple):
+    """How one cluster's centre compares with the noise about it.
+
+    Attributes
+    ----------
+    false_alarm, band_false_alarm
+        The probability that noise like this gives as loud a template in the whole search, and in the band.
+    score
+        Its score once the louder signals beside it are subtracted.
+    scale
+        The noise's scores about it, over those of Gaussian noise of a known level.
+    off_source
+        What the off-source templates scored.
+    is_reliable
+        False if no law fits that noise. Both probabilities are then 1.
+    """
+
+    false_alarm: float
+    band_false_alarm: float
+    score: float
+    scale: float
+    off_source: OffSource
+    is_reliable: bool
+
+
+@dataclass
+class Judged:
+    """What became of the centres, each of which is given by its index among the outliers.
+
+    `significance` has those that were judged for themselves. `merged_into` has those that belong to another centre.
+    """
+
+    significance: dict[int, Significance] = field(default_factory=dict)
+    merged_into: dict[int, int] = field(default_factory=dict)
+
+
+def examine_centre(
+    job: Job, band: int, template: NDArray, least_score: float, louder: list[FoundSignal]
+) -> tuple[float, FoundSignal | None, OffSource | None]:
+    """A task: a template's score without the `louder` signals; itself as a signal; and the noise about it.
+
+    The last two are None if the subtraction leaves it below `least_score`.
+    """
+    data = replace(job.band_data(band), subtracted=tuple(louder))
+    (evaluation,) = job.statistic.evaluate(data, template[None])
+    score = float(evaluation.scores[0])
+    if louder and score < least_score:
+        return score, None, None
+    times = [job.dataset.epoch + segment.mean_arrival for segment in job.dataset.segments]
+    signal = FoundSignal.of(template, times, evaluation.track)
+    without_it = replace(data, subtracted=(*louder, signal))
+    return score, signal, measure_off_source(job, band, without_it, template)
+
+
+class _Judge:
+    """Works through the centres in rounds. Those that cannot affect each other are examined at the same time."""
+
+    def __init__(self, step: Step, noise: NoiseModel, outliers: Outliers, false_alarm: float) -> None:
+        self._step = step
+        self._noise = noise
+        self._outliers = outliers
+        self._false_alarm = false_alarm
+        self._freq = outliers.entries["freq"]
+        self._scores = outliers.entries["score"]
+        self._signals: dict[int, FoundSignal] = {}
+        self.judged = Judged()
+
+    def _are_neighbours(self, centre: int, others: list[int]) -> NDArray:
+        job = self._step.job
+        freq = self._freq[centre]
+        passed_through = job.reached(Interval(freq, freq))
+        drift = passed_through.high - passed_through.low
+        reach = 2 * freq * doppler_reach(job.search.space) + drift + _IMAGE_BINS / job.dataset.tsft
+        return np.abs(self._freq[others] - freq) < reach
+
+    def _louder_signals(self, centre: int) -> list[int]:
+        signals = list(self._signals)
+        return [
+            signal for signal, is_near in zip(signals, self._are_neighbours(centre, signals), strict=True) if is_near
+        ]
+
+    def _task(self, centre: int) -> Task:
+        band = int(self._outliers.bands[centre])
+        noise_mean = self._step.job.statistic.noise_mean
+        least_score = noise_mean + _LEAST_KEPT_SHARE * float(self._scores[centre] - noise_mean)
+        louder = [self._signals[signal] for signal in self._louder_signals(centre)]
+        return Task(centre, examine_centre, (band, templates_of(self._outliers.entries[centre]), least_score, louder))
+
+    def _significance(self, centre: int, score: float, off_source: OffSource) -> Significance:
+        band = int(self._outliers.bands[centre])
+        law = local_law(self._noise, band, off_source)
+        noise_mean = law.scale * self._step.job.statistic.noise_mean
+        is_overwhelming = score - noise_mean > _OVERWHELMING * (off_source.loudest - noise_mean)
+        if not (law.fits or is_overwhelming):
+            return Significance(1.0, 1.0, score, law.scale, off_source, is_reliable=False)
+        local = self._noise.with_correction(band, law.scale, law.width)
+        in_search, in_band = (float(local.false_alarm(np.array(score), band, whole)) for whole in (True, False))
+        return Significance(in_search, in_band, score, law.scale, off_source, is_reliable=True)
+
+    def _settle(self, centre: int, result: list, pending: list[int]) -> None:
+        """Take in the result of a centre's task."""
+        score, signal, off_source = result
+        louder = self._louder_signals(centre)
+        if signal is None:
+            self.judged.merged_into[centre] = louder[0]
+            return
+        # With nothing subtracted, the search's own score is the one whose law is known.
+        significance = self._significance(centre, score if louder else self._scores[centre], OffSource(*off_source))
+        self.judged.significance[centre] = significance
+        if significance.false_alarm <= self._false_alarm:
+            self._signals[centre] = FoundSignal.from_json(signal)
+            return
+        # The weaker centres in the same window have the same noise, and can do no better.
+        for other in pending:
+            if other != centre and significance.off_source.low <= self._freq[other] <= significance.off_source.high:
+                self.judged.merged_into[other] = centre
+
+    def work_through(self, centres: list[int]) -> None:
+        """Judge centres, which come loudest first."""
+        pending = centres
+        while pending:
+            leaders = [
+                centre for rank, centre in enumerate(pending) if not self._are_neighbours(centre, pending[:rank]).any()
+            ]
+            results = self._step.compute([[self._task(centre)] for centre in leaders], "noise measurements")
+            for centre in leaders:
+                self._settle(centre, results[centre], pending)
+            settled = self.judged.significance.keys() | self.judged.merged_into.keys()
+            pending = [centre for centre in pending if centre not in settled]
+
+
+def judge_centres(step: Step, noise: NoiseModel, outliers: Outliers, centres: NDArray, false_alarm: float) -> Judged:
+    """Judge the centres that passed the vetoes, loudest first. One is significant at or below `false_alarm`."""
+    judge = _Judge(step, noise, outliers, false_alarm)
+    judge.work_through(centres.tolist())
+    return judge.judged

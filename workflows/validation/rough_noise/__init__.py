@@ -1,0 +1,1 @@
+"""Candidates and limits in noise with bumps, unsteady lines, combs and glitches."""
