@@ -6,6 +6,8 @@ from os import PathLike
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.console import warn
+from bwdask.data.cleaning.known import detectors_served, unused_file_note
 from bwdask.data.dataset import DataSet, doppler_reach
 from bwdask.data.drift import data_span
 from bwdask.formats.tables import Line, read_line_list
@@ -58,6 +60,15 @@ def lines_near(job: Job, lines: Sequence[Line], band: Interval) -> list[Line]:
 
 
 def read_lines(job: Job, files: Sequence[str | PathLike[str]]) -> list[Line]:
-    """The lines in some files that the search could touch."""
-    listed = [line for path in files for line in read_line_list(path, job.dataset.epoch)]
+    """The lines in some files that the search could touch.
+
+    A file for a detector with no data is passed over.
+    """
+    listed = []
+    for path in files:
+        lines = read_line_list(path, job.dataset.epoch)
+        if detectors_served(path, job.dataset.detectors):
+            listed += lines
+        else:
+            warn(unused_file_note(path))
     return lines_near(job, listed, job.search.space.interval("freq"))

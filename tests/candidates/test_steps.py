@@ -17,7 +17,8 @@ def test_a_loud_signal_is_one_candidate_and_a_veto_keeps_it(tmp_path, client, co
     # 0.022 Hz above the signal: inside the orbit's and the Earth's Doppler band together, but outside either alone.
     (tmp_path / "near.txt").write_text("100.034, 100.035, <script>alert(1)</script>\n")
     (tmp_path / "far.txt").write_text("100.05, 100.06\n")
-    assert bwdask.find_candidates(copy, client, lines=tmp_path / "far.txt").veto == ""
+    shutil.copy(tmp_path / "near.txt", tmp_path / "V1_lines.txt")
+    assert bwdask.find_candidates(copy, client, lines=[tmp_path / "far.txt", tmp_path / "V1_lines.txt"]).veto == ""
     assert "known line at 100.0345" in bwdask.find_candidates(copy, client, lines=tmp_path / "near.txt").veto.item()
     assert bwdask.follow_up(copy, client).sizes["survivor"] == 0
     assert "<script>" not in bwdask.write_report(copy).read_text()

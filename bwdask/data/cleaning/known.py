@@ -1,5 +1,7 @@
 """The lines that the user lists in `data.lines`."""
 
+from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -16,26 +18,32 @@ _WIDEST_BINS = 2.0
 _REACH = 2.0
 
 
+def detectors_served(path: str | PathLike[str], detectors: Sequence[str]) -> set[str]:
+    """Which of the data's detectors a list of lines is for: those in the file's name or, if it has none, all."""
+    named = [detector for detector in DETECTORS if detector in Path(path).name.upper()]
+    return set(named or detectors) & set(detectors)
+
+
+def unused_file_note(path: str | PathLike[str]) -> str:
+    return f"{Path(path).name} is named for a detector which has no data, so it is not used."
+
+
 def read_known_lines(
     search: Search, detectors: list[str], epoch: int, tsft: float
 ) -> tuple[dict[str, NDArray], list[str]]:
-    """For each detector, the edges (Hz) of the narrow lines near the band, shape (lines, 2); and notes on the rest.
-
-    A file with detectors in its name is for those detectors alone, and any other file is for all.
-    """
+    """For each detector, the edges (Hz) of the narrow lines near the band, shape (lines, 2); and notes on the rest."""
     low, high = search.space.interval("freq")
     edges: dict[str, set[tuple[float, float]]] = {detector: set() for detector in detectors}
     notes = []
     for path in search.data.lines:
         file_name = Path(path).name
-        named = [detector for detector in DETECTORS if detector in file_name.upper()] or detectors
-        served = set(named) & set(detectors)
+        served = detectors_served(path, detectors)
         near = [line for line in read_line_list(path, epoch) if low - _REACH < line.high and line.low < high + _REACH]
         narrow = [(line.low, line.high) for line in near if (line.high - line.low) * tsft <= _WIDEST_BINS]
         for detector in served:
             edges[detector].update(narrow)
         if not served:
-            notes.append(f"{file_name} is named for {', '.join(named)}, which has no data, so it is not used.")
+            notes.append(unused_file_note(path))
         elif len(narrow) < len(near):
             notes.append(
                 f"{file_name} lists {len(near) - len(narrow)} band(s) near the search that are wider than "

@@ -63,13 +63,21 @@ def _summed_over_bins(values: NDArray, width: int) -> NDArray:
 
 
 def _steady_shape(sums: NDArray, counts: NDArray, width: int) -> NDArray:
-    """The mean power in each bin over the whole stretch, interpolated where too few values are left."""
+    """The mean power in each bin over the whole stretch.
+
+    A bin with too few values left takes the lower of the nearest known values on each side. A higher one would weight
+    down the signal that lies there.
+    """
     total = _summed_over_bins(sums.sum(axis=0), width)
     count = _summed_over_bins(counts.sum(axis=0), width)
     known = np.flatnonzero(count > _FEWEST_LEFT - 0.5)
     if not known.size:
         return np.ones(total.size)
-    return np.interp(np.arange(total.size), known, total[known] / count[known])
+    means = total[known] / count[known]
+    bins = np.arange(total.size)
+    at_or_above = np.minimum(np.searchsorted(known, bins), known.size - 1)
+    at_or_below = np.maximum(np.searchsorted(known, bins, side="right") - 1, 0)
+    return np.minimum(means[at_or_below], means[at_or_above])
 
 
 def _where_it_changes(sums: NDArray, counts: NDArray, steady: NDArray, width: int, independent_share: float) -> NDArray:

@@ -30,11 +30,11 @@ _SIGNIFICANCE_IN_QUARTER = 2.0
 _N_QUARTERS = 4
 _MOST_SIGNALS = 8
 # A signal's mean leakage k bins away is its power on the track over this times k^2: 2 pi^2 times the 77% that the
-# nearest bin holds. Bins are left out until the leakage is below the given share of what they hold.
+# nearest bin holds. A bin is left out while the leakage exceeds the given share of its usual power.
 _LEAKAGE_DIVISOR = 15
 _TOLERATED_LEAKAGE = 0.02
-# A signal that spoils more bins than this on each side fills half of the running median, and hides the noise's shape.
-_OVERWHELMING_REACH = 25
+# A signal that spoils the bins this far away fills the whole running median, and hides the noise's shape.
+_OVERWHELMING_REACH = 50
 
 
 def _spread_over(low: float, high: float, bins_moved: float) -> NDArray:
@@ -137,16 +137,6 @@ class _TrackSearch:
         return best_track
 
 
-def _reach_of_leakage(power: NDArray, distances: NDArray) -> int:
-    """The bins on each side of a signal's track that its power spoils, given each bin's distance from the track."""
-    counts = np.bincount(distances.ravel())
-    mean_power = np.bincount(distances.ravel(), power.ravel()) / np.maximum(1, counts)
-    for distance in range(2, mean_power.size):
-        if mean_power[0] / (_LEAKAGE_DIVISOR * distance**2) < _TOLERATED_LEAKAGE * mean_power[distance]:
-            return distance - 1
-    return mean_power.size
-
-
 def signal_pixels(
     power: NDArray, bins: range, states: DetectorStates, space: Space, epoch: int, tsft: float
 ) -> NDArray | None:
@@ -156,15 +146,17 @@ def signal_pixels(
     """
     search = _TrackSearch(space, states, epoch, tsft, (bins.start + bins.stop) / 2)
     contrast = _contrast(power)
+    usual_power = np.median(power, axis=0) / np.log(2)
     is_signal = np.zeros(power.shape, bool)
     for _ in range(_MOST_SIGNALS):
         track = search.strongest(contrast)
         if track is None:
             break
         distances = np.abs(np.arange(len(bins)) - track[:, None])
-        reach = _reach_of_leakage(power, distances)
-        if reach > _OVERWHELMING_REACH:
+        # The square of the distance out to which each bin would be spoilt.
+        squared_reach = power[distances == 0].mean() / (_LEAKAGE_DIVISOR * _TOLERATED_LEAKAGE * usual_power + 1e-20)
+        if np.median(squared_reach) > _OVERWHELMING_REACH**2:
             return None
-        is_signal |= distances <= reach
+        is_signal |= distances**2 <= np.maximum(1, squared_reach)
         contrast[distances <= max(_FLANKS)] = 0
     return is_signal
