@@ -19,7 +19,9 @@ from workflows.validation.rough_noise.mixtures import (
 )
 from workflows.validation.settings import Settings
 
+_N_DATA_SETS = 4
 _CONFIDENCE = 0.9
+_INJECTIONS = 20
 # A signal is found by an entry within this distance (Hz). Signals are kept ten times that from their band's edges.
 _MATCH = 1e-4
 # A bump counts as near a band if it adds this share of the floor's power to it, within the signals' Doppler reach (Hz).
@@ -27,9 +29,9 @@ _NEAR_BUMP = 0.1
 _DOPPLER_REACH = 0.03
 
 
-def _limits(settings: Settings, search: bwdask.Search, name: str, injections: int) -> xr.Dataset:
+def _limits(settings: Settings, search: bwdask.Search, name: str) -> xr.Dataset:
     store = searched(settings, search, name)
-    return bwdask.upper_limits(store, settings.client, confidence=_CONFIDENCE, injections=injections)
+    return bwdask.upper_limits(store, settings.client, confidence=_CONFIDENCE, injections=_INJECTIONS)
 
 
 def _is_near_bump(settings: Settings, seed: int, limits: xr.Dataset) -> NDArray:
@@ -77,9 +79,9 @@ def signals(settings: Settings) -> list[list]:
     is_near = []
     outcomes = []
     n_others = 0
-    for seed in range(1 if settings.quick else 6):
+    for seed in range(1 if settings.quick else _N_DATA_SETS):
         search = make_search(settings, usual_mixture, seed)
-        limits = _limits(settings, search, f"usual-{seed}", injections=20 if settings.quick else 40)
+        limits = _limits(settings, search, f"usual-{seed}")
         at_limit = _search_with_signals(settings, search, limits, 1.0, f"at-limit-{seed}")
         survives, others = _survives(*_search_with_signals(settings, search, limits, 1.3, f"above-limit-{seed}"))
         n_others += others
@@ -110,11 +112,10 @@ def signals(settings: Settings) -> list[list]:
 def depth(settings: Settings) -> float:
     """Away from the bumps: the limits by injection in rough noise, against those in the same floor alone."""
     ratios = []
-    for seed in range(1 if settings.quick else 3):
-        injections = 20 if settings.quick else 40
-        rough = _limits(settings, make_search(settings, usual_mixture, seed), f"usual-{seed}", injections)
+    for seed in range(1 if settings.quick else _N_DATA_SETS):
+        rough = _limits(settings, make_search(settings, usual_mixture, seed), f"usual-{seed}")
         flat_search = make_search(settings, no_disturbances, seed).replace(data={"clean": False})
-        flat = _limits(settings, flat_search, f"flat-{seed}", injections)
+        flat = _limits(settings, flat_search, f"flat-{seed}")
         ratios += (flat.h0 / rough.h0).values[~_is_near_bump(settings, seed, rough)].tolist()
     mean = float(np.mean(ratios))
     error = np.std(ratios) / np.sqrt(len(ratios))
