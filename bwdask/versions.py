@@ -12,7 +12,7 @@ VERSION = "0.3.0"
 
 # The libraries that decide a search's numbers, or that carry them between processes and to the disk.
 _LIBRARIES = ("lalsuite", "numpy", "scipy", "numba", "pydantic", "dask", "distributed", "zarr")
-# As many hexadecimal digits as a long abbreviation of a git commit has.
+# The hexadecimal digits of the digest that are kept. A choice: git commits are often abbreviated to this length.
 _DIGEST_LENGTH = 12
 
 

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from bwdask.physics.orbit import Orbit, unit_delay
 from bwdask.search.sections import Space
 
-# Outermost first: a layer of the lattice has one fdot, period and eccentricity, and a row runs along frequency.
+# The axes, from the slowest-changing to the fastest as the lattice is walked. A layer of the lattice has a single fdot,
+# period and eccentricity, and a row runs along frequency.
 AXES = ("fdot", "period", "kappa", "eta", "asini", "tasc", "freq")
 N_AXES = len(AXES)
 FDOT, PERIOD, KAPPA, ETA, ASINI, TASC, FREQ = range(N_AXES)
@@ -28,11 +29,11 @@ LAYER_AXES = (FDOT, PERIOD, KAPPA, ETA)
 ORBITAL_AXES = frozenset({PERIOD, KAPPA, ETA, TASC})
 # The diagonal is raised by this share, which keeps the metric invertible where the data cannot tell two axes apart.
 _RIDGE = 1e-6
-# About the greatest number of sample orbits times quadrature points. It bounds the time that a metric takes.
+# The number of sample orbits, times the number of quadrature points, is kept to about this. It bounds the time taken.
 _SAMPLE_BUDGET = 4e6
 # The step in kappa and eta for their derivatives by finite differences.
 _ECCENTRICITY_STEP = 1e-6
-# The quadrature has a pair of points for each such part of an orbit or, if that is shorter, of a segment.
+# The quadrature has two points for each twelfth of an orbit, or for each sixth of a segment if that is shorter.
 _PARTS_OF_ORBIT = 12
 _PARTS_OF_SEGMENT = 6
 
@@ -59,11 +60,11 @@ class Coverage:
         return self.segment_sums(self.weights)
 
     def segment_sums(self, values: NDArray) -> NDArray:
-        """The sum over each segment, of values that have an entry for each point along their last axis."""
+        """Sum values over each segment's points: from shape (..., points) to (..., segments)."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def at_points(self, values: NDArray) -> NDArray:
-        """Values that have an entry for each segment along their last axis, repeated for each of its points."""
+        """Repeat each segment's value for all its points: from shape (..., segments) to (..., points)."""
         return np.repeat(values, np.diff(self.starts, append=self.times.size), axis=-1)
 
     def moments(self) -> tuple[NDArray, NDArray]:
@@ -74,9 +75,9 @@ class Coverage:
 
 
 def cover(segments: Iterable[NDArray], tsft: float, period: float) -> Coverage:
-    """The quadrature for segments that are each given as the GPS times of their SFTs' middles.
+    """Make the quadrature over some segments. Each segment is an array of the GPS times of its SFTs' middles.
 
-    The SFTs are grouped by time. Two points stand for each group, and keep its mean and variance.
+    The SFTs are grouped by time. Each group is replaced by two points that have the same mean time and variance.
     """
     times = []
     weights = []
@@ -121,7 +122,7 @@ def segment_metrics(coverage: Coverage, orbit: Orbit, ref_time: float | None = N
 
 
 def envelope(metrics: Sequence[NDArray]) -> NDArray:
-    """A metric that never gives a smaller mismatch than any of these do, and is little larger than it must be."""
+    """A tight upper bound on some metrics: for every offset, its mismatch is at least the largest of theirs."""
     scale = np.sqrt(np.outer(np.diag(metrics[0]), np.diag(metrics[0])))
     bound = metrics[0] / scale
     if not scale.size:
@@ -135,7 +136,10 @@ def envelope(metrics: Sequence[NDArray]) -> NDArray:
 
 
 def _sample_orbits(space: Space, coverage: Coverage) -> list[Orbit]:
-    """Orbits that span the region, the central orbit first. The metric turns with the orbit's phase during the data."""
+    """Orbits that span the region, with the central orbit first.
+
+    One orbit is not enough, because the metric depends on which orbital phases the data cover.
+    """
     period = space.centre("period")
     tasc = space.centre("tasc")
     # All phases here are in whole orbits.
@@ -146,7 +150,8 @@ def _sample_orbits(space: Space, coverage: Coverage) -> list[Orbit]:
     kappas = sorted(set(space.interval("kappa")))
     etas = sorted(set(space.interval("eta")))
     most_samples = max(2, int(np.sqrt(_SAMPLE_BUDGET / coverage.times.size / (len(kappas) * len(etas)))))
-    # Both ends of each range, and between them 32 phases an orbit, and 8 periods for each orbit of drift.
+    # Both ends of each range are sampled. Between them come 32 phases for each whole orbit in the range of phase,
+    # and 8 periods for each whole orbit by which the range of period shifts the phase over the data.
     n_phases = min(most_samples, 2 + int(32 * phase_range))
     n_periods = min(most_samples, 9, 2 + int(8 * drift_over_data))
     phase_offsets = np.unique(np.linspace(-0.5, 0.5, n_phases) * phase_range)
@@ -159,7 +164,10 @@ def _sample_orbits(space: Space, coverage: Coverage) -> list[Orbit]:
 
 
 def shear(lever: float) -> NDArray:
-    """The change of coordinates from the phase at an epoch `lever` seconds before the pivot to that at the pivot."""
+    """The matrix that moves the tasc axis to the pivot, from an epoch `lever` seconds before the pivot.
+
+    An offset in Omega adds `lever` times itself to the offset in orbital phase.
+    """
     matrix = np.eye(N_AXES)
     matrix[TASC, PERIOD] = lever
     return matrix

@@ -1,7 +1,7 @@
 """The paths that a tracked frequency may take: its grid, its blocks of segments, and its steps between them.
 
 A path has one frequency bin for each block of segments. These rules decide every number of a tracked search, so a
-change to them needs a new store format. The constants are choices, with no study of their own.
+change to them needs a new store format. The constants are choices, not tuned.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,8 @@ BLOCK_DRIFT = 0.25
 _STEP_ALLOWANCE = 1.2
 # The statistic is tuned to signals that StackSlide would find at this false-alarm probability, were their path known.
 _TUNED_FALSE_ALARM = 1e-15
-# A grid that falls on the orbit's sidebands is used unless it is this many times finer than needed.
+# The grid's step is made to divide 1 / period, the spacing of the orbit's sidebands. For a long period that forces a
+# fine grid, so it is not done if 1 / period is this many times finer than the step that the mismatch allows.
 _MOST_OVERSAMPLING = 4
 # A block may be longer than asked by this factor, as gaps make the segments' lengths and middles a little uneven.
 _BLOCK_TOLERANCE = 1.02
@@ -77,9 +78,10 @@ class Paths:
         widest_step: float,
         periods: tuple[float, float],
     ) -> Self:
-        """Paths on a grid no coarser than `widest_step` Hz, for orbits from the first to the second of the `periods`.
+        """Make the paths on a grid no coarser than `widest_step` Hz.
 
-        `block` is the user's length of a block in s, if there is one.
+        `block` is the length of a block in s, or None for the default. `periods` are the shortest and the longest
+        orbital period of the search, in s.
         """
         block_length = block or BLOCK_DRIFT / (spans.max() * max_fdot)
         firsts = _first_segments(times, spans, block_length)
@@ -117,7 +119,7 @@ class Paths:
 
     @cached_property
     def middle(self) -> int:
-        """The block in which a template's frequency holds: the nearest to the middle of the data."""
+        """The block nearest to the middle of the data. A template's frequency is that of its paths in this block."""
         return int(np.argmin(np.abs(self.block_times - (self.times[0] + self.times[-1]) / 2)))
 
     @cached_property
@@ -127,14 +129,15 @@ class Paths:
 
     @cached_property
     def reaches(self) -> NDArray:
-        """The longest step, in bins, from each block to the next."""
+        """The largest number of bins by which a path can move from each block to the next."""
         return np.ceil(self._allowed_drifts).astype(np.int64)
 
     @cached_property
     def steps(self) -> NDArray:
-        """The probability of a step of 0, 1, 2... bins in one direction; shape (blocks - 1, longest step + 1).
+        """The probability that a path moves up by 0, 1, 2... bins after each block; shape (blocks - 1, reach + 1).
 
-        The true step is uniform within the allowed drift, and both of its ends are rounded to the grid.
+        A move down is as likely as the same move up. The true change of frequency is uniform within the allowed drift,
+        and the frequencies before and after it are each rounded to the grid.
         """
         step_sizes = np.arange(self.reaches.max(initial=0) + 1)
         drifts = self._allowed_drifts[:, None]

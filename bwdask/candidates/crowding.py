@@ -1,4 +1,7 @@
-"""Which injections can go into a band's data together. Reading and whitening it costs far more than finding one."""
+"""Groups the injections that can be added to a band's data together without disturbing each other.
+
+This saves time, because reading and whitening the data costs far more than recovering one injection.
+"""
 
 from collections.abc import Sequence
 
@@ -10,15 +13,16 @@ from bwdask.job import Job
 from bwdask.search.sections import Injection
 from bwdask.tasks.injections import template_of
 
-# One signal may lend another at most this share of its power, and all together may raise the noise by this share.
-# Both are well below the statistical error of a limit.
+# The power that leaks from one signal to another's template may be at most this share of the weaker signal's power.
+# A group of signals may raise the estimated noise by this share. Both are well below the statistical error of a limit.
 _MOST_LEAK = 0.01
 _MOST_NOISE_RISE = 0.01
-# No sideband of an orbit R radians away holds more than this times R^(-2/3) of the power: the largest J_n(R)^2.
+# If a template's orbit is wrong by a phase of amplitude R radians, sideband n holds the share J_n(R)^2 of a signal's
+# power. For large R, the largest share is this times R^(-2/3).
 _BESSEL_PEAK = 0.46
-# Beyond this many lobes, a segment's sinc holds a thousandth of the power.
+# This many lobes from its centre, a segment's sinc^2 has fallen to 1 / (10 pi)^2, a thousandth of its peak.
 _LOBES = 10
-# The bins over which the noise is judged, where there is no running median.
+# The number of bins over which the rise of the noise is averaged, if the search has no running median.
 _NOISE_BINS = 101
 
 
@@ -28,14 +32,15 @@ def _differences(values: NDArray) -> NDArray:
 
 
 def conflicts(job: Job, signals: Sequence[Injection], powers: NDArray) -> NDArray:
-    """Whether each signal could show at each other's templates; shape (signals, signals)."""
+    """For each pair of signals, whether one could leak too much power to the other; shape (signals, signals)."""
     templates = np.array([template_of(signal) for signal in signals])
     freq = templates["freq"]
     period = templates["period"]
     times = np.linspace(*data_span(job.dataset), 9)[:, None]
     power_ratios = np.maximum.outer(powers, powers) / np.minimum.outer(powers, powers)
 
-    # The phase that each orbit adds, as a complex amplitude (rad) of its first harmonic at each time, and its second.
+    # Each orbit modulates the wave's phase. These are the complex amplitudes (rad) of that modulation's harmonics:
+    # the first has shape (times, signals), and the second, which is due to eccentricity, has shape (signals,).
     first_harmonic = 2 * np.pi * freq * templates["asini"] * np.exp(2j * np.pi * (times - templates["tasc"]) / period)
     second_harmonic = np.abs(first_harmonic[0]) * (templates["kappa"] + 1j * templates["eta"])
     orbit_distances = _differences(first_harmonic)

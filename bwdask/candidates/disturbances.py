@@ -37,7 +37,7 @@ class WhenCleaned(NamedTuple):
 
 
 def _main_cause(lines: list[RemovedLine], low: float, high: float) -> Disturbance:
-    """The line that does most to a Doppler band from `low` to `high` Hz, from within it or by leaking into it."""
+    """The line that puts most power into a Doppler band from `low` to `high` Hz. With no lines, glitches are blamed."""
     if not lines:
         return GLITCHES
 

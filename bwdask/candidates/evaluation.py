@@ -35,7 +35,8 @@ def evaluate_in_band(job: Job, band: int, templates: NDArray) -> list[Evaluation
 def in_batches(step: Step, function: Callable, bands: NDArray, templates: NDArray, *by_band: Sequence) -> list:
     """Compute `function(job, band, templates, ...)` on the workers, and return its result for each template.
 
-    `bands` has each template's band. Each further argument has a value for every band, which the function is given.
+    `bands` has each template's band. Each argument in `by_band` is a sequence with a value for every band of the
+    search. The function gets the value for its own band, after the templates.
     """
     groups = []
     for band in np.unique(bands).tolist():

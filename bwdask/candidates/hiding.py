@@ -13,9 +13,10 @@ from bwdask.job import Job
 from bwdask.store.schema import declared
 from bwdask.toplist.slots import FREQ_SLOTS
 
-# Ranges that are closer than this (Hz) are joined. A signal that fills no more than this hides nothing worth naming.
+# Ranges that are closer than this (Hz) are joined. A range no wider than this is listed only under an artefact.
 # It is a round number: a few slots of a band of the default width.
 _LEAST_RANGE = 2e-3
+# A warning names at most this many ranges.
 _MOST_NAMED = 5
 
 
@@ -60,7 +61,7 @@ def _ranges_of(job: Job, sifted: Sifted, candidate: int) -> Iterator[_HiddenRang
 
 
 def hidden_ranges(job: Job, sifted: Sifted) -> xr.Dataset:
-    """The ranges of frequency in which each candidate holds the peaks, with the loudest score in each."""
+    """The ranges of frequency whose peaks belong to one candidate, with the loudest score in each range."""
     rows = sorted(row for candidate in range(sifted.centres.size) for row in _ranges_of(job, sifted, candidate))
     columns = {name: [getattr(row, name) for row in rows] for name in _HiddenRange._fields}
     return xr.Dataset(declared("range", **columns))

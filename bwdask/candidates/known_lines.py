@@ -42,7 +42,7 @@ class KnownLines:
         self._doppler_band = DopplerBands(job.dataset, job.search.space.ref_time)
 
     def __call__(self, template: NDArray) -> str | None:
-        """A message that names the first such line, or None if there is none."""
+        """A message that names the first line in the template's Doppler band, or None if there is none."""
         low, high = self._doppler_band(template)
         touched = np.flatnonzero((self._highs >= low) & (self._lows <= high))
         if not touched.size:

@@ -1,4 +1,4 @@
-"""The score along each parameter through a candidate, with the other parameters held. The report draws these."""
+"""Slices through a candidate: its score as one parameter is varied and the others are fixed. The report draws them."""
 
 import numpy as np
 import xarray as xr
@@ -11,20 +11,22 @@ from bwdask.candidates.evaluation import evaluate_all
 from bwdask.candidates.step import Step
 from bwdask.store.schema import declared
 
-# The points of a slice, as distances in the metric: the root of the mismatch.
+# The points of a slice, as signed distances from the candidate in the metric. A distance is sqrt(mismatch).
 _DISTANCES = np.linspace(-3, 3, 41)
 
 
 def _direction(region: Region, name: str, template: NDArray) -> dict[str, float]:
     """How the parameters change for a unit step along a slice.
 
-    A change of period or fdot leaves the phase in the middle of the data as it is, if the search has room for that.
+    A step in period also moves tasc, to keep the orbital phase at the middle of the data. A step in fdot also moves
+    freq, to keep the frequency there. Neither tasc nor freq is moved if the search fixes it.
     """
     space = region.space
     direction = {name: 1.0}
     if name == "period" and space.width("tasc"):
         direction["tasc"] = -region.lever / template["period"]
     if name == "fdot" and space.width("freq"):
+        # The reference time less the middle of the data, which is `lever` seconds after the central tasc.
         direction["freq"] = (space.ref_time or 0) - space.centre("tasc") - region.lever
     return direction
 
@@ -40,9 +42,10 @@ def _slice(region: Region, name: str, template: NDArray) -> tuple[NDArray, NDArr
     # A GPS time is rounded to about 1e-7 s, so a small step in tasc must be well above that.
     small_step = 1e-3 * max(searched_width, 1e-3 if name == "tasc" else 0)
     unit_step = small_step / np.sqrt(region.mismatch(template, _moved(template, direction, small_step)))
-    # A parameter that the data hardly resolves is shown over its searched range, and asini stays above 0.
+    # If the data hardly resolve a parameter, its slice ends three searched widths from the candidate.
     unit_step = min(unit_step, searched_width)
     if name == "asini":
+        # Three unit steps down must leave asini above 0.
         unit_step = min(unit_step, 0.3 * template["asini"])
     offsets = _DISTANCES * unit_step
     return offsets, _moved(template, direction, offsets)
@@ -51,7 +54,7 @@ def _slice(region: Region, name: str, template: NDArray) -> tuple[NDArray, NDArr
 def slices_through(step: Step, entries: NDArray, bands: NDArray) -> xr.Dataset:
     """Slices through some entries, along each parameter of the bank's lattice.
 
-    A tracked frequency has no slice, since its paths make up for any offset.
+    A tracked search has no slice in frequency, which is not an axis of its lattice.
     """
     region = step.job.tiling.region
     names = [name for name in TEMPLATE if AXES.index(name) in region.axes]

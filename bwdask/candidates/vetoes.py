@@ -1,7 +1,8 @@
 """Tests that a real signal passes and most artefacts fail. Each returns a `Veto`, or None if the template passes.
 
 `values` is always a template's 2F, shape (segments, 1 + detectors): the network's, then each detector's, with NaN
-where a detector has none. `sensitivities` is each segment's share of a steady signal's power, in any unit.
+where a detector has none. A *power* is the excess of 2F over its mean in noise.
+`sensitivities` is each segment's share of a steady signal's power, in any unit.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,8 @@ NOISE_2F = 4
 # Without its loudest few segments, a candidate must keep this share of the power that the other segments should hold.
 # This and the next three are round numbers. docs/validation.md gives the share of signals that the vetoes dismiss.
 _STEADY_SHARE = 0.3
-# A signal keeps more than this share of its power when the data is cleaned.
+# A signal keeps more than this share of its power when the data is cleaned. A candidate that keeps less is vetoed if
+# it also falls below the threshold.
 _SIGNAL_KEEPS = 0.8
 # With less than this share left, a candidate is an artefact, even if it is still above the threshold.
 _ARTEFACT_KEEPS = 0.5
@@ -35,13 +37,13 @@ class Veto(NamedTuple):
 
     @classmethod
     def from_json(cls, fields: list) -> Self:
-        """A veto again, from the nested lists that a task's log holds."""
+        """Rebuild a veto from the nested lists in which a task's result is saved."""
         message, detector, cause = fields
         return cls(message, detector, Disturbance(*cause) if cause else None)
 
 
 def gone_when_cleaned(values: NDArray, cleaned: WhenCleaned, threshold: float) -> Veto | None:
-    """Vetoes a template whose power goes when lines and glitches are taken out. `threshold` makes a candidate."""
+    """Vetoes a template that loses its power when lines and glitches are removed. `threshold` is an outlier's score."""
     least_share = _SIGNAL_KEEPS if cleaned.score < threshold else _ARTEFACT_KEEPS
     power = np.sum(values[:, 0] - NOISE_2F)
     cleaned_power = cleaned.score - NOISE_2F * len(values)
@@ -55,7 +57,9 @@ def one_detector(values: NDArray, detectors: Sequence[str]) -> Veto | None:
     if len(detectors) < 2:
         return None
     network_power, *detector_powers = np.nansum(values - NOISE_2F, axis=0)
-    # However the detectors share a signal, noise lifts one above the network by less than this, at 3 sigma.
+    # Let the other detectors hold the share s of a signal's power P, in N segments. One detector's power then exceeds
+    # the network's by -s P on average, with the variance s (4 P + 16 N). Three standard deviations above that mean
+    # come to at most 9 + 36 N / P, whatever s is.
     margin = 9 + 4.5 * 8 * len(values) / max(network_power, 1)
     if max(detector_powers) <= network_power + margin:
         return None
@@ -66,11 +70,13 @@ def one_detector(values: NDArray, detectors: Sequence[str]) -> Veto | None:
 def few_segments(values: NDArray, sensitivities: NDArray) -> Veto | None:
     """Vetoes a template whose power is nearly all in its loudest few segments."""
     n_segments = len(values)
+    # A choice: 3 of 30 segments, or 6 of 180, but never more than a quarter.
     n_loudest = min(n_segments // 4, 3 + n_segments // 60)
     powers = values[:, 0] - NOISE_2F
     loudest, others = np.split(np.argsort(-powers), [n_loudest])
 
     expected_share = sensitivities[others].sum() / sensitivities.sum()
+    # If the loudest segments are also by far the most sensitive, a real signal would be concentrated in them too.
     can_tell = n_loudest > 0 and expected_share >= 0.5
     if not can_tell or powers[others].sum() >= _STEADY_SHARE * expected_share * powers.sum():
         return None
@@ -90,7 +96,7 @@ def lifted_by_burst(values: NDArray, sensitivities: NDArray, threshold: float) -
 
 
 class BandVetoes(NamedTuple):
-    """The vetoes for one band, where a score of `threshold` makes a candidate.
+    """The vetoes for one band. `threshold` is the score from which a template of that band is an outlier.
 
     The burst veto dismisses some real signals, so it applies only if the band is `near_disturbance`.
     """

@@ -1,4 +1,8 @@
-"""The frequencies that a folder of SFTs lets a first search cover. All are in Hz."""
+"""Chooses the band of frequencies for the search file that `bwdask init` writes. All frequencies are in Hz.
+
+The *room* is the band that can be searched in the given SFTs. It is narrower than the band that they hold, because a
+search also needs bins on both sides: for the Doppler shifts, the F-statistic's kernel and the running median.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,23 +19,24 @@ from bwdask.search.fields import Interval
 from bwdask.search.model import Search
 
 # The numbers here are choices, not tuned: `plan` checks the band that they lead to.
-# The width of the first band, where the spin is unknown.
+# The width of the band that is proposed if the star's spin is unknown.
 _FIRST_BAND = 0.1
 # The orbital speed, as a fraction of c, where the orbit is not known yet. It is about twice that of Sco X-1.
 _TYPICAL_SPEED = 3e-4
-# Margins for rounding: at each edge of the SFTs, and below the highest frequency that their length allows.
+# Margins for rounding at each edge of the SFTs, in bins and in Hz.
 _SPARE_BINS = 4
 _SPARE_WIDTH = 1e-3
+# The margin (Hz) below the ceiling, which is the highest frequency that the SFTs' length allows for the orbit.
 _SPARE_BELOW_CEILING = 1e-4
 # The edges of a band in narrow SFTs are found to this precision.
 _EDGE_PRECISION = 1e-5
-# In narrow SFTs, this many frequencies about the middle are tried as a start.
-_STARTS = 21
+# In narrow SFTs, this many frequencies about the middle are tried, to find one that can be searched.
+_N_STARTS = 21
 
 
 @dataclass(frozen=True)
 class Room:
-    """The `band` that may be searched. Without `fits_median`, the SFTs are too narrow for a running median."""
+    """The `band` that can be searched. `fits_median` is false if the SFTs are too narrow for a running median."""
 
     band: Interval
     fits_median: bool = True
@@ -47,7 +52,7 @@ def held_bands(source: SftFiles) -> list[Interval]:
 
 
 def describe_held(source: SftFiles, near: float) -> str:
-    """Return the `held_bands` in words. Of many, only those nearest to the frequency `near` are given."""
+    """Return the `held_bands` in words. If there are many, only the nearest to `near` Hz are named."""
     return describe_ranges(source.covered_ranges(), source.tsft, near)
 
 
@@ -60,14 +65,17 @@ def _middle(band: Interval) -> float:
 
 
 def band_within(wanted: Interval, room: Interval) -> list[float]:
-    """Return the part of `wanted` that is in `room`, rounded inwards to as few decimals as keep its middle."""
+    """Return the part of `wanted` that is in `room`, with its edges rounded inwards.
+
+    The edges get the fewest decimals, from 3 to 5, that leave most of the band and the middle of `wanted` inside.
+    """
     low = max(wanted.low, room.low)
     high = min(wanted.high, room.high)
     for decimals in (3, 4, 5):
         scale = 10**decimals
         rounded = Interval(math.ceil(low * scale) / scale, math.floor(high * scale) / scale)
         keeps_middle = rounded.low <= _middle(wanted) <= rounded.high or _middle(wanted) > high
-        # A band of ten steps or more has lost little to the rounding.
+        # A band that is at least ten units of the last decimal wide has lost little to the rounding.
         if _width(rounded) > 9 / scale and keeps_middle:
             return list(rounded)
     return [low, high]
@@ -83,7 +91,7 @@ def first_band(room: Room) -> list[float]:
 
 
 def _safe_band(source: SftFiles, held: Interval, orbital_speed: float) -> Interval:
-    """Return a band that surely fits in `held`, and is a little narrower than it need be. Reversed if there is none."""
+    """Return a cautious estimate of the room in SFTs that hold the band `held`. With no room, low exceeds high."""
     doppler_shift = EARTH_SPEED + orbital_speed
     wing = (MIN_WING + _SPARE_BINS + median_wing(median_window(source.taper))) / source.tsft
     low = (held.low + wing) / (1 - doppler_shift) + _SPARE_WIDTH
@@ -96,7 +104,7 @@ def _with_band(search: Search, low: float, high: float) -> Search:
 
 
 def _edge_of_room(search: Search, dataset: DataSet, inside: float, outside: float) -> float:
-    """Bisect between a frequency that the data allows and one that it does not."""
+    """Find an edge of the room by bisection, between a frequency `inside` the room and a frequency `outside` it."""
     while abs(outside - inside) > _EDGE_PRECISION:
         middle = (inside + outside) / 2
         needed = dataset.needed_bins(_with_band(search, middle, middle).space)
@@ -108,7 +116,10 @@ def _edge_of_room(search: Search, dataset: DataSet, inside: float, outside: floa
 
 
 def _exact_band(search: Search, starts: list[float], limits: Interval) -> Interval:
-    """Return the widest band that a run accepts, about the first of `starts` that it accepts. Else raise its error."""
+    """Return the widest band within `limits` that can be searched, about the first usable frequency in `starts`.
+
+    If no start is usable, this raises the `InputError` that a run would give at the first.
+    """
     barycentred = barycentre_source(_with_band(search, *limits))
     refusals = []
     for start in starts:
@@ -155,18 +166,18 @@ def _band_holding(source: SftFiles, freq: float) -> Interval:
 
 
 def _room_in_narrow_sfts(search: Search, held: Interval, ceiling: float, wanted: Interval | None) -> Room:
-    """Find the room by trying the data itself, with a running median if one fits."""
+    """Find the exact room, for SFTs too narrow for `_safe_band`. The running median is given up if it does not fit."""
     if wanted:
         starts = [_middle(wanted)]
     else:
-        # The Earth's Doppler shift may be all to one side.
-        shifts = sorted(np.linspace(-EARTH_SPEED, EARTH_SPEED, _STARTS) / 2, key=abs)
+        # In a short observation the Earth's Doppler shift has one sign, so the room may be off the SFTs' middle.
+        shifts = sorted(np.linspace(-EARTH_SPEED, EARTH_SPEED, _N_STARTS) / 2, key=abs)
         starts = [min(ceiling, _middle(held) * (1 + shift)) for shift in shifts]
     limits = Interval(max(held.low, _SPARE_WIDTH), min(held.high, ceiling))
     try:
         return Room(_exact_band(search, starts, limits))
     except InputError:
-        # Any assumed level frees the bins that the running median needs.
+        # With an assumed noise level, whatever its value, no bins are needed for a running median.
         without_median = search.replace(data={"assume_sqrt_sn": 1.0})
         return Room(_exact_band(without_median, starts, limits), fits_median=False)
 
@@ -175,7 +186,7 @@ def room_for(search: Search, source: SftFiles, wanted: Interval | None = None) -
     """Return the room for a search's target and orbit. If a band is `wanted`, the room holds at least its middle."""
     bands = [_band_holding(source, _middle(wanted))] if wanted else held_bands(source)
     orbit = fastest_orbit(search.space)
-    # The highest frequency that SFTs of this length allow. LAL's limit on the length falls as the frequency's root.
+    # The highest frequency that SFTs of this length allow. LAL's limit on their length falls as 1 / sqrt(frequency).
     ceiling = (longest_sft(1.0, orbit) / source.tsft) ** 2 - _SPARE_BELOW_CEILING
     lowest = _middle(wanted) if wanted else bands[0].low
     if lowest >= ceiling:

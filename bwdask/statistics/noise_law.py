@@ -10,7 +10,7 @@ from scipy.special import chdtrc, chdtri, erf
 from bwdask.bank.lattice import thickness
 from bwdask.bank.tiling import Tiling
 
-# A histogram's width is measured from its median up to this quantile: the highest that a sampled one knows well.
+# A histogram's width is measured from its median up to this quantile. A sampled histogram has too few counts above it.
 UPPER_QUANTILE = 0.99
 # The metric distance beyond which two templates count as independent. There they share about a tenth of their power.
 _INDEPENDENT_DISTANCE = 1.5
@@ -39,7 +39,7 @@ class Lattice(NamedTuple):
 
 @dataclass(frozen=True)
 class NoiseLaw:
-    """Chi-squared with `dof` degrees of freedom, on a lattice of so many `dimensions` and of mean `spacing`.
+    """Chi-squared with `dof` degrees of freedom, on a lattice with the given `dimensions` and mean `spacing`.
 
     A store's provenance keeps the fields, so that later steps need no data to make the law again.
 

@@ -1,7 +1,8 @@
 """Changes to many arrays that take effect together or not at all.
 
-A change is first saved whole as the journal, then applied, then removed. Applying it twice does no harm. So after a
-crash the next writer applies it again, and until then readers lay it over what they read.
+A change is first saved in one file, the journal. It is then applied to the arrays, and the journal is removed. Applying
+a change twice does no harm, so after a crash the next writer applies it again. Until then, readers take the changed
+values from the journal.
 """
 
 import io
@@ -20,7 +21,7 @@ from bwdask.store.listing import Listing
 from bwdask.store.metadata import split_path
 
 JOURNAL = ".journal"
-# The numbers of some rows of an array, and their values. A single value serves for all the rows.
+# The indices of some rows of an array, and their new values. A scalar value is written to all those rows.
 Rows = tuple[NDArray, NDArray]
 
 
@@ -44,12 +45,13 @@ def _write_whole(listing: Listing, name: str, values: NDArray, target: DurableSt
 
 @dataclass
 class Change:
-    """One change to the search's own groups.
+    """One change to the groups that the search writes. The steps after a search do not use the journal.
 
     Attributes
     ----------
     generation
-        The number of changes that the store has had, with this one. Readers watch it.
+        The number of changes that the store has had, counting this one. A reader compares it before and after
+        reading, to learn whether the store changed meanwhile.
     rows
         New rows of arrays, by path.
     whole
@@ -100,7 +102,8 @@ class Change:
 
     def commit(self, store: Path) -> None:
         """Save the change as the journal, and apply it."""
-        # Once the journal is there, an older chunk could not be told from one that is half way through the change.
+        # Verify the checksums first. While a journal exists, the chunks that it changes may be old or new, so their
+        # checksums are not compared, and a stale chunk would go unnoticed.
         store_format = format_of(store)
         for path, (numbers, _) in self.rows.items():
             group, name = split_path(path)

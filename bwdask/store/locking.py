@@ -1,10 +1,10 @@
-"""One writer to a folder, even where `flock` is local to a node or absent, as it can be on NFS and Lustre.
+"""Allows a folder one writer at a time, even where `flock` is absent or local to a node, as on some NFS and Lustre.
 
-Beside `flock`, the writer holds a lease: a folder of its own inside `.writer`, which it wins by an atomic rename. To
-show that it lives, it counts the seconds in a file there, its pulse.
+The writer takes `flock`, and also a *lease*: a folder of its own inside `.writer`, which it gets by an atomic rename.
+To show that it is alive, it writes a rising count once a second to a file in the lease, its *pulse*.
 
-Each file that the writer writes is made in the lease, and renamed into place. Whoever takes over from a silent writer
-removes the lease first. So a writer that was only paused can write nothing more.
+The writer creates every file inside its lease, and then renames the file into place. A process that takes over from a
+silent writer first removes that writer's lease. So if the old writer was only paused, its next write fails.
 """
 
 import errno
@@ -69,7 +69,7 @@ def require_still_held(path: Path) -> None:
 
 
 def _machine() -> str:
-    """Return a name that is the same for all processes that can see each other's ids."""
+    """Return a digest of the host, its boot and the PID namespace. A process id has meaning only within these."""
     marks = [socket.gethostname()]
     with suppress(OSError):
         marks += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]
@@ -102,7 +102,8 @@ def _is_known_dead(lease: Path) -> bool:
 
 
 def _read_pulse(lease: Path) -> bytes | None:
-    # Opening a file makes NFS ask its server. A file's times would come from a cache, and from another clock.
+    # The content is read, because opening a file makes NFS ask its server. The modification time could come from a
+    # cache, and was set by another machine's clock.
     try:
         return (lease / _PULSE).read_bytes()
     except OSError:
@@ -122,7 +123,7 @@ def _in_use(folder: Path, holder: str) -> InputError:
 
 
 def _remove_when_dead(folder: Path, lease: Path) -> None:
-    """Wait for another's lease to end or fall silent, and remove it. Raises `InputError` if its pulse beats."""
+    """Remove another writer's lease, once that writer is dead or silent. Raises `InputError` if its pulse changes."""
     began = time.monotonic()
     first_pulse = _read_pulse(lease)
     has_told_user = False
@@ -140,15 +141,18 @@ def _remove_when_dead(folder: Path, lease: Path) -> None:
 
 
 def _claim(folder: Path, lease: Path) -> None:
-    """Build the lease aside, and rename its parent to `.writer`. A rename can replace only an empty folder."""
-    aside = folder / f"{_LEASES}-{uuid.uuid4().hex}"
+    """Take the lease: build it in a temporary folder, and rename that folder to `.writer`.
+
+    A rename can replace only an empty folder, so it fails while `.writer` holds another writer's lease.
+    """
+    temporary_folder = folder / f"{_LEASES}-{uuid.uuid4().hex}"
     try:
-        (aside / lease.name).mkdir(parents=True)
-        (aside / lease.name / _PULSE).write_bytes(b"%12d" % 0)
+        (temporary_folder / lease.name).mkdir(parents=True)
+        (temporary_folder / lease.name / _PULSE).write_bytes(b"%12d" % 0)
         for _ in range(_MOST_CLAIMS):
             # NFS may report a failure after doing the rename, so only the outcome counts.
             with suppress(OSError):
-                aside.rename(lease.parent)
+                temporary_folder.rename(lease.parent)
             if lease.exists():
                 return
             with suppress(FileNotFoundError):
@@ -158,7 +162,7 @@ def _claim(folder: Path, lease: Path) -> None:
                 lease.parent.rmdir()
         raise InputError(f"Cannot lock {folder}. If no bwdask is using it, on any machine, delete {lease.parent}.")
     finally:
-        shutil.rmtree(aside, ignore_errors=True)
+        shutil.rmtree(temporary_folder, ignore_errors=True)
 
 
 def _release(folder: Path, lease: Path) -> None:
@@ -190,7 +194,10 @@ def _take_flock(folder: Path, file: BinaryIO) -> None:
 
 
 def is_locked(folder: Path) -> bool:
-    """Return whether a live process is writing to a folder. For a writer on another machine, this trusts the clocks."""
+    """Return whether a live process is writing to a folder.
+
+    A writer on another machine is judged by the age of its pulse, which assumes that the machines' clocks agree.
+    """
     with suppress(OSError), open(folder / _LOCK_FILE, "rb") as file:
         if not _try_flock(file, fcntl.LOCK_SH):
             return True

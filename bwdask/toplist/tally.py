@@ -91,7 +91,7 @@ class Tally:
         return (entries["score"] >= for_peak) | (entries["score"] >= for_toplist)
 
     def worth_offering(self, templates: NDArray, scores: NDArray) -> NDArray:
-        """Which templates can enter the toplist or the peaks. It is for an engine to which each offer costs much."""
+        """Which templates can enter the toplist or the peaks. An engine asks this before it prepares a costly offer."""
         _require_finite(templates, scores)
         ranks = self.ranking.rank(scores)
         least_rank = self.floor.rank

@@ -1,4 +1,4 @@
-"""How a stored variable is declared. Statistics declare their own, and `store/schema.py` the rest."""
+"""The declaration of a stored variable. Each statistic declares its variables; `store/schema.py` has all others."""
 
 from typing import NamedTuple
 

@@ -1,8 +1,9 @@
-"""From an anchor's spectra to the tally, in two passes over equation (10) of docs/wandering.md.
+"""Computes track2F from an anchor's spectra, and adds it to the tally: the running toplist, peaks and histogram.
 
-The first pass gives every template a rough score, which is enough for the histogram. A *hit* is a template whose rough
-score is near enough to the toplist or the peaks. Hits wait, since later ones often push them out. The second pass gives
-those that are left their exact scores and their paths.
+Equation (10) of docs/wandering.md is evaluated in two passes. The first gives every template a rough score, which is
+accurate enough for the histogram. A *hit* is a template that may enter the toplist or the peaks, given its rough score
+and that score's error. Hits are kept waiting, since louder hits often displace them later. The second pass computes the
+exact score and the likeliest path of each hit that remains.
 """
 
 from typing import NamedTuple
@@ -21,16 +22,16 @@ from bwdask.toplist.tally import Tally
 
 # These three are choices that trade time against memory. Hits at most this many bins apart share a second pass.
 _NEARBY_BINS = 256
-# The waiting hits are thinned out when the new ones would fill this many toplists,
+# Displaced hits are dropped each time that the new hits number this many times the toplist's length.
 _THIN_OUT_AT = 2
-# and go to the second pass at once if what is left would fill this many.
+# If the remaining hits still number this many times the toplist's length, their second pass is run at once.
 _FLUSH_AT = 20
 
 
 class _Hits(NamedTuple):
-    """Some templates of a `group`, whose orbits are these `rows` of the sheet.
+    """The hits in one `group` of orbits. `rows` has the sheet's row for each orbit of the group.
 
-    Each hit has the number of its orbit within the group, its bin in the sheet, and its rough score.
+    For each hit, `orbits` has its orbit's index in the group, `bins` its bin in the sheet, `scores` its rough score.
     """
 
     group: Group
@@ -57,7 +58,7 @@ def _count(scores: NDArray, n_wanted: int, first_edge: float, bin_width: float, 
 
 
 def _nearby_runs(bins: NDArray) -> list[NDArray]:
-    """The indices of some bins in rising order, split wherever two neighbours are far apart."""
+    """The indices that sort `bins`, split into runs wherever two neighbours are over `_NEARBY_BINS` apart."""
     if not bins.size:
         return []
     order = np.argsort(bins)
@@ -108,10 +109,10 @@ class Feeder:
             self._thin_out()
 
     def flush(self) -> None:
-        """Run the second pass for the waiting hits that can still count, and offer them to the tally."""
+        """Run the second pass for the waiting hits that have not been displaced, and offer them to the tally."""
         self._update_expected_floor()
         for waiting in self._waiting:
-            hits = self._still_counting(waiting)
+            hits = self._without_displaced(waiting)
             for run in _nearby_runs(hits.bins):
                 orbits = np.unique(hits.orbits[run])
                 bins = range(hits.bins[run[0]], hits.bins[run[-1]] + 1)
@@ -120,7 +121,10 @@ class Feeder:
         self._n_new_hits = 0
 
     def _least_rough_score(self) -> np.float64:
-        """What a hit needs. As a NumPy float, it has float32 scores compared with it in double precision."""
+        """The least rough score of a hit.
+
+        It is a `np.float64`, since NumPy would round a Python float to float32 to compare it with the scores.
+        """
         tally = self._tally
         return np.float64(max(tally.least_score, min(self._expected_floor, tally.least_peak)) - self._margin)
 
@@ -135,18 +139,18 @@ class Feeder:
     def _update_expected_floor(self) -> None:
         tally = self._tally
         known = np.concatenate([tally.toplist["rank"], *(hits.scores for hits in self._waiting)])
-        # The network's score foretells the rank only if no detector's own score enters it.
+        # A rough score is the network's. It predicts the rank only if the rank does not use single detectors' scores.
         if not tally.ranking.detectors and known.size >= tally.size:
             self._expected_floor = float(np.partition(known, -tally.size)[-tally.size])
 
-    def _still_counting(self, hits: _Hits) -> _Hits:
+    def _without_displaced(self, hits: _Hits) -> _Hits:
         is_kept = hits.scores >= self._least_rough_score()
         return hits._replace(orbits=hits.orbits[is_kept], bins=hits.bins[is_kept], scores=hits.scores[is_kept])
 
     def _thin_out(self) -> None:
-        """Drop the waiting hits that others have pushed out. If that cannot help enough, run the second pass now."""
+        """Drop the displaced hits. Run the second pass now if too many remain, or if none can be known as displaced."""
         self._update_expected_floor()
-        thinned = map(self._still_counting, self._waiting)
+        thinned = map(self._without_displaced, self._waiting)
         self._waiting = [hits for hits in thinned if hits.bins.size]
         self._n_new_hits = 0
         n_waiting = sum(hits.bins.size for hits in self._waiting)
@@ -162,7 +166,7 @@ class Feeder:
                 self._second_pass(group.only(half), rows[half], bins, is_in_histogram)
             return
 
-        # The network's values are kept for the paths. The detectors take turns in a second array.
+        # Channel 0 is the network, whose values are needed again to find the paths. The detectors share a second array.
         n_channels = len(self._spectra)
         all_values = self._workspace.block_values.empty(min(2, n_channels), rows.size, paths.n_blocks, n_values)
         scores = np.empty((n_channels, rows.size, n_scores), np.float32)
@@ -177,7 +181,7 @@ class Feeder:
             self._offer(rows, bins, scores, all_values[0])
 
     def _offer(self, rows: NDArray, bins: range, scores: NDArray, network_values: NDArray) -> None:
-        """Offer the tally the templates that can count, each with its likeliest path."""
+        """Offer the tally the templates that can enter its toplist or peaks, each with its likeliest path."""
         tally = self._tally
         orbits, columns = np.nonzero(scores[0, :, : len(bins)] >= np.float64(tally.least_score))
         if not orbits.size:
