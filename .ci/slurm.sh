@@ -51,6 +51,7 @@ NodeName=node NodeHostname=$host NodeAddr=127.0.0.1 CPUs=4 RealMemory=12000
 PartitionName=test Nodes=node Default=YES State=UP
 PartitionName=short Nodes=node MaxTime=60 State=UP
 PartitionName=closed Nodes=node State=DOWN
+PartitionName=pairs Nodes=node MinNodes=2 State=UP
 CONF
 }
 configure here 16917

@@ -1,119 +1,152 @@
 """The real driver, scheduler, store and dashboard, on a search of a million tiles, with simulated workers."""
 
 import argparse
+import logging
 import multiprocessing
 import resource
+import statistics
 import tempfile
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import DEFAULT, patch
+from unittest.mock import patch
 from urllib.request import urlopen
 
 import dask
 import psutil
 from distributed import Client, LocalCluster
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, print_header, print_row
 from benchmarks.simulated_workers import made_up_tile, simulate
-from bwdask.cluster.insides import fit_for_many_workers
 from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.pool import Stopped
 from bwdask.cluster.settings import settings
+from bwdask.cluster.tls import new_identity
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline import driver
 
 _SPAWN = multiprocessing.get_context("spawn")
-_HEADER = (
-    "| Jobs × cores | Tile | Tiles a second, of those offered | Driver's CPU | Memory at start, middle, end "
-    "| Dashboard: oldest picture, page load | Bytes a core-hour: from, to workers |\n|---|---|---|---|---|---|---|"
+_COLUMNS = (
+    "Jobs × cores",
+    "Tile",
+    "Idle cores",
+    "Tiles a second",
+    "Driver's CPU",
+    "Memory at start, middle, end",
+    "Dashboard: oldest picture, page load",
+    "Results a core-hour, job",
 )
 
 
 @contextmanager
-def simulated_pool(jobs: int, cores: int, seconds: float) -> Iterator[tuple[Connection, object]]:
-    """A scheduler as for a batch cluster, and a line to the process that holds its workers."""
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    options = {"protocol": "tls://", "security": True, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+def simulated_pool(jobs: int, cores: int, tile_seconds: float) -> Iterator[tuple[Connection, Callable[[], Counter]]]:
+    """A scheduler as for a batch cluster, and a function that reads the counts of the process with its workers."""
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    identity = new_identity("benchmark")
+    security = identity.security(identity.certificate, "client", "scheduler", "worker")
+    addresses = {"protocol": "tls://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set(settings({})),
-        LocalCluster(n_workers=0, silence_logs=50, **options) as cluster,
+        LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, security=security, **addresses) as cluster,
         Client(cluster, set_as_default=False) as client,
-        fit_for_many_workers(cluster.scheduler),
     ):
-        ours, theirs = _SPAWN.Pipe()
-        arguments = (cluster.scheduler_address, cluster.security, jobs, cores, seconds, theirs)
-        (crowd := _SPAWN.Process(target=simulate, args=arguments)).start()
+        pipe, crowds_end = _SPAWN.Pipe()
+        arguments = (cluster.scheduler_address, security, jobs, cores, tile_seconds, crowds_end)
+        crowd = _SPAWN.Process(target=simulate, args=arguments)
+        crowd.start()
+
+        def read_counts() -> Counter:
+            pipe.send(None)
+            return pipe.recv()
+
         try:
-            yield Connection(client, SimpleNamespace(tend=lambda *_: None, logs="")), ours
+            yield Connection(client, SimpleNamespace(tend=lambda *_: None, logs="")), read_counts
         finally:
             crowd.kill()
 
 
-def watch_for(watch: Watch, line, cores: int, seconds: float, window: float) -> str:
+def observe(watch: Watch, read_counts: Callable[[], Counter], cores: int, tile_seconds: float, window: float) -> list:
     """The figures for `window` seconds, from when the pool has been at work for a tile's length."""
-    while line.send(None) or line.recv()["at work"] < 0.98 * cores:
+    while read_counts()["busy"] < 0.98 * cores:
         time.sleep(1)
-    time.sleep(seconds)
-    process, memory, oldest = psutil.Process(), [], 0.0
-    line.send(None)
-    before, done, cpu, began = line.recv(), watch.writer.n_done, time.process_time(), time.monotonic()
-    shown, shown_at = watch.progress, began
-    while (now := time.monotonic()) < began + window:
-        memory.append(process.memory_info().rss / 1e6)
-        if watch.progress is not shown:
-            shown, shown_at = watch.progress, now
-        oldest = max(oldest, now - shown_at)
+    time.sleep(tile_seconds)
+    megabytes = []
+    busy_cores = []
+    oldest_picture = 0.0
+    picture = watch.progress
+    n_done_before = watch.writer.n_done
+    cpu_before = time.process_time()
+    began = time.monotonic()
+    picture_time = began
+    while time.monotonic() < began + window:
+        megabytes.append(psutil.Process().memory_info().rss / 1e6)
+        busy_cores.append(read_counts()["busy"])
+        if watch.progress is not picture:
+            picture = watch.progress
+            picture_time = time.monotonic()
+        oldest_picture = max(oldest_picture, time.monotonic() - picture_time)
         time.sleep(0.2)
-    rate, busy = (watch.writer.n_done - done) / (now - began), (time.process_time() - cpu) / (now - began)
-    line.send(None)
-    counts, now = line.recv(), time.monotonic()
+    ended = time.monotonic()
+    tile_rate = (watch.writer.n_done - n_done_before) / (ended - began)
+    cpu_share = (time.process_time() - cpu_before) / (ended - began)
     urlopen(watch.dashboard_url).read()
-    hours = (counts["tiles"] - before["tiles"]) * seconds / 3600
-    up, down = ((counts[way] - before[way]) / hours / 1e6 for way in ("up", "down"))
-    thirds = ", ".join(f"{memory[round(share * (len(memory) - 1))]:,.0f}" for share in (0, 0.5, 1))
-    return (
-        f"{seconds:g} s | {rate:.0f} of {cores / seconds:,.0f} | {busy:.0%} | {thirds} MB "
-        f"| {oldest:.1f} s, {time.monotonic() - now:.1f} s "
-        f"| {up:.2g} MB, {down:.2g} MB + {counts['job'] / 1e6:.2g} MB a job |"
-    )
+    page_load = time.monotonic() - ended
+    counts = read_counts()
+    core_hours = counts["tiles"] * tile_seconds / 3600
+    return [
+        f"{1 - statistics.mean(busy_cores) / cores:.2%}",
+        f"{tile_rate:.1f} of {cores / tile_seconds:.1f}",
+        f"{cpu_share:.0%}",
+        f"{megabytes[0]:,.0f}, {megabytes[len(megabytes) // 2]:,.0f}, {megabytes[-1]:,.0f} MB",
+        f"{oldest_picture:.1f} s, {page_load:.1f} s",
+        f"{counts['results'] / core_hours / 1e6:.2g} MB, {counts['job'] / 1e6:.2g} MB",
+    ]
 
 
-def measure(jobs: int, cores: int, seconds: float, window: float) -> str:
-    search, watch = CASES["coarse"].search(1000, bank={"tile_templates": 1.5e8}), Watch(quiet=True)
+def measure(jobs: int, cores: int, tile_seconds: float, window: float) -> None:
+    search = CASES["coarse"].search(1000, bank={"tile_templates": 1.5e8})
+    watch = Watch(quiet=True)
     with (
         tempfile.TemporaryDirectory() as folder,
-        simulated_pool(jobs, cores, seconds) as (connection, line),
+        simulated_pool(jobs, cores, tile_seconds) as (connection, read_counts),
         patch.object(Resources, "connect", lambda *_: nullcontext(connection)),
-        patch.multiple(driver, announce=DEFAULT),
+        patch.object(driver, "announce"),
         ThreadPoolExecutor(1) as thread,
     ):
-        run = thread.submit(
-            driver.run_search, search, Path(folder, "out.zarr"), "fast", Resources(), watch, made_up_tile
-        )
+        store = Path(folder, "out.zarr")
+        run = thread.submit(driver.run_search, search, store, "fast", Resources(), watch, made_up_tile)
         try:
             while not watch.started.wait(1):
-                run.done() and run.result()
-            row = watch_for(watch, line, jobs * cores, seconds, window)
+                if run.done():
+                    run.result()
+            figures = observe(watch, read_counts, jobs * cores, tile_seconds, window)
+            tiling = watch.writer.job.tiling
+            size = f"<!-- {tiling.n_tiles:,} tiles, {tiling.n_bands:,} bands -->"
+            print_row(f"{jobs:,} × {cores} {size}", f"{tile_seconds:g} s", *figures)
         finally:
             watch.stop.set()
             with suppress(Stopped):
                 run.result()
-    tiling = watch.writer.job.tiling
-    return f"| {jobs:,} × {cores} | {row} <!-- {tiling.n_tiles:,} tiles, {tiling.n_bands:,} bands -->"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pools", nargs="*", default=["500x4", "2000x1"], metavar="JOBSxCORES")
+    parser.add_argument("--tile", type=float, default=40, help="seconds that a tile takes")
+    parser.add_argument("--window", type=float, default=120, help="seconds for which to measure")
+    arguments = parser.parse_args()
+    print_header(*_COLUMNS)
+    for pool in arguments.pools:
+        jobs, cores = map(int, pool.split("x"))
+        # Each pool is measured in a new process, whose memory is its own.
+        with ProcessPoolExecutor(1, _SPAWN) as process:
+            process.submit(measure, jobs, cores, arguments.tile, arguments.window).result()
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pools", nargs="*", default=["1000x1", "2500x4"], metavar="JOBSxCORES")
-    parser.add_argument("--tile", type=float, default=40, help="seconds that a tile takes")
-    parser.add_argument("--window", type=float, default=120, help="seconds for which to measure")
-    given = parser.parse_args()
-    print(_HEADER)
-    for pool in given.pools:
-        # A process for each, so that one's memory is not another's.
-        with ProcessPoolExecutor(1, _SPAWN) as own:
-            print(own.submit(measure, *map(int, pool.split("x")), given.tile, given.window).result(), flush=True)
+    main()

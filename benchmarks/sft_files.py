@@ -13,10 +13,10 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from bwdask.cluster.relay import Channel
 
 from benchmarks.cases import CASES, START, print_header, print_row
 from bwdask import Search
+from bwdask.cluster import supplies
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
@@ -80,26 +80,31 @@ def _job_on_files(folder: Path, n_bands: int) -> tuple[Job, range]:
 
 def _run_tiles(job: Job, folder: Path, numbers: list[int]) -> tuple[list[float], list[float]]:
     """Run tiles on one blind worker. Returns the megabytes sent up to the end of each tile, and each tile's seconds."""
-    message_sizes = []
-    post = Channel.post
+    answer_sizes = []
+    answer = supplies.Supplies.answer
 
-    def counting_post(channel: Channel, messages: list) -> None:
-        message_sizes.extend(len(message.body) for message in messages)
-        post(channel, messages)
+    def counting_answer(self: supplies.Supplies, question: bytes) -> bytes:
+        data = answer(self, question)
+        answer_sizes.append(len(data))
+        return data
 
     megabytes = []
     seconds = []
-    tasks = [Task(number, blind_tile, (number,)) for number in numbers]
-    with patch.object(Channel, "post", counting_post), open_pool(Resources(workers=1), folder, job) as pool:
-        for _, tile_seconds in pool.map([tasks]):
-            megabytes.append(sum(message_sizes) / 1e6)
+    with (
+        patch.object(supplies.Supplies, "answer", counting_answer),
+        open_pool(Resources(workers=1), folder, job) as pool,
+    ):
+        for number in numbers:
+            [(_, tile_seconds)] = pool.map([[Task(number, blind_tile, (number,))]])
+            megabytes.append(sum(answer_sizes) / 1e6)
             seconds.append(tile_seconds)
     return megabytes, seconds
 
 
 def _megabytes_per_cpu_second(job: Job, folder: Path, bins: range) -> float:
     """The rate at which this process sends bins. A first small read leaves the worker's start out of the timing."""
-    with open_pool(Resources(workers=1), folder, job) as pool:
+    # A worker that is a thread of this process would otherwise bypass the scheduler.
+    with open_pool(Resources(workers=1), folder, job) as pool, patch.dict(supplies._in_this_process, clear=True):
         list(pool.map([[Task(0, blind_read, (bins[:1],))]]))
         began = time.process_time()
         [(_, n_bytes)] = pool.map([[Task(0, blind_read, (bins[32:],))]])

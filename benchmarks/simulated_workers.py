@@ -7,29 +7,35 @@ import random
 import time
 import zlib
 from collections import Counter
+from collections.abc import Coroutine
 from contextlib import suppress
+from multiprocessing.connection import Connection
 from typing import Any
 
 import numpy as np
-from bwdask.cluster.shifts import RECEIVED, Report, Request
 from distributed import Security
-from distributed.comm import connect
+from distributed.comm import Comm, connect
 from distributed.versions import get_versions
 
 from benchmarks.cases import ASINI, PERIOD, START
-from bwdask.cluster.sandbox import Ending
 from bwdask.job import Job
 from bwdask.tasks.tiles import TileResult
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
 _VERSIONS = get_versions()
-_METRICS = {"bandwidth": {"total": 1e8, "workers": {}, "types": {}}, "digests_total_since_heartbeat": {}}
-_METRICS |= {"memory": 0, "spilled_bytes": {"memory": 0, "disk": 0}}
+_METRICS = {
+    "bandwidth": {"total": 1e8, "workers": {}, "types": {}},
+    "digests_total_since_heartbeat": {},
+    "memory": 0,
+    "spilled_bytes": {"memory": 0, "disk": 0},
+}
+_JOINING_AT_ONCE = 32
 
 
 def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
     """No computing, but a result of the real size, in which every tile is as likely to hold the loudest."""
-    size, seeded = job.search.toplist.size, np.random.default_rng(number)
+    size = job.search.toplist.size
+    seeded = np.random.default_rng(number)
     band = int(job.tiling.locate(np.array(number))[0])
     entries = np.zeros(size, job.statistic.dtype)
     entries["freq"] = seeded.uniform(*job.tiling.band(band), size)
@@ -43,99 +49,144 @@ def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
 
 
 class Crowd:
-    """Tiles take `seconds` on average. `counts` has the threads at work, the tiles, and the messages' bytes."""
+    """What the workers share. Tiles take `tile_seconds` on average.
 
-    def __init__(self, address: str, security: Security, seconds: float) -> None:
-        self._address, self._arguments, self._seconds = address, security.get_connection_args("worker"), seconds
-        self._job: Job | None = None
-        self._tasks: set[asyncio.Task] = set()
+    `counts` has the threads that are "busy" now, the "tiles" done, and the bytes of "results" and of the "job".
+    """
+
+    def __init__(self, address: str, security: Security, tile_seconds: float) -> None:
+        self.tile_seconds = tile_seconds
+        self.job: Job | None = None
         self.counts = Counter[str]()
+        self._address = address
+        self._connection_arguments = security.get_connection_args("worker")
+        self._coroutines: set[asyncio.Task] = set()
 
-    def _start(self, work: Any) -> None:
-        async def until_closed() -> None:
+    async def connect(self) -> Comm:
+        return await connect(self._address, **self._connection_arguments)
+
+    def spawn(self, work: Coroutine) -> None:
+        async def until_disconnected() -> None:
             with suppress(OSError):
                 await work
 
-        self._tasks.add(task := asyncio.ensure_future(until_closed()))
-        task.add_done_callback(self._tasks.discard)
+        coroutine = asyncio.ensure_future(until_disconnected())
+        self._coroutines.add(coroutine)
+        coroutine.add_done_callback(self._coroutines.discard)
 
-    async def join(self, number: int, threads: int) -> None:
-        address, stream = f"tls://127.0.0.1:{number + 1}", await connect(self._address, **self._arguments)
-        identity = {
-            "address": address,
-            "name": str(number),
-            "server_id": str(number),
-            "pid": os.getpid(),
+
+async def _call(line: Comm, operation: str, **fields: Any) -> Any:
+    await line.write({"op": operation, "reply": True, **fields})
+    return await line.read()
+
+
+class SimulatedWorker:
+    """It queues Dask's tasks, lets those that wait be stolen, fetches the job, and logs results, as a real one does."""
+
+    def __init__(self, crowd: Crowd, number: int, threads: int) -> None:
+        self._crowd = crowd
+        self._name = str(number)
+        self._address = f"tls://127.0.0.1:{number + 1}"
+        self._threads = threads
+        self._waiting: dict[str, dict] = {}
+        self._free_threads = asyncio.Semaphore(threads)
+        self._job_lock = asyncio.Lock()
+        self._has_job = False
+
+    async def join(self) -> None:
+        self._stream = await self._crowd.connect()
+        identity = {"address": self._address, "name": self._name, "server_id": self._name, "pid": os.getpid()}
+        state = {"status": "running", "nthreads": self._threads, "metrics": _METRICS, "now": time.time()}
+        lacking = {
             "nanny": None,
+            "resources": {},
+            "memory_limit": 0,
+            "services": {},
+            "local_directory": "",
+            "extra": {},
         }
-        state = {"status": "running", "nthreads": threads, "resources": {}, "memory_limit": 0, "metrics": _METRICS}
-        rest = {"services": {}, "local_directory": "", "versions": _VERSIONS, "extra": {}, "stimulus_id": address}
-        await stream.write({"op": "register-worker", "reply": False, "now": time.time()} | identity | state | rest)
-        interval = (await stream.read())["heartbeat-interval"]
-        self._start(self._beat(address, await connect(self._address, **self._arguments), interval))
-        self._start(self._listen(stream))
+        greeting = {"op": "register-worker", "reply": False, "versions": _VERSIONS, "stimulus_id": self._name}
+        await self._stream.write(greeting | identity | state | lacking)
+        welcome = await self._stream.read()
+        self._crowd.spawn(self._beat(await self._crowd.connect(), welcome["heartbeat-interval"]))
+        self._crowd.spawn(self._listen())
 
-    async def _beat(self, address: str, line: Any, interval: float) -> None:
+    async def _beat(self, line: Comm, interval: float) -> None:
         while interval:
             await asyncio.sleep(interval)
-            await line.write({"op": "heartbeat_worker", "reply": True, "address": address, "metrics": _METRICS})
-            interval = (await line.read()).get("heartbeat-interval")
+            answer = await _call(line, "heartbeat_worker", address=self._address, metrics=_METRICS)
+            interval = answer.get("heartbeat-interval")
 
-    async def _listen(self, stream: Any) -> None:
-        inboxes, has_context = dict[str, asyncio.Queue](), False
+    async def _listen(self) -> None:
         while True:
-            for message in await stream.read():
+            for message in await self._stream.read():
                 if message["op"] == "compute-task":
-                    inboxes[message["key"]] = asyncio.Queue()
-                    self._start(self._shift(stream, message, inboxes, not has_context))
-                    has_context = True
-                elif message["op"] == "bwdask" and message["shift"] is None:
-                    await stream.write([message])
-                elif message["op"] == "bwdask":
-                    inboxes[message["shift"]].put_nowait(message["body"])
+                    self._waiting[message["key"]] = message
+                    self._crowd.spawn(self._run(message["key"]))
+                elif message["op"] == "steal-request":
+                    state = "ready" if self._waiting.pop(message["key"], None) else "executing"
+                    await self._stream.write([message | {"op": "steal-response", "state": state}])
 
-    async def _shift(self, stream: Any, task: dict, inboxes: dict[str, asyncio.Queue], wants_context: bool) -> None:
-        channel, shift, _ = task["run_spec"].args
+    async def _fetch_job(self, topic: str) -> None:
+        """The calls that `LineToDriver` makes, through a client of its own."""
+        name = f"job-for-{self._name}"
+        client = await self._crowd.connect()
+        await client.write({"op": "register-client", "client": name, "reply": False, "versions": _VERSIONS})
+        await client.read()
+        line = await self._crowd.connect()
+        await _call(line, "queue_create", name=name)
+        question = {"question": pickle.dumps((None, [topic])), "reply_to": name}
+        await self._stream.write([{"op": "log-event", "topic": topic, "msg": question}])
+        answer = (await _call(line, "queue_get", name=name))["value"]
+        await _call(line, "event_set", name=name)
+        await client.write([{"op": "queue_release", "name": name}, {"op": "close-stream"}])
+        await client.close()
+        await line.close()
+        self._crowd.counts["job"] = len(answer)
+        if self._crowd.job is None:
+            [context] = pickle.loads(answer)
+            self._crowd.job = pickle.loads(zlib.decompress(context)).load()
+        self._has_job = True
 
-        async def say(body: bytes) -> None:
-            self.counts["up"] += len(body)
-            await stream.write([{"op": "bwdask", "channel": channel, "shift": shift, "body": body}])
+    async def _run(self, key: str) -> None:
+        counts = self._crowd.counts
+        async with self._free_threads:
+            task = self._waiting.pop(key, None)
+            if task is None:
+                return
+            [assignment] = task["run_spec"].args
+            async with self._job_lock:
+                if not self._has_job:
+                    await self._fetch_job(assignment.topic)
+            began = time.time()
+            seconds = len(assignment.calls) * self._crowd.tile_seconds * random.uniform(0.5, 1.5)
+            counts["busy"] += 1
+            await asyncio.sleep(seconds)
+            counts["busy"] -= 1
+        results = []
+        for function, arguments in assignment.calls:
+            results.append(pickle.dumps(pickle.loads(function)(self._crowd.job, *pickle.loads(arguments))))
+        report = {"key": key, "name": self._name, "seconds": seconds, "outcome": pickle.dumps(results)}
+        counts["tiles"] += len(results)
+        counts["results"] += len(report["outcome"])
+        event = {"op": "log-event", "topic": assignment.topic, "msg": report}
+        finished = {"op": "task-finished", "key": key, "run_id": task["run_id"], "stimulus_id": key, "metadata": {}}
+        timing = {"action": "compute", "start": began, "stop": began + seconds}
+        value = {"status": "OK", "nbytes": 16, "type": b"", "typename": "None", "thread": 1, "startstops": [timing]}
+        await self._stream.write([event, finished | value])
 
-        async def converse(message: Report | Request) -> Any:
-            await say(pickle.dumps(message))
-            self.counts["down"] += len(answer := await inboxes[shift].get())
-            return pickle.loads(answer)
 
-        report = Report([], 0.0, True)
-        while tiles := await converse(report):
-            if wants_context:
-                (context,), wants_context = await converse(Request(None, [])), False
-                await say(RECEIVED)
-                self.counts["job"] = len(context)
-                self._job = self._job or pickle.loads(pickle.loads(zlib.decompress(context)).pickled)
-            self.counts["at work"] += not report.outcomes
-            await asyncio.sleep(seconds := len(tiles) * self._seconds * random.uniform(0.5, 1.5))
-            while self._job is None:
-                await asyncio.sleep(0.1)
-            results = (pickle.loads(function)(self._job, *pickle.loads(arguments)) for function, arguments in tiles)
-            report = Report([(Ending.DONE, pickle.dumps(result)) for result in results], seconds, True)
-            self.counts["tiles"] += len(tiles)
-        del inboxes[shift]
-        self.counts["at work"] -= bool(report.outcomes)
-        done = {"op": "task-finished", "key": shift, "run_id": task["run_id"], "stimulus_id": shift, "metadata": {}}
-        await stream.write([done | {"nbytes": 0, "type": b"", "typename": "None", "startstops": []}])
-
-
-def simulate(address: str, security: Security, jobs: int, cores: int, seconds: float, line: Any) -> None:
-    """A process's life. It answers anything on the `line` with its counts, until that is closed."""
+def simulate(address: str, security: Security, jobs: int, cores: int, tile_seconds: float, pipe: Connection) -> None:
+    """A process's life. It answers anything on the `pipe` with its counts, until that is closed."""
 
     async def live() -> None:
-        crowd = Crowd(address, security, seconds)
-        for first in range(0, jobs, 32):
-            await asyncio.gather(*(crowd.join(number, cores) for number in range(first, min(first + 32, jobs))))
+        crowd = Crowd(address, security, tile_seconds)
+        workers = [SimulatedWorker(crowd, number, cores) for number in range(jobs)]
+        for first in range(0, jobs, _JOINING_AT_ONCE):
+            await asyncio.gather(*(worker.join() for worker in workers[first : first + _JOINING_AT_ONCE]))
         with suppress(EOFError):
             while True:
-                await asyncio.to_thread(line.recv)
-                line.send(crowd.counts)
+                await asyncio.to_thread(pipe.recv)
+                pipe.send(crowd.counts)
 
     asyncio.run(live())

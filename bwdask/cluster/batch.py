@@ -123,9 +123,11 @@ class BatchJobs(Adaptive):
     async def target(self) -> int:
         try:
             await self._review()
-        except Exception as error:
-            # Dask would only log it.
+        # Dask would only log an error.
+        except (InputError, RunError) as error:
             self._error = error
+        except Exception as error:
+            self._error = RunError(f"The batch jobs cannot be managed: {error!r}")
         # Dask closes idle workers first, so one for each of its tasks keeps every busy worker.
         wanted = max(-(-self._n_tasks // self._config.options["cores"]), min(self._n_submitted, len(self.observed)))
         may_submit = self.plan == self.requested and time.monotonic() >= self._next_submission and not self._error

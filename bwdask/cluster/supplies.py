@@ -50,7 +50,8 @@ class Supplies:
             return pickle.dumps(RunError(f"the driver could not send its data: {error!r}"))
 
     def answer_later(self, reply_to: str, question: bytes) -> None:
-        if self._topic in _in_this_process:
+        # The threads refuse work once the pool is closed.
+        with suppress(RuntimeError):
             self._threads.submit(self._send, reply_to, question)
 
     def _send(self, reply_to: str, question: bytes) -> None:

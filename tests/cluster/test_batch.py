@@ -2,10 +2,10 @@
 
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 from itertools import islice
 from urllib.request import urlopen
@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import bwdask
-from bwdask.cluster import batch, queues
+from bwdask.cluster import batch
 from bwdask.cluster.backlog import Backlog, Task
 from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import open_pool
@@ -126,14 +126,14 @@ def test_jobs_are_watched_and_removed_where_they_were_sent(tmp_path, kind, monke
         patch.setenv("SQUEUE_PARTITION", "closed")
         assert variable(pool, "PYTHONPATH", reserve=6)
         patch.undo()
-        assert [worker.name for worker in pool.workers.values()] in (["bwdask-0"], ["bwdask-1"])
+        assert pool.client.cluster.observed in ({"bwdask-0"}, {"bwdask-1"})
         assert len(jobs(kind, place=ELSEWHERE[kind])) == 2 and not jobs(kind)
     assert not jobs(kind, "PENDING", "RUNNING", "1", "2", place=ELSEWHERE[kind])
 
 
 def test_a_worker_has_its_setup_and_settings_and_the_driver_enough_files(tmp_path, kind):
     (tmp_path / "setup.sh").write_text(f"export PYTHONPATH={ROOT} SET_UP=yes")
-    path = cluster_file(tmp_path, kind, job_script_prologue=[f"source {tmp_path}/setup.sh"])
+    path = cluster_file(tmp_path, kind, job_script_prologue=[f"source {tmp_path}/setup.sh"], nanny=kind == "slurm")
     path.write_text(path.read_text() + "distributed: {worker: {memory: {pause: 0.55}}}")
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
@@ -160,8 +160,22 @@ def test_jobs_that_can_never_run_are_reported_with_the_reason(tmp_path, kind, ch
     (tmp_path / "out.logs").mkdir()
     (tmp_path / "out.logs" / "worker-1.0.err").write_text("an earlier run's trouble")
     with pool_of(tmp_path, kind, 3, **changes) as pool, pytest.raises(bwdask.RunError, match=reason) as caught:
-        list(islice(pool.stream(Backlog([[Task(0, print, ())]], 1), reserve=3), 60))
+        list(islice(pool.stream(Backlog([[Task(0, print, ())]], 1), reserve=3), 120))
     assert "earlier run" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "answer"),
+    [("slurm", {"queue": "nowhere"}, "nvalid partition"), ("htcondor", {"job_extra": {"universe": "x"}}, "universe")],
+    indirect=["kind"],
+    ids=["slurm", "htcondor"],
+)
+def test_a_refusal_is_quoted(tmp_path, kind, changes, answer):
+    with (
+        pytest.raises(bwdask.InputError, match=f"(?s){kind} refused the job.*{answer}"),
+        pool_of(tmp_path, kind, 3, **changes) as pool,
+    ):
+        variable(pool, "HOME", reserve=3)
 
 
 @pytest.mark.parametrize("kind", ["slurm"], indirect=True)
@@ -179,25 +193,24 @@ def test_an_earlier_runs_logs_are_not_quoted(tmp_path, kind):
 
 @pytest.mark.parametrize("kind", ["slurm"], indirect=True)
 def test_a_waiting_run_gives_the_reason_and_a_dashboard_that_answers(tmp_path, kind, monkeypatch, capfd):
-    monkeypatch.setattr(batch, "_REMINDERS", (0, 0), raising=False)
-    cluster = cluster_file(tmp_path, kind, queue="closed", scheduler_options={"host": "127.0.0.2"})
+    monkeypatch.setattr(batch, "_FIRST_REMINDER", 0)
+    monkeypatch.setattr(batch, "_LATER_REMINDERS", 1)
+    monkeypatch.setattr(batch, "_MOST_BAD_JOBS_IN_A_ROW", 1)
+    cluster = cluster_file(tmp_path, kind, queue="pairs", scheduler_options={"host": "127.0.0.2"}, job_extra=["-N 1"])
     handle = bwdask.start(small_search(), tmp_path / "out.zarr", cluster=cluster, dashboard_address="127.0.0.1:0")
     try:
         assert handle.dashboard_url.startswith("http://127.0.0.1:") and urlopen(handle.dashboard_url).status == 200
-        wait_for(lambda: "1 for the reason PartitionDown" in capfd.readouterr().err, 30)
+        wait_for(lambda: "1 for the reason PartitionNodeLimit" in capfd.readouterr().err, 30)
+        assert not handle.done()
     finally:
         handle.cancel()
 
 
 @pytest.mark.parametrize("kind", ["slurm"], indirect=True)
 def test_a_job_whose_submission_is_interrupted_is_removed(tmp_path, kind, monkeypatch):
-    def interrupted(*arguments, submit=queues.submit):
-        ticket = submit(*arguments)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
-        time.sleep(0.2)
-        return ticket
-
-    monkeypatch.setattr(queues, "submit", interrupted)
+    (tmp_path / "sbatch").write_text(f'#!/bin/sh\n{shutil.which("sbatch")} "$@"; kill {os.getpid()}; sleep 1')
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     with pytest.raises(KeyboardInterrupt), pool_of(tmp_path, kind, 1, queue="closed") as pool:
         variable(pool, "HOME")
     assert not jobs(kind)

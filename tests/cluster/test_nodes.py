@@ -23,17 +23,21 @@ from tests.helpers import DAY, ROOT, SIGNAL, START, assert_same_results, file_se
 from tests.strain.files import hdf5, noise
 
 SUBMIT_NODE, PORT = "10.77.0.1", 18786
-# The first two jobs hang in their third tile, and all others in the last.
+# The first job of each node hangs in its third tile, and all others in the last.
 DRIVER = """
-import os, sys, time, psutil, bwdask
+import os, pathlib, tempfile, time, bwdask
 from bwdask.cluster.launch import Resources
 from bwdask.tasks.tiles import search_tile
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.driver import run_search
+# Each node has a folder of its own at this path.
+MARK = pathlib.Path(tempfile.gettempdir(), f"first-job-{os.getpid()}")
 def tile(job, number, engine):
     assert not any(map(os.path.exists, job.dataset.source.paths))
     os.environ["TILES"] = os.environ.get("TILES", "") + "."
-    is_first = {"bwdask-0", "bwdask-1"} & {word for one in psutil.Process().parents()[:2] for word in one.cmdline()}
+    if not MARK.exists():
+        MARK.write_text(str(os.getppid()))
+    is_first = MARK.read_text() == str(os.getppid())
     time.sleep(999 if (len(os.environ["TILES"]) == 3 if is_first else number == job.tiling.n_tiles - 1) else 0)
     return search_tile(job, number, engine)
 resources = Resources(cluster="cluster.yaml", workers=2)
@@ -125,7 +129,7 @@ def test_a_search_with_a_cut_cable_a_timeout_and_a_killed_driver(tmp_path, kind,
 
 def test_the_key_arrives_unreadable_by_others(tmp_path, kind):
     def look(_):
-        words = psutil.Process().parents()[1].cmdline()
+        words = psutil.Process().parent().cmdline()
         key = Path(words[words.index("--tls-key") + 1])
         has_own_python = "UNPACKED" in os.environ or "environment" in sys.executable
         return socket.gethostname()[:4], key.stat().st_mode & 0o777, "PRIVATE KEY" in key.read_text(), has_own_python
@@ -138,7 +142,7 @@ def test_the_key_arrives_unreadable_by_others(tmp_path, kind):
 
 @pytest.mark.parametrize("kind", ["slurm"], indirect=True)
 def test_making_sfts_says_what_it_needs(tmp_path, kind, monkeypatch):
-    monkeypatch.setattr("bwdask.cluster.pool._MOST_UNFIT_WORKERS", 1)
+    monkeypatch.setattr("bwdask.cluster.batch._MOST_BAD_JOBS_IN_A_ROW", 1)
     with pytest.raises(bwdask.RunError, match=r"cannot see .*need a shared file system"):
         strain = hdf5(tmp_path, START, noise(32))
         bwdask.make_sfts(strain, tmp_path / "sfts", band=(90, 110), tsft=16, cluster=apart(tmp_path, kind))
