@@ -17,7 +17,8 @@ pytest=("$scratch/oldest/bin/python" -m pytest -p no:cacheprovider)
 if (($#)); then
     "${pytest[@]}" "$@"
 else
-    "${pytest[@]}" -k 'not more_than_five' tests/cluster/test_{config,insides,pages,pool}.py tests/store/test_zarr.py \
+    "${pytest[@]}" -k 'not more_than_five' tests/cluster/test_{access,config,insides,pages,pool}.py \
+        tests/store/test_zarr.py \
         tests/store/test_store.py::test_a_store_opens_as_a_tree_at_every_stage_and_its_groups_save_as_netcdf \
         tests/store/test_damage.py::test_{plain_xarray_checks_chunks_too,a_repair_that_is_cut_short_can_be_repeated} \
         tests/cli/test_commands.py::test_bad_input_exits_with_2

@@ -104,7 +104,7 @@ def _run_tiles(job: Job, folder: Path, numbers: list[int]) -> tuple[list[float],
 def _megabytes_per_cpu_second(job: Job, folder: Path, bins: range) -> float:
     """The rate at which this process sends bins. A first small read leaves the worker's start out of the timing."""
     # A worker that is a thread of this process would otherwise bypass the scheduler.
-    with open_pool(Resources(workers=1), folder, job) as pool, patch.dict(supplies._in_this_process, clear=True):
+    with open_pool(Resources(workers=1), folder, job) as pool, patch.dict(supplies.open_supplies, clear=True):
         list(pool.map([[Task(0, blind_read, (bins[:1],))]]))
         began = time.process_time()
         [(_, n_bytes)] = pool.map([[Task(0, blind_read, (bins[32:],))]])

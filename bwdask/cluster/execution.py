@@ -24,41 +24,52 @@ _LINGER_SECONDS = 15.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Assignment:
-    """A Dask task's work: pickled functions and arguments. `room` is the size of the worker's cache, in bytes."""
+    """A Dask task's work: pickled functions and arguments, for the pool that listens on `topic`.
+
+    `open_topics` are those of all the driver's open pools. `room` is the size of the worker's cache, in bytes.
+    """
 
     topic: str
     calls: list[tuple[bytes, bytes]]
+    open_topics: list[str]
     room: float
 
 
 class _Equipment:
-    """What the workers of this process keep between tasks: a sandbox for each thread, and a cache for each worker."""
+    """What the workers of this process keep between tasks: idle sandboxes, and a cache for each worker."""
 
     def __init__(self) -> None:
         self.n_busy = 0
         self.longest_task = 0.0
-        self._sandboxes: dict[int, Sandbox] = {}
+        # By the topic and the thread that each served last.
+        self._sandboxes: dict[tuple[str, int], Sandbox] = {}
         self._caches: dict[str, DiskCache] = {}
         self._lock = threading.Lock()
         self._timer = threading.Timer(0, self.discard)
 
+    def _take_sandbox(self, user: tuple[str, int], open_topics: list[str]) -> Sandbox:
+        """The thread's own, which has its band's data, or else any that no other open pool has its data in."""
+        free = [(topic, thread) for topic, thread in self._sandboxes if topic == user[0] or topic not in open_topics]
+        if free:
+            sandbox = self._sandboxes.pop(user if user in free else free[0])
+            if sandbox.alive:
+                return sandbox
+        return Sandbox()
+
     @contextmanager
-    def lend(self, worker: Worker, room: float) -> Iterator[tuple[Sandbox, DiskCache]]:
-        """A thread gets the sandbox that it used last, which has its band's data, or else any that is idle."""
-        thread = threading.get_ident()
+    def lend(self, worker: Worker, assignment: Assignment) -> Iterator[tuple[Sandbox, DiskCache]]:
+        user = (assignment.topic, threading.get_ident())
+        folder = worker.local_directory
         with self._lock:
             self._timer.cancel()
-            cache = self._caches.setdefault(worker.local_directory, DiskCache(worker.local_directory, room))
-            owner = thread if thread in self._sandboxes else next(iter(self._sandboxes), thread)
-            sandbox = self._sandboxes.pop(owner, None)
-            if sandbox is None or not sandbox.alive:
-                sandbox = Sandbox()
+            cache = self._caches.setdefault(folder, DiskCache(folder, assignment.room))
+            sandbox = self._take_sandbox(user, assignment.open_topics)
             self.n_busy += 1
         try:
             yield sandbox, cache
         finally:
             with self._lock:
-                self._sandboxes[thread] = sandbox
+                self._sandboxes[user] = sandbox
                 self.n_busy -= 1
                 if not self.n_busy and not walltime.is_batch_job():
                     self._timer = threading.Timer(_LINGER_SECONDS, self.discard)
@@ -104,7 +115,7 @@ def run_assignment(assignment: Assignment) -> None:
     check = partial(_require_wanted, worker, key)
     outcome: list[bytes] | Exception
     with (
-        _equipment.lend(worker, assignment.room) as (sandbox, cache),
+        _equipment.lend(worker, assignment) as (sandbox, cache),
         closing(LineToDriver(worker, assignment.topic, cache, check)) as line,
     ):
         try:

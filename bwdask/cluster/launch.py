@@ -135,7 +135,7 @@ class Resources:
         cluster = None
         try:
             if address != _OFF:
-                cluster = stack.enter_context(make_cluster({"dashboard_address": address}))
+                cluster = stack.enter_context(make_cluster({"dashboard_address": address, "dashboard": True}))
         except Exception as error:
             cause = _bokehs_fault(error)
             if cause is None:

@@ -32,7 +32,7 @@ from bwdask.cluster.execution import Assignment, run_assignment
 from bwdask.cluster.insides import ForgetResults
 from bwdask.cluster.launch import Connection, Resources
 from bwdask.cluster.sandbox import Context, ProcessKilled, TaskFailed, UnfitWorker
-from bwdask.cluster.supplies import Supplies
+from bwdask.cluster.supplies import Supplies, open_supplies
 from bwdask.cluster.termination import exit_on_termination
 from bwdask.errors import InputError, RunError
 from bwdask.versions import package_versions
@@ -222,7 +222,7 @@ class Pool:
             label = tasks[0].key if isinstance(tasks[0].key, int) else number
             key = f"{kind or tasks[0].function.__name__.strip('_<>')}-{label}-{self._topic[-12:]}.{number}"
             calls = [(self._pickled_function(task.function), pickle.dumps(task.arguments)) for task in tasks]
-            graph[key] = (run_assignment, Assignment(self._topic, calls, self._connection.room))
+            graph[key] = (run_assignment, Assignment(self._topic, calls, [*open_supplies], self._connection.room))
             preferred[key] = [] if worker == _ANY_WORKER else [worker]
             priority[key] = -1 - number
             self._events[key] = []

@@ -25,8 +25,8 @@ from bwdask.errors import InputError, RunError
 _ANSWERS_AT_ONCE = 16
 _RECEIPT_SECONDS = 10
 _ANSWER_SECONDS = 3600
-# By topic. A worker that is a thread of the driver's process needs no network.
-_in_this_process: dict[str, "Supplies"] = {}
+# Those of this process's open pools, by topic. A worker that is a thread of the driver's process needs no network.
+open_supplies: dict[str, "Supplies"] = {}
 
 
 class Supplies:
@@ -37,7 +37,7 @@ class Supplies:
         self._topic = topic
         self._context = zlib.compress(pickle.dumps(context), 1)
         self._threads = ThreadPoolExecutor(_ANSWERS_AT_ONCE, "bwdask-supplies")
-        _in_this_process[topic] = self
+        open_supplies[topic] = self
 
     def answer(self, question: bytes) -> bytes:
         """The supplier's bytes for each key, or its error, pickled. With no supplier, the pool's context is wanted."""
@@ -62,7 +62,7 @@ class Supplies:
         receipt.clear()
 
     def close(self) -> None:
-        del _in_this_process[self._topic]
+        open_supplies.pop(self._topic, None)
         self._threads.shutdown(wait=False, cancel_futures=True)
         self._context = b""
 
@@ -135,7 +135,7 @@ class LineToDriver:
         return [found[key] or b"" for key in keys]
 
     def _fetch(self, question: bytes) -> bytes:
-        if local := _in_this_process.get(self._topic):
+        if local := open_supplies.get(self._topic):
             return local.answer(question)
         self._check()
         name = f"bwdask-{uuid.uuid4().hex}"

@@ -28,7 +28,7 @@ def as_if_remote(monkeypatch):
         def get(self, topic):
             return None
 
-    monkeypatch.setattr(supplies, "_in_this_process", Hidden())
+    monkeypatch.setattr(supplies, "open_supplies", Hidden())
 
 
 def held_up(folder):
@@ -110,6 +110,14 @@ def test_an_idle_worker_steals_a_task_that_waits_behind_a_long_one(own_client, t
     with pool_on(Connection(own_client(2)), None) as pool:
         done = islice(filter(None, islice(pool.stream(Backlog(groups, 4)), 120)), 3)
         assert sorted(finished.key for finished in done) == [1, 2, 2]
+
+
+def test_two_open_pools_do_not_take_each_others_sandbox(own_client):
+    connection = Connection(own_client(1))
+    tasks = [[Task(0, lambda _: os.getpid(), ())]]
+    with pool_on(connection, None) as first, pool_on(connection, None) as second:
+        processes = [dict(pool.map(tasks))[0] for pool in (first, second, first, second)]
+    assert processes[0] == processes[2] != processes[1] == processes[3]
 
 
 def test_batch_jobs_are_told_how_much_work_is_left(own_client, tmp_path):

@@ -1,5 +1,5 @@
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream, performance_report
 
 import bwdask
 from tests.helpers import assert_same_results, small_search, tiled_search, wait_for
@@ -36,6 +36,18 @@ def test_a_handle_on_the_users_threaded_client(tmp_path, undisturbed):
         assert (handle.progress().fraction, handle.progress().n_tiles_done) == (1, 24)
         wait_for(lambda: (mine.result(), state()) == before, 20)
     assert_same_results(tmp_path / "out.zarr", undisturbed)
+
+
+def test_dasks_task_stream_and_performance_report_show_the_tiles(tmp_path, client, browser_page):
+    report = tmp_path / "report.html"
+    search = small_search(toplist={"band_width": 0.002})
+    with client.as_current(), performance_report(report, mode="inline"), get_task_stream(client) as stream:
+        bwdask.run(search, tmp_path / "out.zarr", client)
+    names = [task["key"].rpartition("-")[0] for task in stream.data]
+    assert sorted(name for name in names if not name.startswith("self_check")) == ["tile-0", "tile-1", "tile-2"]
+    browser_page.goto(report.as_uri())
+    assert browser_page.get_by_role("listitem").first.inner_text() == f"number of tasks: {len(names)}"
+    assert all(task["key"] in report.read_text() for task in stream.data)
 
 
 def test_a_search_of_months_says_so_before_it_starts(tmp_path, capfd):
