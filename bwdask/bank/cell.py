@@ -54,8 +54,8 @@ class _FrequencyGrid(NamedTuple):
 class Cell:
     """The templates that cover the ranges `freq` and `asini`, and all of the region's other parameters.
 
-    They come in numbered sheets. A sheet is one layer of the lattice, or a strip of a layer in tasc. A number whose
-    layer falls outside the region gives no templates.
+    They come in numbered sheets. A sheet is one layer of the lattice, or a strip of a layer in tasc. A sheet is
+    empty if its layer falls outside the region.
 
     Attributes
     ----------
@@ -190,7 +190,7 @@ class Cell:
     def _corners(self) -> NDArray:
         """The cell's corners, shape (corners, 7): the region's outline in period and tasc, times a box."""
         widths = self.region.widths(np.ptp(self.freq), np.ptp(self.asini))
-        # In a set, an axis with no width has one end.
+        # These are sets, so that an axis with no width has a single end, and no corner is repeated.
         ends = [{-widths[axis] / 2, widths[axis] / 2} for axis in (FDOT, KAPPA, ETA, ASINI, FREQ)]
         corners = [
             (fdot, omega, kappa, eta, asini, phase, freq)

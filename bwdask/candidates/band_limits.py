@@ -19,8 +19,9 @@ from bwdask.tasks.injections import draw_signal, template_of
 
 # The share of signals that known lines veto is taken from this many, which gives it to 1% where it is a few per cent.
 _SAMPLED_SIGNALS = 300
+# Where the noise is flattened, each sampled signal's response is combined with this many quantiles of the bank's loss.
 _SAMPLED_LOSSES = 24
-# The signals that escape the known lines cannot be required to be found more often than this.
+# Known lines veto some signals, so a larger share of the others must be found. Above this share, no limit is given.
 _HIGHEST_CONFIDENCE = 0.995
 # Stands for the amplitude of a signal that is never found, since a quantile cannot be taken of infinity.
 _NEVER_FOUND = 1e30
@@ -61,7 +62,7 @@ def analytic_limit(
 ) -> AnalyticLimit:
     """A task: a band's limit if its noise is Gaussian. It is NaN if known lines veto too many signals.
 
-    `loudest` is the band's highest rank, and `scale` is its scores over those of Gaussian noise of a known level.
+    `loudest` is the band's highest rank, and `scale` is its noise's scale, as in `NoiseModel`.
     """
     antennas = band_antennas(job, band)
     sensitivity = sensitivity_of(job)

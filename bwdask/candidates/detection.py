@@ -1,7 +1,8 @@
 """The amplitude at which an injected signal would have been found, by the search's own ranking and vetoes.
 
-A signal's power is the amount by which it raises the mean of sum2F. One injection tells the outcome at nearby powers
-too, since the extra power adds to 2F in a known way. So each signal needs only a few injections.
+A signal's power is the amount by which it raises the mean of sum2F. Its *critical* power is the least at which it
+is found. Extra power adds to 2F in a known way, so one injection also predicts the outcome at nearby powers, and a few
+injections are enough to find the critical power.
 """
 
 from collections.abc import Sequence
@@ -26,8 +27,9 @@ from bwdask.toplist.ranking import channel_scores
 
 # Noise can move a weak signal's peak this far, in metric mismatch, beyond the lattice's own. A round number.
 _PEAK_WANDER = 0.3
+# Each signal is injected at most this many times, at different powers. A choice, not tuned.
 _MOST_INJECTIONS = 6
-# The powers that are tried, as multiples of the injected power.
+# The powers at which the outcome is predicted, to bracket the critical power. They are multiples of the injected power.
 _POWER_RATIOS = np.append(np.geomspace(1e-4, 20, 29), [200, 1e4, 1e7])
 
 
@@ -55,7 +57,10 @@ class Recovery(NamedTuple):
 
 
 def recover_all(job: Job, data: BandData, signals: Sequence[Injection], near_lines: bool = False) -> list[Recovery]:
-    """Find signals among the search's templates, in data that holds them. Cleaning is tried only `near_lines`."""
+    """Find signals among the search's templates, in data into which they were injected.
+
+    If `near_lines` is true, each signal's score in cleaned data is computed too, for the cleaning veto.
+    """
     reach = job.search.bank.max_mismatch + _PEAK_WANDER
     entries = np.array([loudest_near(job, data, signal, reach, job.statistic) for signal in signals])
     values = [evaluation.levelled for evaluation in job.statistic.evaluate(data, entries)]
@@ -71,9 +76,9 @@ def recover(job: Job, data: BandData, signal: Injection) -> Recovery:
 
 
 class ScalableSignal:
-    """A signal whose power is still open, in a band whose antenna matrices are `antennas`.
+    """A signal with every parameter fixed but its amplitude, in a band whose antenna matrices are `antennas`.
 
-    `response` is its `flattened_power`.
+    `response` is the factor by which flattening the noise changes the signal's power; see `flattened_power`.
     """
 
     def __init__(
@@ -83,6 +88,7 @@ class ScalableSignal:
         self._slots = job.slots(band)
         self._requirement = requirement
         self._signal = signal
+        # The trace of each segment's antenna matrix, summed over the detectors.
         self._sensitivities = np.einsum("sdii->s", antennas)
 
         # The power for h0 = 1; shape (segments, detectors).
@@ -126,7 +132,10 @@ class ScalableSignal:
         return not required.vetoes.failed(recovery.values, self._sensitivities, recovery.cleaned)
 
     def critical_power(self, recovery: Recovery, injected_power: float) -> float:
-        """The power from which the signal is always found, judged by one recovery. Infinite if it never is."""
+        """The least power above which the signal is always found, as predicted from one recovery; infinite if none.
+
+        With an `injected_power` of 0, the powers that are tried are multiples of ten standard deviations of the score.
+        """
 
         def is_enough(power: float) -> bool:
             return self.is_found(self._with_more_power(recovery, power - injected_power))
@@ -140,6 +149,7 @@ class ScalableSignal:
         else:
             return 0.0
 
+        # Bisect in the logarithm, to 0.1%.
         while 1.001 * too_little < enough < np.inf:
             middle = np.sqrt(too_little * enough)
             if is_enough(middle):
@@ -197,6 +207,7 @@ class _PowerSearch:
             self._enough = critical
             self.next_power = np.inf
         else:
+            # A prediction far below the injected power is unreliable, so the power falls by at most a factor of 3.
             self.next_power = max(critical, injected / 3)
 
 

@@ -43,7 +43,7 @@ def stored_known_lines(step: Step) -> list[Line]:
 
 
 def _add_significance(candidates: xr.Dataset, noise: NoiseModel, sifted: Sifted) -> None:
-    """Give each candidate that was judged against the noise about it those figures. An artefact keeps its band's."""
+    """Add the comparison with the local noise to the table. An artefact has none, and keeps its band's figures."""
     n_candidates = sifted.centres.size
     candidates.update(
         declared(

@@ -1,4 +1,4 @@
-"""The law of the noise about one frequency, from its off-source templates; or the finding that no law fits there."""
+"""Fits the law of the noise around one frequency to its off-source templates, or finds that no law fits there."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,15 @@ import numpy as np
 from bwdask.candidates.noise import MEDIAN_ERROR, WIDTH_ERROR, NoiseModel
 from bwdask.candidates.off_source import OffSource
 
-# The local measurement replaces the search's wider one if they differ by this many standard errors.
+# The local scale or width replaces the search's own only if they differ by this many standard errors.
 _SIGNIFICANCE = 3.0
 # The standard error of a Gaussian's 99% quantile, over that of its mean.
 _UPPER_QUANTILE_ERROR = 3.7
-# If the loudest off-source template is less likely than the first number, the law is widened until it is not.
-# If it is less likely than the second, or the law must be wider than the third, no law is said to fit.
+# The law is widened until the loudest off-source score has at least this probability.
 _WIDENING_PROBABILITY = 1e-2
+# No law fits if, before that widening, the loudest off-source score is less likely than this.
 _MISFIT_PROBABILITY = 1e-4
+# Nor does any law fit if the width before that widening is above this.
 _MISFIT_WIDTH = 1.5
 
 

@@ -1,4 +1,9 @@
-"""The noise as the search measured it: which bands are disturbed, and how likely a loud value is in the others."""
+"""The noise as the search measured it: which bands are disturbed, and how likely noise is to give a loud score.
+
+The *law* is the distribution of the score in Gaussian noise. A band's *scale* is its median score over the law's
+median. Its *width* is the relative distance from its median to its 99% quantile, over the same distance for the law.
+A *quiet* band is a band that has been searched and is not disturbed.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,20 +20,22 @@ from bwdask.store.format_versions import format_of
 from bwdask.store.reading import group_attrs, read_group
 from bwdask.store.schema import declared
 
-# A band is disturbed if its median score, over the law's, leaves this range. In clean data the running median
+# A band is disturbed if its scale is outside this range. In clean data the running median
 # raises sum2F (see docs/method.md), and cutting SFTs to a band lowers it a little.
 _USUAL_SCALE = (0.97, 1.05)
 # It is also disturbed if its histogram is this many times as wide as the law's. A round number.
 _USUAL_WIDTH = 1.15
-# Either must be exceeded by this many standard errors of the measurement, so that no band of thousands does by chance.
+# A limit must be passed by this many standard errors, so that among thousands of bands none is disturbed by chance.
 _SIGNIFICANCE = 5.0
-# The standard error of a Gaussian's median over that of its mean, and that of the width from one value.
+# The median of n Gaussian values has a standard error of this many standard deviations, over sqrt(n): sqrt(pi / 2).
 MEDIAN_ERROR = 1.25
+# A width that is measured from n independent values has a standard error of about this, over sqrt(n).
 WIDTH_ERROR = 2
-# With fewer independent values than these, a histogram says less about the scale, or the width, than the law does.
+# The independent values that a histogram needs, before its measured scale or width is trusted more than the law's.
 _ENOUGH_FOR_SCALE = 2000
 _ENOUGH_FOR_WIDTH = 50_000
-# When the number of trials is corrected, theory counts as much as this many bands. A choice, not tuned.
+# The number of trials is a weighted geometric mean of the theoretical and the measured number. The measurement's weight
+# is its number of bands, and the theory's weight is this. A choice, not tuned.
 _PRIOR_BANDS = 8
 _ALL_BANDS = slice(None)
 
@@ -50,7 +57,7 @@ class NoiseModel:
     measured_scale, measured_width
         The median and the width of the band's histogram, over those of the law.
     disturbed
-        Whether they are too far from 1.
+        Whether the measured scale or width is too far from 1.
     scale, pooled_width
         The corrections that are used. A quiet band that is too small to measure gets `quiet_scale`.
     quiet_scale
@@ -94,7 +101,7 @@ class NoiseModel:
         return self.law.expected_peaks(np.maximum(0, corrected), self.trials_factor * n_templates)
 
     def false_alarm(self, scores: NDArray, bands: NDArray | slice | int, whole_search: bool = False) -> NDArray:
-        """The probability of at least one such peak."""
+        """The probability of a noise peak at least as loud as each score, in its own band or in the whole search."""
         return -np.expm1(-self.expected_peaks(scores, bands, whole_search))
 
     def level(self, false_alarm: float, whole_search: bool = False) -> NDArray:
@@ -144,7 +151,7 @@ def _is_disturbed(law: NoiseLaw, scale: NDArray, width: NDArray, n_independent: 
 
 
 def _trials_factor(model: NoiseModel, quiet: NDArray) -> float:
-    """The factor on the number of trials that gives the quiet bands' loudest scores their right median."""
+    """The factor on the number of trials that gives half of the quiet bands' loudest scores a false alarm below 0.5."""
     # In noise, the mean number of peaks above a band's loudest is exponentially distributed, with median ln 2.
     peaks = model.expected_peaks(model.loudest, _ALL_BANDS)[quiet]
     # A band whose loudest is unlikely even among all the bands may hold a signal.
@@ -162,7 +169,10 @@ def stored_noise_law(store: Path) -> NoiseLaw:
 
 
 def _loudest_scores(store: Path) -> NDArray:
-    """The highest stored score of each band. Unless the score is the rank, it may be a peak's."""
+    """The highest stored score of each band.
+
+    If the toplist is ranked by something other than the score, it can lack that entry, so the peaks are read too.
+    """
     statistic = stored_statistic_type(group_attrs(store, "provenance"))
     score = statistic.score_name
     groups = ["bands"]

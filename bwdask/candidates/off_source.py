@@ -19,9 +19,10 @@ from bwdask.toplist.tally import Tally
 
 # The orbit is put out of phase by these fractions of its period.
 _PHASE_SHIFTS = np.arange(1, 7) / 7
-# At each shift there is a square of this many orbits a side, this many radians of the signal's phase apart.
-# That is about the first zero of J_0, so that neighbouring orbits are nearly independent.
+# At each shift, the orbits form a square grid in asini and tasc, with this many orbits along each side.
 _ORBITS_A_SIDE = 5
+# Neighbouring orbits differ by a phase modulation of this amplitude (rad). That is about the first zero of J_0, so
+# their scores are nearly independent.
 _ORBIT_STEP = 2.4
 # The templates span this range of frequency (Hz), about one bin of a usual SFT, in at most this many steps.
 _WINDOW = 4e-3
@@ -34,13 +35,13 @@ class OffSource(NamedTuple):
     Attributes
     ----------
     scale, width
-        The median and the width of their scores, over those of Gaussian noise. Infinite if too high to measure.
+        The scale and the width of their scores, as in `NoiseModel`. Infinite if over 1% overflow the histogram.
     loudest
         Their highest score.
     n_templates, n_independent
         Their number, and about how many of them are independent.
     n_frequencies
-        The independent frequencies in one segment of the data that they sweep over.
+        The number of frequency bins, each 1 / (a segment's length) wide, that they sweep over.
     """
 
     low: float
@@ -62,7 +63,7 @@ def _window(band: Interval, freq: float, step: float) -> Interval:
 
 def _sheets(template: NDArray, window: Interval, dfreq: float, asini_step: float) -> list[Sheet]:
     orbit = Orbit.of(template)
-    # The band's data has room for no wider orbit than the template's.
+    # asini only steps down from the template's, because the band's data may lack the bins for a larger orbit.
     rows, columns = np.mgrid[1 - _ORBITS_A_SIDE : 1, :_ORBITS_A_SIDE].reshape(2, -1)
     tasc_step = asini_step / orbit.asini / orbit.omega
     return [
@@ -99,8 +100,8 @@ def measure_off_source(job: Job, band: int, data: BandData, template: NDArray) -
     if tally.histogram[-1] > n_templates / 100:
         scale = width = np.inf
 
-    # In a small orbit the templates lie closer than is independent.
     n_in_window = 1 + (window.high - window.low) * job.dataset.longest_span
+    # With a small asini the orbits are closer than `independent_step`, and so count as fewer.
     n_orbits = max(1, _PHASE_SHIFTS.size * (_ORBITS_A_SIDE * asini_step / independent_step) ** 2)
     n_frequencies = n_in_window + 2 * freq * orbit.max_speed * job.dataset.longest_span
     loudest = float(tally.toplist["score"][0])

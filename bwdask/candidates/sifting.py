@@ -20,7 +20,8 @@ from bwdask.job import Job
 from bwdask.search.fields import Interval
 from bwdask.toplist.clustering import cluster, signal_images
 
-# Noise may help a signal's sideband up to the score that has this false-alarm probability in its band.
+# An outlier counts as a signal's sideband if the sideband's power plus noise can explain it. Noise is allowed to
+# contribute up to the score that has this false-alarm probability in the band.
 _SIDEBAND_FALSE_ALARM = 0.01
 # Windows in which no law fits are joined into one unreliable range if they are closer than this (Hz): three windows.
 _UNRELIABLE_GAP = 0.012
@@ -41,9 +42,9 @@ class Sifted:
     is_artefact
         For each candidate, whether the data itself speaks against it. A known line alone does not count.
     owners
-        For each outlier, the number of its candidate, or -1 if the noise about it explains it.
+        For each outlier, the number of its candidate, or -1 if its cluster is not significant in the local noise.
     significance
-        By their index, the outliers that were judged against the noise about them. Artefacts are not.
+        For each centre that passed the vetoes and was compared with its local noise, the result, by outlier index.
     unreliable
         The ranges of frequency (Hz) in which no law fits the noise. Each is one artefact.
     """
@@ -132,8 +133,9 @@ def _cluster_around_artefacts(job: Job, outliers: Outliers, noise: NoiseModel, v
 def _merge_artefacts(job: Job, entries: NDArray, causes: list[Disturbance | None]) -> NDArray:
     """For each vetoed entry, find the index of the loudest entry that belongs to the same artefact.
 
-    Entries that blame the same line are one artefact, wherever they lie. Entries that blame glitches, or nothing,
-    must also have Doppler bands close to that of the loudest.
+    `causes` has the line or the glitches that each entry's vetoes name, or None. Entries with the same line are one
+    artefact, wherever they lie. An entry with glitches, or with no cause, joins a louder entry only if their Doppler
+    bands are close.
     """
     doppler_band = DopplerBands(job.dataset, job.search.space.ref_time)
     lows, highs = np.reshape([doppler_band(entry) for entry in entries], (-1, 2)).T

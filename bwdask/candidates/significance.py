@@ -1,7 +1,8 @@
-"""Each cluster that passes the vetoes, judged against the noise about its own frequency.
+"""Judges each cluster that passes the vetoes against its local noise: the noise around its own frequency.
 
-The clusters are taken from the loudest down. One that is significant is subtracted from the data before its
-neighbours are judged, so that neither its sidebands nor its power in their noise count for or against them.
+A cluster is represented by its *centre*, its loudest outlier. The clusters are taken from the loudest down. A
+significant cluster is subtracted from the data as a signal before its neighbours are judged. Otherwise its sidebands
+could make a neighbour significant, and its power could raise the noise that is measured for that neighbour.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,10 +25,12 @@ from bwdask.search.fields import Interval
 
 # A cluster is part of a louder signal if it keeps less than this share of its power once that signal is subtracted.
 _LEAST_KEPT_SHARE = 0.5
-# No law need fit if a candidate has this many times the power of the loudest off-source template. What is left of a
-# very loud signal can spoil the fit, while a line is at most a few times louder in one template than in the others.
+# A centre with this many times the power of the loudest off-source template is judged even if no law fits the noise.
+# What subtraction leaves of a very loud signal can spoil the fit. A line cannot pass this way, since it is at most a
+# few times louder in one template than in the others.
 _OVERWHELMING = 10
-# Beyond their Doppler bands, two signals reach each other through their images, up to this many bins of the SFTs.
+# A signal has weak copies at multiples of 1 / tsft from it (see `signal_images`). So two signals can affect each other
+# up to this many SFT bins beyond their Doppler bands.
 _IMAGE_BINS = 12
 
 
@@ -41,7 +44,7 @@ class Significance(NamedTuple):
     score
         Its score once the louder signals beside it are subtracted.
     scale
-        The noise's scores about it, over those of Gaussian noise of a known level.
+        The scale of the local noise, as in `NoiseModel`.
     off_source
         What the off-source templates scored.
     is_reliable
@@ -60,7 +63,8 @@ class Significance(NamedTuple):
 class Judged:
     """What became of the centres, each of which is given by its index among the outliers.
 
-    `significance` has those that were judged for themselves. `merged_into` has those that belong to another centre.
+    `significance` has the result for each centre that was judged. Every other centre is part of a louder centre's
+    cluster, and `merged_into` has that louder centre.
     """
 
     significance: dict[int, Significance] = field(default_factory=dict)
@@ -70,9 +74,10 @@ class Judged:
 def examine_centre(
     job: Job, band: int, template: NDArray, least_score: float, louder: list[FoundSignal]
 ) -> tuple[float, FoundSignal | None, OffSource | None]:
-    """A task: a template's score without the `louder` signals; itself as a signal; and the noise about it.
+    """A task: subtract the `louder` signals from the data, and then examine a centre's template.
 
-    The last two are None if the subtraction leaves it below `least_score`.
+    Returns the template's remaining score, the template as a signal that can be subtracted in its turn, and the
+    measurement of its local noise. The last two are None if the subtraction leaves a score below `least_score`.
     """
     data = replace(job.band_data(band), subtracted=tuple(louder))
     (evaluation,) = job.statistic.evaluate(data, template[None])
@@ -86,7 +91,7 @@ def examine_centre(
 
 
 class _Judge:
-    """Works through the centres in rounds. Those that cannot affect each other are examined at the same time."""
+    """Works through the centres in rounds. Each round takes every centre that has no louder neighbour waiting."""
 
     def __init__(self, step: Step, noise: NoiseModel, outliers: Outliers, false_alarm: float) -> None:
         self._step = step
@@ -127,7 +132,8 @@ class _Judge:
         if not (law.fits or is_overwhelming):
             return Significance(1.0, 1.0, score, law.scale, off_source, is_reliable=False)
         local = self._noise.with_correction(band, law.scale, law.width)
-        in_search, in_band = (float(local.false_alarm(np.array(score), band, whole)) for whole in (True, False))
+        in_search = float(local.false_alarm(np.array(score), band, whole_search=True))
+        in_band = float(local.false_alarm(np.array(score), band))
         return Significance(in_search, in_band, score, law.scale, off_source, is_reliable=True)
 
     def _settle(self, centre: int, result: list, pending: list[int]) -> None:
@@ -137,7 +143,7 @@ class _Judge:
         if signal is None:
             self.judged.merged_into[centre] = louder[0]
             return
-        # With nothing subtracted, the search's own score is the one whose law is known.
+        # If nothing was subtracted, use the search's stored score and not the recomputed score: the law describes it.
         significance = self._significance(centre, score if louder else self._scores[centre], OffSource(*off_source))
         self.judged.significance[centre] = significance
         if significance.false_alarm <= self._false_alarm:
@@ -163,7 +169,10 @@ class _Judge:
 
 
 def judge_centres(step: Step, noise: NoiseModel, outliers: Outliers, centres: NDArray, false_alarm: float) -> Judged:
-    """Judge the centres that passed the vetoes, loudest first. One is significant at or below `false_alarm`."""
+    """Judge the centres that passed the vetoes, which must come loudest first.
+
+    A centre is significant if its false-alarm probability in the whole search is at most `false_alarm`.
+    """
     judge = _Judge(step, noise, outliers, false_alarm)
     judge.work_through(centres.tolist())
     return judge.judged

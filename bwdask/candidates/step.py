@@ -1,4 +1,7 @@
-"""What the steps after a search share: the locked store, its job, and tasks whose results outlive a crash."""
+"""What the steps after a search share: the locked store, its job, and tasks whose results outlive a crash.
+
+The steps are the commands `statistics`, `candidates`, `followup` and `limits`.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,7 +38,7 @@ class Step:
 
     @cached_property
     def _connection(self) -> Connection:
-        """Made when first needed and then kept, so that a step waits in a batch queue only once."""
+        """The connection to the workers. It is made on first use and kept, so a step waits in a batch queue once."""
         self.cleanup.enter_context(exit_on_termination())
         return self.cleanup.enter_context(self.resources.connect(self.path))
 
@@ -57,14 +60,18 @@ class Step:
         return TaskLog(self.path / f".{self.group}.unfinished")
 
     def compute(self, groups: Iterable[Iterable[Task]], what: str, shared: Any = None) -> dict[Any, Any]:
-        """Each task's result, by key, as lists and numbers. What an interrupted call finished is not repeated.
+        """Run tasks on the workers, and return each task's result by its key, as JSON's lists and numbers.
 
-        `what` names the tasks in messages. They take `shared`, or else the job, as their first argument.
+        Tasks that an interrupted call finished are not repeated. `what` names the tasks in messages. Each task's
+        function gets `shared` as its first argument, which by default is the job.
         """
         return self._log.compute(groups, what, lambda: pool_on(self._connection, shared or self.job), kind=self.group)
 
     def save(self, result: xr.Dataset, group: str | None = None) -> xr.Dataset:
-        """Store a result, marked with how much of the search it rests on."""
+        """Store a result, with the number of finished tiles that it rests on.
+
+        Without a `group`, this is the step's own and final result, and the log of its tasks is deleted.
+        """
         result.attrs["n_tiles_done"] = group_attrs(self.path)["n_tiles_done"]
         write_group(self.path, group or self.group, result)
         if group is None:

@@ -15,8 +15,8 @@ from bwdask.formats.tables import NANOSECONDS
 from bwdask.physics.windows import looks_windowed
 from bwdask.search.sections import Injection
 
-# A detector's typical level is taken from this many SFTs, and from this many bins on each side of a point on a grid of
-# that same step. The grid makes the level independent of the band that asks for it. Choices, not tuned.
+# A detector's typical level is taken from `_SAMPLED_SFTS` SFTs, in the `_LEVEL_BINS` bins on each side of a multiple of
+# `_LEVEL_BINS`. That rounding makes the level independent of the band that asks for it. Choices, not tuned.
 _SAMPLED_SFTS = 64
 _LEVEL_BINS = 64
 # A choice that is small beside a worker's memory.

@@ -10,9 +10,10 @@ _SAMPLED_SFTS = 48
 
 
 def flattened_power(band: BandData, antennas: NDArray, templates: NDArray) -> NDArray:
-    """For a signal at each template, its power over that which the band's mean noise level implies.
+    """The power of a signal at each template, over the power that it would have in flat noise of the band's level.
 
-    `antennas` are the antenna matrices over that level, shape (segments, detectors, 2, 2). In flat noise, all are 1.
+    `antennas` are the antenna matrices over that level, shape (segments, detectors, 2, 2). Where nothing is flattened,
+    every result is 1.
     """
     data = band.dataset
     weights = np.einsum("sdii->sd", antennas)
@@ -27,7 +28,7 @@ def flattened_power(band: BandData, antennas: NDArray, templates: NDArray) -> ND
             if gains is None:
                 continue
             is_flat = False
-            # A circular orbit places the track to within a bin.
+            # The eccentricity is neglected. That misplaces the track by about e times its half sweep.
             times = data.epoch + sampled.arrival
             orbital_speed = columns["asini"] * omega * np.cos(omega * (times - columns["tasc"]))
             source_freq = columns["freq"] + columns["fdot"] * (times - (band.search.space.ref_time or 0))

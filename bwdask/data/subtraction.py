@@ -14,13 +14,13 @@ from bwdask.data.signals import add_signal
 from bwdask.physics.orbit import Orbit
 from bwdask.search.sections import Injection
 
-# Above this 2F in one detector's segment, the errors of the template are fitted too. A mismatch of 0.1 then leaves
-# as much power as fitting them takes from the noise.
+# Above this 2F in one detector's segment, the errors of the template are fitted too. That adds 24 real unknowns, which
+# take 24 from the noise's 2F. At this 2F, a mismatch of 0.1 would leave about as much of the signal behind.
 _LOUD_2F = 250
 
 
 class FoundSignal(NamedTuple):
-    """A signal with the fields of an `Orbit`, and an `fdot` (Hz/s). `track` has its frequency (Hz) at GPS `times`."""
+    """A signal to subtract: the fields of its `Orbit`, its `fdot` (Hz/s), and its `track` (Hz) at GPS `times`."""
 
     orbit_fields: tuple[float, ...]
     fdot: float
@@ -33,7 +33,7 @@ class FoundSignal(NamedTuple):
 
     @classmethod
     def from_json(cls, fields: list) -> Self:
-        """A signal again, from the nested lists that a task's log holds."""
+        """Rebuild a signal from the nested lists in which a task's result is saved."""
         orbit_fields, fdot, times, track = fields
         return cls(tuple(orbit_fields), fdot, tuple(times), tuple(track))
 
@@ -43,7 +43,7 @@ class FoundSignal(NamedTuple):
 
 
 def _waveforms(signal: FoundSignal, recording: Recording, states: DetectorStates, bins: range) -> list[NDArray]:
-    """The signal's two polarisations, each with a mean power of 1 in an SFT; shapes (SFTs, bins)."""
+    """The SFT bins of the signal's two linear polarisations, each for h0 = 1; shapes (SFTs, bins)."""
     nearest = np.argmin(np.abs(np.array(signal.times) - recording.epoch - states.arrival.mean()))
     source = recording.source
     waveforms = []
@@ -64,7 +64,10 @@ def _waveforms(signal: FoundSignal, recording: Recording, states: DetectorStates
 
 
 def _slow_errors(orbit: Orbit, states: DetectorStates) -> NDArray:
-    """What small errors in frequency, fdot and the orbit multiply a waveform by, and 1; shape (functions, SFTs)."""
+    """Slow functions of time that multiply a waveform in the fit; shape (functions, SFTs).
+
+    The first is the constant 1. The others absorb small errors in frequency, fdot, the orbit and its eccentricity.
+    """
     time = (states.arrival - states.arrival.mean()) / max(1.0, np.ptp(states.arrival))
     phase = orbit.omega * states.arrival
     return np.array([time**0, time, time**2, np.cos(phase), np.sin(phase), np.cos(2 * phase), np.sin(2 * phase)])
@@ -75,7 +78,8 @@ def subtract(data: NDArray, signal: FoundSignal, recording: Recording, states: D
     levels = sft_levels(data, recording.source.taper)
     weights = np.divide(1, levels, out=np.zeros(levels.size), where=levels > 0)
     waveforms = np.array(_waveforms(signal, recording, states, bins), complex)
-    # Both have one value for each SFT, so that any slow function of time can multiply a waveform.
+    # The indices p and q are polarisations, s is an SFT and b a bin. The sum over SFTs is left to `fit`, which first
+    # multiplies each SFT by the slow functions i and j.
     overlaps = np.einsum("psb,qsb,s->pqs", waveforms.conj(), waveforms, weights)
     projections = np.einsum("psb,sb,s->ps", waveforms.conj(), data, weights)
 
@@ -83,9 +87,9 @@ def subtract(data: NDArray, signal: FoundSignal, recording: Recording, states: D
         """Each polarisation's amplitude in each SFT, and the 2F that the fit gains."""
         size = 2 * len(functions)
         normal = np.einsum("pqs,is,js->piqj", overlaps, functions, functions).reshape(size, size)
-        seen = np.einsum("ps,is->pi", projections, functions).ravel()
-        coefficients = np.linalg.lstsq(normal, seen, rcond=1e-8)[0]
-        return coefficients.reshape(2, -1) @ functions, 2 * float(np.vdot(coefficients, seen).real)
+        data_projections = np.einsum("ps,is->pi", projections, functions).ravel()
+        coefficients = np.linalg.lstsq(normal, data_projections, rcond=1e-8)[0]
+        return coefficients.reshape(2, -1) @ functions, 2 * float(np.vdot(coefficients, data_projections).real)
 
     functions = _slow_errors(signal.orbit, states)
     amplitudes, two_f = fit(functions[:1])

@@ -17,7 +17,8 @@ _SECONDS_PER_KG = 2.477e-36  # G / c^3
 _LARGEST_SINI = 0.9999
 _MOST_NAMES_LISTED = 24
 
-# The binary models that are one Kepler orbit, with the corrections that are judged below. The last is no model at all.
+# The binary models that are one Kepler orbit, with the corrections that are judged below. The empty last alternative
+# matches a par file that names no model.
 _KNOWN_MODELS = re.compile(r"ELL1[HK]?|BTX?|DD[HKS]?|T2|MSS|")
 _HARMLESS_NAMES = {
     "the pulsar's name": r"PSR[JB]?|[JB]?NAME",

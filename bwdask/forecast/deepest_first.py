@@ -71,7 +71,8 @@ class _Branches:
         except InputError:
             # The first few segments may hold no usable data.
             return
-        # A bank that loses nothing also bounds every setup with fewer segments. So those wait until it is passed.
+        # The depth with a bank that loses nothing also bounds every setup with fewer segments. So those setups are
+        # examined only once no other branch can beat this bound.
         lossless_depth = self._recutter.depth(sensitivity_of(coarsest, losses=np.zeros(1)), dataset)
         yield _Bound(lossless_depth)
         yield from _merged(self._of_banks(search, dataset, lossless_depth), self._of_counts(duration, counts[1:]))

@@ -31,7 +31,7 @@ CONFIDENCE = 0.9
 _EQUAL_LEVELS = 1.05
 # A detector with more than this many times the quietest one's level is left out of the mean. It is a choice, not tuned.
 _MUCH_NOISIER = 2.0
-# A measured loss can be a little below 0. One below this is taken for a mistake: a choice, not tuned.
+# A measured loss can be a little below 0. A loss below this is taken for a mistake: a choice, not tuned.
 _LEAST_LOSS = -0.1
 
 

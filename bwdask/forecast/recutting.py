@@ -18,7 +18,7 @@ _DAYS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 60, 9
 SHORTEST_SEGMENT = 3600.0 * _HOURS[0]
 # This much of a segment, left over by rounding, does not count as one more.
 ROUNDING = 1e-6
-# So many templates in a tile that no search has too many tiles.
+# The templates in a tile, for forecasts. It is large enough that no search is refused for having too many tiles.
 _HUGE_TILE = 1e13
 
 

@@ -21,7 +21,7 @@ from bwdask.statistics.base import Statistic
 
 # Each series in a frame costs as much as this many samples, whatever its length.
 _FRAME_OVERHEAD = 4000
-# A frame's spectra are this many times as wide as the band, and wider still by this many bins of a segment.
+# A frame's spectra are `_FRAME_WIDENING` times as wide as the band, plus `_FRAME_SPARE_BINS` bins of a segment.
 _FRAME_WIDENING = 1.1
 _FRAME_SPARE_BINS = 100
 # Each time that the `lal` engine loads the data, it spends as much as on this many orbits.

@@ -52,7 +52,7 @@ class Axis:
     is_vertical: bool = False
 
     def position(self, values: Any) -> Any:
-        """Where a value lies, or each of an array, in per cent. An axis of one value has it in the middle."""
+        """The position of each value along the axis, in per cent. On an axis with no width, every position is 50."""
         offsets = np.subtract(values, self.low)
         width = self.high - self.low
         shares = np.clip(offsets / width, 0, 1) if width else np.full_like(offsets, 0.5, float)

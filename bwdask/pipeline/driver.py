@@ -67,7 +67,8 @@ def run_search(
             tiles = pool.stream(_tiles_left(writer, tile, engine, resources), kind="tile")
             with watch.tiles() as show:
                 for finished in _until_hopeless(tiles):
-                    # Reduction: merge those into the band's and the search's. None only marks the passing of time.
+                    # Reduction: merge a tile's results into its band's and the search's.
+                    # `finished` is None when time has passed and no tile has ended.
                     if finished and finished.failure:
                         writer.set_aside(finished.key, finished.failure)
                     elif finished:

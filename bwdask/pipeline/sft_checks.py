@@ -51,7 +51,8 @@ def _on_workers(
 ) -> Iterator[tuple[str, Any]]:
     """Yield the path and result of each file that a worker sees.
 
-    Another worker may see what one could not, so the rest are offered again until a round finds none.
+    A file that one worker cannot see may be visible to another. So unseen files are offered again, until a round finds
+    none of them.
     """
     unseen = dict(files)
     while unseen:

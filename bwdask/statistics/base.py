@@ -135,7 +135,7 @@ class Statistic(Ranking, ABC):
     variables
         The declarations of all the columns that it stores beside the template's.
     track_names
-        Those of them that have a value for each segment. Only the overall toplist keeps these.
+        The `variables` that have a value for each segment. Only the overall toplist keeps these.
     noise_law_type
         The law of its score in Gaussian noise.
     trusted_power_ratios
@@ -257,7 +257,7 @@ class Statistic(Ranking, ABC):
 
     @abstractmethod
     def add_segments(self, values: NDArray, segments: range) -> NDArray:
-        """Add up such values of the segments with these numbers. The sums of different segments can be added again."""
+        """Sum `lal_values` or `fast_values` over the given `segments`. Sums over different segments can be added."""
 
     def scores_from_sums(self, sums: NDArray) -> NDArray:
         """Each template's score, given `add_segments` of all the segments."""

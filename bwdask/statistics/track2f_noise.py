@@ -18,7 +18,7 @@ from bwdask.engines.tracking.path_sums import Trellis, scores_of
 # Noise is drawn louder along a random path: so loud that sum2F on that path would have these false-alarm probabilities.
 # They are spaced so that the scores of neighbouring batches overlap.
 _BOOSTED_FALSE_ALARMS = (1e-1, 1e-3, 1e-6, 1e-10, 1e-15, 1e-22, 1e-32, 1e-48)
-# Round numbers: the batches of plain noise beside those, the draws in each batch, and the rows of the table.
+# Round numbers: the further batches of plain noise, the draws in each batch, and the rows of the table.
 _PLAIN_BATCHES = 4
 _DRAWS_A_BATCH = 240
 _N_LEVELS = 48

@@ -54,7 +54,7 @@ def _root_manifest(store: Path, target: DurableStore) -> Manifest:
         return Manifest.read(store)
     except Damage:
         groups = {name: _rebuild_listing(store, name) for name in SEARCH_GROUPS}
-    # Nothing vouches for the root's attributes. `repair_results` works out all but this one.
+    # The root's attributes cannot be trusted. `repair_results` works them out again, except for `self_check`.
     groups[""].attrs["self_check"] = "pending"
     groups[""].write_metadata("", target)
     consolidate(target)
@@ -85,7 +85,7 @@ def _set_aside(manifest: Manifest, group: str, damage: Damage, target: DurableSt
         aside = manifest.folder / f".{group}.damaged"
         shutil.rmtree(aside, ignore_errors=True)
         aside.mkdir()
-        # One level down, Zarr does not take it for a group.
+        # The remains go in a subfolder, so that Zarr does not list them as a group of the store.
         folder.rename(aside / "group")
         message += f" What is left of it is in {aside}."
 

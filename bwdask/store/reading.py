@@ -21,7 +21,8 @@ StorePath = UserPath
 
 # A folder is a store if it has two of these, or one and a format version. So a damaged store is still recognised.
 _SIGNS_OF_A_STORE = ("provenance/zarr.json", "tiles/asini_low", "bands/histogram")
-# A read that a commit has crossed is tried again, this often and after this many seconds. Both are choices, not tuned.
+# A read during which the writer commits is repeated after `_PAUSE` seconds, up to `_MOST_READS` times in all. Both are
+# choices, not tuned.
 _MOST_READS = 100
 _PAUSE = 0.05
 

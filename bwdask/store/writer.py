@@ -33,7 +33,7 @@ _REST_AFTER_COMMIT = 4
 _BYTES_A_COMMIT = 48e6
 # With more than this many bytes of results in memory, the writer commits without waiting.
 _MOST_WAITING_BYTES = 400e6
-# The reasons of this many failed tiles are stored, each with this many of its last characters.
+# The most failed tiles whose error message is stored, and the characters that are kept from the end of each message.
 _MOST_FAILURE_MESSAGES = 50
 _FAILURE_MESSAGE_LENGTH = 2000
 
@@ -45,7 +45,7 @@ class _WaitingBand:
     """What a band's tiles have brought since the band's last commit.
 
     `toplist` and `peaks` have entries for the band's own lists, in any order, and `overall` for the overall toplist.
-    `records` has each tile's, by number. The histogram and the counts are to be added to those in the store.
+    `records` has each tile's record, by its number. The histogram and the counts are to be added to the store's.
     """
 
     toplist: NDArray

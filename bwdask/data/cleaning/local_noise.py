@@ -1,9 +1,10 @@
 """The noise at each frequency and time, and the gains that flatten it. docs/cleaning.md gives the method.
 
-The F-statistic's running median is 101 bins wide, so it cannot follow a bump or an unsteady line. Once the data is
-flat, it need not. Noise that shows no feature is left exactly as it is.
+The F-statistic's running median is 101 bins wide, so it cannot follow a bump or an unsteady line. Each bin is
+therefore first divided by its own noise amplitude. Noise that shows no feature is left unchanged.
 
-The work is done for an *epoch* at a time: a detector's stretches of about a week.
+The work is done for an *epoch* at a time: consecutive stretches of one detector, which hold about a week of data.
+It is unrelated to `Recording.epoch`, which is a GPS time.
 """
 
 from functools import cache
@@ -22,14 +23,14 @@ from bwdask.physics.windows import neighbour_correlation
 
 # The data (s) in an epoch: enough to see a 10% bump a few bins wide, or a signal with a fifth of a bin's power.
 _EPOCH_LIVE_TIME = 8 * 86400.0
-# An epoch's noise takes about 200 kB, and a band of a year's data needs about 200 epochs.
+# The noise of one epoch, detector and sub-band takes about 200 kB. A band of a year's data needs about 200 of these.
 _noise_powers: Memory[dict[int, NDArray]] = Memory(400)
 _unevenness: Memory[bool] = Memory(20_000)
 
 
 @cache
 def _independent_share(taper: float) -> float:
-    """The independent powers in each bin of SFTs with this window."""
+    """The number of independent powers for each bin. It is below 1 if a window correlates neighbouring bins."""
     return float(1 / (1 + 2 * neighbour_correlation(taper) ** 2))
 
 
@@ -115,12 +116,12 @@ def _noise_power(cleaner: Cleaner, detector: str, number: int, bins: range) -> N
 def flattening_gains(cleaner: Cleaner, states: DetectorStates, bins: range, doppler_bins: range) -> NDArray | None:
     """The factors that make the noise of some SFTs flat, shape (SFTs, bins); None if it is flat already.
 
-    Their mean over the `doppler_bins`, where a band's signals are, is 1. So those signals keep their amplitude on
-    average, and each SFT's new level is the one by which it should be weighted for them.
+    The factors have a mean of 1 over the `doppler_bins`, where a band's signals are. So a signal keeps its amplitude
+    on average, and each SFT's flattened noise is at the level of those bins, which is the right level to weight it by.
     """
     detector = states.detector
     edges = cleaner.stretch_edges[detector]
-    # An SFT that was joined from overlapping ones takes the gains of the next of those.
+    # An SFT that was joined from overlapping SFTs takes the gains of the first recorded SFT that starts no earlier.
     sft_indices = np.searchsorted(cleaner.recording.detector_states[detector].times[:-1], states.times)
     stretch_of_sft = np.searchsorted(edges, sft_indices, side="right") - 1
     gains = None

@@ -7,7 +7,10 @@ Value = TypeVar("Value")
 
 
 class Memory(Generic[Value]):
-    """Keeps the last `size` values that were computed. Each task brings a new copy of the cleaner, so it cannot."""
+    """Keeps the last `size` values that were computed.
+
+    The cleaner cannot keep them itself, because each task brings a new copy of it.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size

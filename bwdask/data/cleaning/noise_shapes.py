@@ -1,7 +1,10 @@
 """The shape of the noise in a panel: its power in each bin, and how that changes within a stretch.
 
-`power` is a cleaned panel's, over each SFT's broadband level; shape (SFTs, bins). Where its mean is measured from the
-same values that it then divides, the result has exactly the mean power of white noise, whatever the shape was.
+A stretch is cut in time into *pieces* of about two hours. A *cell* is here one piece by a few neighbouring bins, and
+has nothing to do with a cell of the bank.
+
+`power` is a cleaned panel's power, over each SFT's broadband level; shape (SFTs, bins). Each cell is later divided by
+the mean of its own values, so its mean power becomes that of white noise, whatever the shape was.
 """
 
 from math import ceil
@@ -12,19 +15,22 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import gammainccinv
 
 # The finest cell in which the noise is measured, in s and Hz. Its 30 values give the noise to 18%, which costs a
-# signal 1 / (4 x 30) of its power. A cell is widened until it holds at least the third number.
+# signal 1 / (4 x 30) of its power.
 _PIECE_LENGTH = 7200.0
 _CELL_WIDTH = 1 / 240
+# A cell is enlarged until it holds at least this many values.
 _FEWEST_VALUES = 24
 # With fewer values than this, as beside a loud signal, a cell takes its noise from its surroundings.
 _FEWEST_LEFT = 8
-# A spectrum is uneven if the mean of any run of this many bins exceeds the median by more than noise does with this
-# probability, and by at least this factor.
+# A spectrum is uneven if its mean over any run of bins, with one of the `_RUN_LENGTHS`, is too far above its median.
+# Noise must give that excess with less than the probability `_UNEVEN_FALSE_ALARM`, and the ratio must be at least
+# `_LEAST_UNEVENNESS`.
 _RUN_LENGTHS = (1, 4, 16, 64)
 _UNEVEN_FALSE_ALARM = 1e-8
 _LEAST_UNEVENNESS = 1.02
-# The noise changes within a stretch where a piece exceeds the whole by more than noise does with this probability,
-# over any of these numbers of cells. A mistake costs only the 1% above.
+# Each piece is compared with the whole stretch, over runs of `_CHANGE_WIDTHS` cells. The noise counts as changing where
+# steady noise would make a piece so loud with less than the probability `_CHANGE_FALSE_ALARM`. A false alarm costs a
+# signal only the 1 / (4 x 30) of its power that measuring in single cells does.
 _CHANGE_FALSE_ALARM = 1e-4
 _CHANGE_WIDTHS = (1, 5, 25)
 # Subtracting a rough line leaves its bin nearly empty. No bin is taken to be quieter than this share of its neighbours.
@@ -33,13 +39,13 @@ _NEIGHBOURING_CELLS = 9
 
 
 def _rare_excess(n_values: NDArray | float, false_alarm: float) -> NDArray:
-    """The factor by which the mean of so many independent powers exceeds its expectation with this probability."""
+    """The factor by which a mean of `n_values` independent powers exceeds its expectation with this probability."""
     count = np.maximum(1, n_values)
     return gammainccinv(count, false_alarm) / count
 
 
 def is_uneven(spectrum: NDArray, n_sfts: int, independent_share: float) -> bool:
-    """Whether the mean power of `n_sfts` SFTs has a feature. A window leaves a share of the bins independent."""
+    """Whether the mean power of `n_sfts` SFTs has a feature. `independent_share` allows for the SFTs' window."""
     median = np.median(spectrum)
     for length in _RUN_LENGTHS:
         n_values = n_sfts * max(1, length * independent_share)
@@ -52,7 +58,7 @@ def is_uneven(spectrum: NDArray, n_sfts: int, independent_share: float) -> bool:
 
 
 def piece_of_each_sft(n_sfts: int, tsft: float) -> NDArray:
-    """Cut a stretch into equal pieces, within which the noise is taken to be steady."""
+    """Cut a stretch into equal pieces, in each of which the noise is taken as steady. Returns each SFT's piece."""
     cell_bins = max(1, round(_CELL_WIDTH * tsft))
     n_pieces = max(1, int(n_sfts / max(_PIECE_LENGTH / tsft, _FEWEST_VALUES / cell_bins)))
     return np.arange(n_sfts) * n_pieces // n_sfts
@@ -65,8 +71,8 @@ def _summed_over_bins(values: NDArray, width: int) -> NDArray:
 def _steady_shape(sums: NDArray, counts: NDArray, width: int) -> NDArray:
     """The mean power in each bin over the whole stretch.
 
-    A bin with too few values left takes the lower of the nearest known values on each side. A higher one would weight
-    down the signal that lies there.
+    A bin with too few values left takes the lower of the nearest known values on each side. Such a bin holds a signal,
+    which too high an estimate of the noise would suppress.
     """
     total = _summed_over_bins(sums.sum(axis=0), width)
     count = _summed_over_bins(counts.sum(axis=0), width)
@@ -87,7 +93,7 @@ def _where_it_changes(sums: NDArray, counts: NDArray, steady: NDArray, width: in
         n_bins = n_cells * width
         count = np.rint(_summed_over_bins(counts, n_bins))
         total = _summed_over_bins(sums / steady, n_bins)
-        # Few counts differ, and the quantile is slow to compute.
+        # The quantile is slow to compute, so it is computed once for each different count.
         different_counts, which = np.unique(count, return_inverse=True)
         share = max(1 / n_bins, independent_share)
         excess = _rare_excess(different_counts * share, _CHANGE_FALSE_ALARM)[which].reshape(count.shape)

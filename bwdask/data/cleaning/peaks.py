@@ -13,7 +13,7 @@ from bwdask.data.cleaning.shapes import carriers
 from bwdask.data.cleaning.stretches import Stretch
 from bwdask.physics.windows import neighbour_correlation, window_response
 
-# For one resolved frequency of one stretch. A year's data has 3e7 of those in each hertz.
+# The probability of a false peak at one resolved frequency of one stretch. A year's data has 3e7 trials in each hertz.
 _FALSE_ALARM = 1e-9
 # A drifting line spreads over many fine frequencies, so means of this many are tried too.
 _POOLS = (8, 32)

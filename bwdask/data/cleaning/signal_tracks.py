@@ -1,8 +1,8 @@
 """Loud signals in a panel's spectrogram, which the estimate of the noise must leave out.
 
 A signal is narrow in each SFT, and follows the Doppler track of one of the search's orbits. A bump is not narrow, and
-a line that swings or scatters leaves any such track. A signal that is too weak to be found here adds little to the
-estimate, and so loses little to it.
+a line that swings or scatters does not stay on a Doppler track. A signal that is too weak to be found here hardly
+raises the estimated noise, so flattening takes little of its power.
 """
 
 from itertools import product
@@ -20,25 +20,31 @@ from bwdask.search.sections import Space
 _FLANKS = (-3, -2, 2, 3)
 # Neighbouring tracks differ by at most this many bins. A wrong bin now and then costs little contrast.
 _TRACK_STEP = 0.7
-# Beyond this many tracks times SFTs, which take about 0.3 s, only some of the SFTs are used, but no fewer than this.
+# If the shapes of track times the SFTs would exceed this number, which takes about 0.3 s, only every k-th SFT is used.
 _MOST_TRACK_POINTS = 3e6
+# But about this many SFTs are always used, however many shapes there are.
 _FEWEST_SFTS = 100
 # A track is a signal's if its contrast stands out by this many standard deviations, which noise does about once in
-# 1e9 tracks. It must also stand out by the second number in each quarter of its sweep, which a line cannot.
+# 1e9 tracks.
 _SIGNIFICANCE = 6.0
+# It must also stand out by this many in each quarter of its sweep. A line cannot, if the sweep is several bins wide.
 _SIGNIFICANCE_IN_QUARTER = 2.0
 _N_QUARTERS = 4
 _MOST_SIGNALS = 8
-# A signal's mean leakage k bins away is its power on the track over this times k^2: 2 pi^2 times the 77% that the
-# nearest bin holds. A bin is left out while the leakage exceeds the given share of its usual power.
+# A signal of power P leaks on average P / (2 pi^2 k^2) into a bin that is k bins away, and its nearest bin holds
+# 0.77 P. So the leakage is (the power on the track) / (15 k^2).
 _LEAKAGE_DIVISOR = 15
+# A bin is left out of the noise's estimate if the leakage exceeds this share of the bin's usual power.
 _TOLERATED_LEAKAGE = 0.02
 # A signal that spoils the bins this far away fills the whole running median, and hides the noise's shape.
 _OVERWHELMING_REACH = 50
 
 
 def _spread_over(low: float, high: float, bins_moved: float) -> NDArray:
-    """Values of a parameter one step of the track apart, where its whole range moves the track by `bins_moved`."""
+    """Evenly spaced values of a parameter, whose tracks are at most `_TRACK_STEP` bins apart.
+
+    `bins_moved` is how far the track moves as the parameter goes from `low` to `high`.
+    """
     count = max(1, ceil(bins_moved / _TRACK_STEP))
     return low + (np.arange(count) + 0.5) / count * (high - low)
 
@@ -105,12 +111,13 @@ class _TrackSearch:
         half_span = states.arrival[-1] - self._middle
         orbits = _orbits(space, epoch + self._middle, half_span, centre_bin)
         drifts = tsft * _spread_over(*space.interval("fdot"), space.width("fdot") * half_span * tsft)
+        # A track's shape is its orbit, its drift, and the fraction of a bin by which it is shifted.
         self._shapes = list(product(orbits, drifts.tolist(), (0.0, 0.5)))
         n_affordable = max(_FEWEST_SFTS, _MOST_TRACK_POINTS / len(self._shapes))
         self._sampled = slice(None, None, ceil(len(states) / n_affordable))
 
     def _offsets(self, sfts: slice, orbit: Orbit, drift: float, fraction: float) -> NDArray:
-        """A track's distance (bins) from its starting bin. It drifts by `drift` bins a second, from a `fraction`."""
+        """A track's distance (bins) from its starting bin. `drift` is in bins a second; `fraction` is a fixed shift."""
         arrival = self._states.arrival[sfts]
         _, orbital_factor = orbit.emission_time(arrival, self._epoch)
         doppler_factor = orbital_factor * self._states.rate[sfts] / self._states.rate.mean()
@@ -140,12 +147,13 @@ class _TrackSearch:
 def signal_pixels(
     power: NDArray, bins: range, states: DetectorStates, space: Space, epoch: int, tsft: float
 ) -> NDArray | None:
-    """Which values of a spectrogram, shape (SFTs of `states`, bins), hold a loud signal of the search's `space`.
+    """Which pixels of a spectrogram, shape (SFTs of `states`, bins), hold a loud signal of the search's `space`.
 
     Returns None if a signal is so loud that the noise cannot be measured beside it.
     """
     search = _TrackSearch(space, states, epoch, tsft, (bins.start + bins.stop) / 2)
     contrast = _contrast(power)
+    # The noise's power is exponentially distributed, so its median is ln 2 times its mean.
     usual_power = np.median(power, axis=0) / np.log(2)
     is_signal = np.zeros(power.shape, bool)
     for _ in range(_MOST_SIGNALS):

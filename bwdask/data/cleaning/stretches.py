@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bwdask.data.geometry import DetectorStates
 
-# A stretch lasts at most this many seconds or, if that is longer, this many SFTs.
+# A stretch lasts at most `_LONGEST_SECONDS` or `_LONGEST_SFTS` SFTs, whichever is longer.
 _LONGEST_SECONDS = 12 * 3600.0
 _LONGEST_SFTS = 48
 # A gap longer than this (s) ends a stretch, as a line may lose its phase in it.

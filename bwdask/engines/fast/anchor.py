@@ -19,7 +19,7 @@ from bwdask.kernels.simd import LANES, fma, lane, load, sum_pairs
 from bwdask.kernels.trigonometry import cos_sin_of
 from bwdask.physics.orbit import Orbit
 
-# Interpolation between samples takes eight of them: this many before the one at or below the position, and four after.
+# Interpolation at a position uses eight samples: the sample at or just below it, this many before that, and four after.
 TAPS_BEFORE = 3
 # The kernels step through samples in fixed point. A position is an integer with 32 bits after the point, and the top
 # 8 of those bits pick the row of `sinc_weights`.

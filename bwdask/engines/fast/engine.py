@@ -49,7 +49,7 @@ def search_sheets(band: BandData, sheets: Iterable[Sheet], tally: Tally, n_sampl
         if try_network_first and network_first_pays(search.layout, n_entering=tally.size / number):
             if search.feed_network_first(tally, n_sampled_here):
                 continue
-            # What disturbs one patch disturbs the tile's others too.
+            # The pass gave up on this patch. Whatever disturbs it also disturbs the tile's other patches.
             try_network_first = False
         search.feed(tally, n_sampled_here)
 

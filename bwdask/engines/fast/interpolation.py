@@ -60,7 +60,7 @@ def orbit_covariance(oversampling: float, steps: NDArray) -> NDArray:
 
 
 def _frequency_covariance(resolutions_per_step: float, steps: NDArray) -> NDArray:
-    """The same between two frequencies. A resolution is one over the segment's span."""
+    """The correlation of sum2F between two frequencies some `steps` apart. A resolution is 1 / (the segment's span)."""
     return np.sinc(steps * resolutions_per_step) ** 2
 
 

@@ -19,8 +19,8 @@ from bwdask.toplist.tally import Tally
 
 # Nanoseconds for one sideband of one template, in one segment and detector. It is fixed, as `NOMINAL_COST` is.
 _SIDEBAND_COST = 1.6
-# The first round takes this factor more templates than can enter the toplist, this many more again, and this many for
-# each slot's peak. These choices affect only the speed: a later round takes whatever else can still count.
+# The first round takes `_SPARE_FACTOR` times the templates that can enter the toplist, plus `_SPARE_TEMPLATES`, plus
+# `_TEMPLATES_PER_SLOT` for each slot's peak. These choices affect only the speed: a later round takes any that remain.
 _SPARE_FACTOR = 1.2
 _SPARE_TEMPLATES = 20
 _TEMPLATES_PER_SLOT = 8

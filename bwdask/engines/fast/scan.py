@@ -25,8 +25,8 @@ SAMPLED_VOXELS = 100_000
 _FEWEST_SAMPLED_VOXELS = 2000
 # Below this many templates for each sampled voxel, sampling saves nothing, so the histogram counts them all.
 _TEMPLATES_PER_SAMPLE = 15
-# The screen takes this many frequencies at a time, and stops to have them scanned after about this many voxels. So
-# the nodes are still in the CPU's cache when the scan reads them.
+# The screen takes `_FREQS_AT_ONCE` frequencies at a time, and pauses for a scan once it has kept about
+# `_VOXELS_AT_ONCE` voxels. So the nodes are still in the CPU's cache when the scan reads them.
 _FREQS_AT_ONCE = 512
 _VOXELS_AT_ONCE = 1000
 # Hits are offered when they would fill a quarter of the toplist, or at this number, which bounds their memory.

@@ -23,7 +23,7 @@ _POWER_LEFT_OUT = 0.02**2
 _NEGLIGIBLE = 1e-3
 # The floats of one term in eight bins: the real and imaginary parts of both polarisations.
 TERM = 4 * LANES
-# The columns of `Group.pairs`, and what stands in the first two for no orbit.
+# The columns of `Group.pairs`, and then the value that marks a missing orbit in the columns ORBIT and MIRROR.
 ORBIT = 0
 MIRROR = 1
 FIRST_ROW = 2

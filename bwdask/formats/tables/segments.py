@@ -152,7 +152,7 @@ def _check_last_column(segments: list[_Segment], name: str) -> None:
     if not mismatched:
         return
     if not name and len(mismatched) == len(segments):
-        # A lone row has no others to tell a count from a damaged duration, so its count must be a likely one.
+        # In a single row, a wrong duration looks just like a count of SFTs. So the count must imply a usual SFT length.
         shortest_sft = 1 if len(segments) > 1 else 60
         if all(_could_end_in_count(span, shortest_sft) for span in segments):
             return
