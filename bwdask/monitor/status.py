@@ -38,7 +38,7 @@ def final_status(writer: StoreWriter, error: BaseException | None) -> Status:
     else:
         cause = f"{type(error).__name__}: {error}"
 
-    self_check = _self_check(writer)
+    self_check = stored_self_check(writer)
     if self_check == "failed":
         return Status("failed its check against LAL", "failure", cause or "Do not trust these results.")
     if cause or self_check != "passed":
@@ -47,7 +47,7 @@ def final_status(writer: StoreWriter, error: BaseException | None) -> Status:
     return Status("finished", "success", explanation)
 
 
-def _self_check(writer: StoreWriter) -> str:
+def stored_self_check(writer: StoreWriter) -> str:
     """The stored outcome of the check against LAL: "pending", "passed" or "failed"."""
     if not writer.complete:
         return "pending"

@@ -11,7 +11,7 @@ from bwdask.cluster.pool import Finished, Pool
 from bwdask.console import say
 from bwdask.monitor.dashboard import whole_page
 from bwdask.monitor.progress import Progress, Speedometer
-from bwdask.monitor.status import CHECKING_DATA, CHECKING_RESULTS, SEARCHING, WAITING, final_status
+from bwdask.monitor.status import CHECKING_DATA, CHECKING_RESULTS, SEARCHING, WAITING, final_status, stored_self_check
 from bwdask.monitor.terminal import showing_progress
 from bwdask.monitor.view import View
 from bwdask.store.writer import StoreWriter
@@ -60,7 +60,7 @@ class Watch:
         self.progress = self._measure(workers=0)
         self.is_attached = True
         # A search that was finished and checked before has nothing left to do.
-        if writer.complete and final_status(writer, None).state != "failed":
+        if stored_self_check(writer) != "pending":
             self.end(None)
 
     @contextmanager

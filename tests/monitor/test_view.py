@@ -14,6 +14,8 @@ from bwdask.monitor.charts import Axis, tile_image
 from bwdask.monitor.findings import Findings
 from bwdask.monitor.progress import Speedometer
 from bwdask.monitor.tile_map import TileMap
+from bwdask.monitor.watch import Watch
+from bwdask.store.writer import open_writer
 from bwdask.tasks.tiles import search_tile
 from tests.helpers import SIGNAL, small_search, tiled_search
 
@@ -93,6 +95,22 @@ def test_the_first_time_left_is_not_spoilt_by_the_start(workers):
         if seconds_left is not None and n_done < n_tiles / 2:
             estimates.append(seconds_left / (arrivals[-1] - now))
     assert len(estimates) > n_tiles / 3 and 0.7 < min(estimates) <= max(estimates) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("error", "state", "words"),
+    [
+        (KeyboardInterrupt(), "stopped", "0 of 1 tiles are done"),
+        (MemoryError(), "failed", "MemoryError"),
+        (bwdask.InputError("A bad checksum."), "failed", "A bad checksum."),
+    ],
+)
+def test_any_exception_is_an_ending(tmp_path, error, state, words):
+    watch = Watch(quiet=True)
+    with open_writer(tmp_path / "out.zarr", prepare(small_search()), "fast") as writer:
+        watch.attach(writer)
+        watch.end(error)
+    assert watch.status.state == state and words in watch.html() and "time left" not in watch.html()
 
 
 def test_a_large_map_names_each_column():

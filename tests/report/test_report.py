@@ -47,7 +47,9 @@ def test_a_clean_detection_in_a_browser(analysed, browser_page):
     assert not page.locator(".alert").count() and not bwdask.open_results(analysed, "candidates").attrs["hidden"]
     assert "Hz: passes the vetoes and the follow-up" in text
     assert "Its sidebands are the loudest templates in parts of 100.0" in text
-    assert "In 1 of 8 bands, the limit h0 comes from 6 injections each. In 7 of 8 bands there is only" in text
+    assert "In 1 of 8 bands, the limit h0 comes from 6 injections each." in text
+    n_excluded = np.sum(bwdask.open_results(analysed, "limits")["excluded"].values != "")
+    assert f"In {7 - n_excluded} of 8 bands there is only h0_analytic" in text
     assert "62.5% of" in text and "histogram is sampled" in text
 
     assert page.locator("#followup [data-name=duration][data-unit=s]").all_inner_texts() == ["86400", "259200"]
