@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bwdask.api import Search
+    from bwdask.candidates.confirmation import confirm
     from bwdask.candidates.evaluation import toplist_statistics
     from bwdask.candidates.finding import find_candidates
     from bwdask.candidates.followup import follow_up
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "RunError",
     "Search",
+    "confirm",
     "export_csv",
     "find_candidates",
     "follow_up",
@@ -46,6 +48,7 @@ _MODULES = {
     "InputError": "errors",
     "RunError": "errors",
     "Search": "api",
+    "confirm": "candidates.confirmation",
     "export_csv": "report.tables",
     "find_candidates": "candidates.finding",
     "follow_up": "candidates.followup",

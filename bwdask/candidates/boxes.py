@@ -9,6 +9,7 @@ from bwdask.bank.metric import AXES, N_AXES, PERIOD, TASC, shear
 from bwdask.bank.templates import TEMPLATE
 from bwdask.data.drift import data_span
 from bwdask.job import Job
+from bwdask.physics.spin import TORQUE_INTERVAL
 from bwdask.search.model import Search
 
 # The maximum mismatch of a stage's bank. Templates are cheap in so small a region, but less so when it is tracked.
@@ -18,6 +19,8 @@ _TRACKED_MISMATCH = 0.1
 _REGION_CHI2 = 25.0
 # Beyond this distance in the metric, a template keeps too little of a signal's power to have been its loudest.
 _LARGEST_RADIUS = 2.0
+# A box in other data allows for this many standard deviations of the frequency's random walk.
+_WANDERING_SIGMAS = 3.5
 
 
 class StageSearch(NamedTuple):
@@ -92,3 +95,47 @@ def stage_search(original: Job, previous: Job, entry: NDArray, duration: float, 
         wandering={"max_fdot": max_fdot, "block": None} if max_fdot else None,
     )
     return StageSearch(search, n_orbits)
+
+
+def _tasc_at(job: Job, entry: NDArray, tasc_width: float, periods: NDArray, time: float) -> list[float]:
+    """The range of the ascending node that is nearest to a GPS time, given the range of `periods` (s)."""
+    searched = job.search.space
+    n_orbits = round((time - entry["tasc"]) / entry["period"])
+    # The entry knows tasc best in the middle of its data, unless the search held it fixed.
+    n_known = round(job.tiling.region.lever / entry["period"]) if searched.width("tasc") else 0
+    known_tasc = entry["tasc"] + n_known * entry["period"]
+    from_entry = known_tasc + np.sort((n_orbits - n_known) * periods) + [-tasc_width, tasc_width]
+    if searched.width("tasc") < entry["period"] / 2:
+        from_search = np.add(searched.interval("tasc"), np.sort(n_orbits * np.array(searched.interval("period"))))
+        from_entry = np.clip(from_entry, *from_search)
+    middle = from_entry.mean()
+    return np.clip(from_entry, middle - entry["period"] / 2, middle + entry["period"] / 2).tolist()
+
+
+def later_space(job: Job, entry: NDArray, span: tuple[float, float], max_fdot: float) -> dict[str, Any]:
+    """The keys of [space] that hold an entry's signal in other data, which has this `span` of GPS times.
+
+    The errors of the period and of fdot grow with the time between, and the frequency wanders at `max_fdot` Hz/s.
+    """
+    searched = job.search.space
+    widths = half_widths(job, entry)
+    ranges = {
+        name: np.clip([entry[name] - widths[name], entry[name] + widths[name]], *searched.interval(name))
+        for name in ("asini", "period", "kappa", "eta", "fdot")
+    }
+    middle = sum(span) / 2
+    own_span = data_span(job.dataset)
+    own_middle = sum(own_span) / 2
+
+    # Each search sees a mean frequency, which is another's by up to a quarter of its span of wandering.
+    time_to_wander = abs(middle - own_middle) + (np.ptp(span) + np.ptp(own_span)) / 4
+    wandering = max_fdot * min(time_to_wander, _WANDERING_SIGMAS * np.sqrt(TORQUE_INTERVAL * time_to_wander))
+    leeway = wandering + max(widths["freq"], 1 / job.dataset.longest_span)
+    freq_then = entry["freq"] + entry["fdot"] * (own_middle - (searched.ref_time or own_middle))
+    freq = freq_then + np.sort(ranges["fdot"] * (middle - own_middle)) + [-leeway, leeway]
+
+    space: dict[str, Any] = {name: interval.tolist() for name, interval in ranges.items()}
+    if searched.fdot is None:
+        space["fdot"] = None
+    tasc = _tasc_at(job, entry, widths["tasc"], ranges["period"], middle)
+    return space | {"freq": freq.tolist(), "tasc": tasc, "ref_time": middle, "n_sigma": None}

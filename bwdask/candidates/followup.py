@@ -1,22 +1,26 @@
-"""Each surviving candidate, searched again in a small region with longer and longer segments."""
+"""Each surviving candidate, searched again with longer and longer segments, and then given a verdict."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from bwdask.bank.templates import TEMPLATE
 from bwdask.bank.wandering import longest_segment
 from bwdask.candidates.stages import Stage, grows, run_stages
-from bwdask.candidates.step import Step, open_step
+from bwdask.candidates.step import open_step
+from bwdask.candidates.survivors import Survivor, current_candidates, read_survivors
+from bwdask.candidates.verdict import judge, summary, verdict_table
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
+from bwdask.console import say
+from bwdask.data.loading import BarycentredSource
 from bwdask.errors import InputError
 from bwdask.formats import units
 from bwdask.formats.arguments import UserPath
 from bwdask.job import Job
-from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
+from bwdask.store.reading import StorePath
 from bwdask.store.schema import declared
 
 # By default, the stages' segments are this many times as long as the search's.
@@ -49,8 +53,8 @@ def _durations(job: Job, wanted: Sequence[float | str] | None) -> list[float]:
     return [own, *durations]
 
 
-def _table(job: Job, survivors: NDArray, rows: list[list[Stage]], durations: list[float]) -> xr.Dataset:
-    """The store's group "followup", from a row of stages for each survivor."""
+def _stage_table(job: Job, survivors: list[int], rows: list[list[Stage]], durations: list[float]) -> xr.Dataset:
+    """The stages' part of the group "followup", from a row of stages for each survivor."""
     parameters = [name for name in job.statistic.parameter_names if name in TEMPLATE]
     by_stage = {}
     for name in (*parameters, job.statistic.score_name, *_STAGE_VARIABLES):
@@ -64,13 +68,12 @@ def _table(job: Job, survivors: NDArray, rows: list[list[Stage]], durations: lis
     )
 
 
-def current_candidates(step: Step) -> xr.Dataset:
-    """The store's candidates, which must rest on all the tiles that are done."""
-    if has_group(step.path, "candidates"):
-        candidates = read_group(step.path, "candidates")
-        if candidates.attrs["n_tiles_done"] == group_attrs(step.path)["n_tiles_done"]:
-            return candidates
-    raise InputError(f"{step.path} has no candidates for its present results. Run `bwdask candidates` first.")
+def follow_survivor(
+    shared: tuple[Job, BarycentredSource], survivor: Survivor, durations: list[float], threshold: float
+) -> tuple[list[Stage], dict[str, Any]]:
+    """A task: one survivor's stages, and its verdict. The arguments are those of `run_stages` and `judge`."""
+    job, barycentred = shared
+    return run_stages(job, barycentred, survivor, durations), judge(job, survivor, threshold)
 
 
 def follow_up(
@@ -81,7 +84,7 @@ def follow_up(
     workers: int | None = None,
     cluster: UserPath | None = None,
 ) -> xr.Dataset:
-    """Search again about each surviving candidate, with longer and longer segments.
+    """Search again about each surviving candidate with longer segments, test it, and give it a verdict.
 
     Parameters
     ----------
@@ -99,6 +102,8 @@ def follow_up(
     Returns
     -------
     xarray.Dataset
+        Along `survivor`: its `verdict`, which is "signal", "noise" or "inconclusive", with the `reason`; `false_alarm`,
+        the probability that noise anywhere in the search would do as well; and the results of the standard tests.
         Along `survivor` and `stage`: the best parameters, and mean2F beside what a signal would give. Stage 0 is the
         search itself. `grows` says whether mean2F grew as a signal's must at every stage. A stage with a `max_fdot`
         (Hz/s) was tracked: either the search was, or the candidate grows only if its frequency may wander.
@@ -111,10 +116,16 @@ def follow_up(
     with open_step(store, "followup", Resources(client, cluster, workers)) as step:
         candidates = current_candidates(step)
         job = step.job
-        survivors = np.flatnonzero(candidates["veto"].values == "")
+        survivors = read_survivors(job, candidates)
         durations = _durations(job, stages)
-        entries = job.statistic.from_stored(lambda name: candidates[name].values[survivors])
-        tasks = ([Task(number, run_stages, (entry, durations))] for number, entry in enumerate(entries))
+        threshold = candidates.attrs["false_alarm"]
+        tasks = (
+            [Task(number, follow_survivor, (survivor, durations, threshold))] for number, survivor in survivors.items()
+        )
         results = step.compute(tasks, "candidates", (job, step.barycentred))
-        rows = [results[number] for number in range(len(entries))]
-        return step.save(_table(job, survivors, rows, durations))
+        rows = [results[number][0] for number in survivors]
+        verdicts = [results[number][1] for number in survivors]
+        followup = _stage_table(job, list(survivors), rows, durations)
+        followup.update(verdict_table(verdicts, job.dataset.detectors, job.statistic.n_segments))
+        say(summary(followup))
+        return step.save(followup)

@@ -90,6 +90,14 @@ def examine_centre(
     return score, signal, measure_off_source(job, band, without_it, template)
 
 
+def are_neighbours(job: Job, freq: float, other_freq: NDArray) -> NDArray:
+    """Whether signals at each of the other frequencies (Hz) can lend power to a template at `freq`."""
+    passed_through = job.reached(Interval(freq, freq))
+    drift = passed_through.high - passed_through.low
+    reach = 2 * freq * doppler_reach(job.search.space) + drift + _IMAGE_BINS / job.dataset.tsft
+    return np.abs(other_freq - freq) < reach
+
+
 class _Judge:
     """Works through the centres in rounds. Each round takes every centre that has no louder neighbour waiting."""
 
@@ -104,12 +112,7 @@ class _Judge:
         self.judged = Judged()
 
     def _are_neighbours(self, centre: int, others: list[int]) -> NDArray:
-        job = self._step.job
-        freq = self._freq[centre]
-        passed_through = job.reached(Interval(freq, freq))
-        drift = passed_through.high - passed_through.low
-        reach = 2 * freq * doppler_reach(job.search.space) + drift + _IMAGE_BINS / job.dataset.tsft
-        return np.abs(self._freq[others] - freq) < reach
+        return are_neighbours(self._step.job, self._freq[centre], self._freq[others])
 
     def _louder_signals(self, centre: int) -> list[int]:
         signals = list(self._signals)

@@ -67,6 +67,10 @@ class Step:
         """
         return self._log.compute(groups, what, lambda: pool_on(self._connection, shared or self.job), kind=self.group)
 
+    def discard_log(self) -> None:
+        """Forget the finished tasks, so that the next call computes them again."""
+        self._log.discard()
+
     def save(self, result: xr.Dataset, group: str | None = None) -> xr.Dataset:
         """Store a result, with the number of finished tiles that it rests on.
 
@@ -75,7 +79,7 @@ class Step:
         result.attrs["n_tiles_done"] = group_attrs(self.path)["n_tiles_done"]
         write_group(self.path, group or self.group, result)
         if group is None:
-            self._log.discard()
+            self.discard_log()
         return result
 
 

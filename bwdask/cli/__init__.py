@@ -19,8 +19,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command(cls=strain.SftsCommand)(strain.sfts)
 _BEFORE_A_SEARCH = (starting.init, planning.plan, planning.calibrate, planning.optimise, planning.mismatch)
 _DURING = (searching.run, searching.status, searching.top)
-_AFTER = (results.statistics, results.candidates, results.followup, results.limits, results.report, results.export)
-for command in (*_BEFORE_A_SEARCH, *_DURING, *_AFTER):
+_AFTER = (results.statistics, results.candidates, results.followup, results.confirm, results.limits)
+for command in (*_BEFORE_A_SEARCH, *_DURING, *_AFTER, results.report, results.export):
     app.command()(command)
 
 

@@ -51,9 +51,23 @@ def followup(
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
-    """Search around each surviving candidate with longer segments."""
+    """Search around each surviving candidate with longer segments, test it, and give it a verdict."""
     bwdask.follow_up(store, stages=stage or None, workers=workers, cluster=cluster)
-    _print(store, "followup", "candidate duration max_fdot freq fdot asini period tasc mean2F expected_mean2F grows")
+    stage_columns = "candidate duration max_fdot freq fdot asini period tasc mean2F expected_mean2F grows"
+    _print(store, "followup", f"{stage_columns} false_alarm verdict")
+
+
+def confirm(
+    store: Store,
+    sfts: Annotated[list[str], typer.Option(metavar="PATH", help="The other data, as for data.sfts; may be repeated.")],
+    start: Annotated[str | None, typer.Option(metavar="TIME", help="Use no SFT before this time.")] = None,
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="Use no SFT after this time.")] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Test the survivors in other data, or in other times of the same files."""
+    bwdask.confirm(store, sfts=sfts, start=start, end=end, workers=workers, cluster=cluster)
+    _print(store, "confirmation", "candidate freq fdot asini period tasc score expected_score false_alarm verdict")
 
 
 def limits(
@@ -90,8 +104,8 @@ def export(
     table: Annotated[
         str,
         typer.Argument(
-            help="toplist, bands, peaks, tiles, segments, cleaning, statistics, noise, candidates, hidden, followup "
-            "or limits."
+            help="toplist, bands, peaks, tiles, segments, cleaning, statistics, noise, candidates, hidden, followup, "
+            "confirmation or limits."
         ),
     ],
 ) -> None:

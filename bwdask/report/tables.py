@@ -27,6 +27,7 @@ TABLES = {
     "noise": ("band",),
     "candidates": ("candidate",),
     "followup": ("survivor", "stage"),
+    "confirmation": ("survivor",),
     "cleaning": ("line",),
     "hidden": ("range",),
     "peaks": ("band", "rank"),
@@ -178,7 +179,7 @@ def export_csv(store: StorePath, table: str, path: UserPath) -> None:
         The folder that `run` wrote.
     table : str
         One of "toplist", "bands", "peaks", "tiles", "segments", "cleaning", "statistics", "noise", "candidates",
-        "hidden", "followup" and "limits".
+        "hidden", "followup", "confirmation" and "limits".
     path : str or path
         The file to write. It must not exist yet.
 

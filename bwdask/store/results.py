@@ -5,6 +5,7 @@ with what it was computed from. Repeating a step with the same outcome makes not
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +26,20 @@ def _tiles_changed(store: Path, group: str) -> str:
     return f"it rests on {n_then:,} of the search's {root['n_tiles']:,} tiles, and the store now has {n_now:,}"
 
 
-def _survivors_changed(store: Path) -> str:
+def _survivors_changed(store: Path, group: str) -> str:
     if not has_group(store, "candidates"):
         return "the candidates that it followed are no longer in the store"
     candidates = read_group(store, "candidates", ["freq", "veto"])
-    followup = read_group(store, "followup", ["candidate", "freq"])
+    if group == "followup":
+        followed = read_group(store, group, ["candidate", "freq"])
+        # Stage 0 of a follow-up is the candidate itself.
+        followed_freq = followed["freq"].values[:, 0]
+    else:
+        followed = read_group(store, group, ["candidate"])
+        followed_freq = group_attrs(store, group)["candidate_freq"]
     survivors = np.flatnonzero(candidates["veto"].values == "")
-    same_numbers = np.array_equal(followup["candidate"].values, survivors)
-    # Stage 0 of a follow-up is the candidate itself.
-    same_templates = np.array_equal(followup["freq"].values[:, 0], candidates["freq"].values[survivors])
+    same_numbers = np.array_equal(followed["candidate"].values, survivors)
+    same_templates = np.array_equal(followed_freq, candidates["freq"].values[survivors])
     if same_numbers and same_templates:
         return ""
     return "a later `bwdask candidates` changed the survivors or their numbers"
@@ -60,7 +66,11 @@ def _vetoes_changed(store: Path) -> str:
 
 
 # The groups that rest on the candidates. Each check returns what has changed, or "".
-_CANDIDATE_CHECKS: dict[str, Callable[[Path], str]] = {"followup": _survivors_changed, "limits": _vetoes_changed}
+_CANDIDATE_CHECKS: dict[str, Callable[[Path], str]] = {
+    "followup": partial(_survivors_changed, group="followup"),
+    "confirmation": partial(_survivors_changed, group="confirmation"),
+    "limits": _vetoes_changed,
+}
 
 
 def why_stale(store: Path, group: str) -> str:
@@ -77,7 +87,8 @@ def why_stale(store: Path, group: str) -> str:
         return ""
 
     commands = f"`bwdask {LATER_GROUPS[group]}`"
-    if group == "followup" and (not has_group(store, "candidates") or _tiles_changed(store, "candidates")):
+    follows_survivors = group in ("followup", "confirmation")
+    if follows_survivors and (not has_group(store, "candidates") or _tiles_changed(store, "candidates")):
         commands = f"`bwdask candidates` and {commands}"
     return f"The group {group!r} is stale: {reason}. Run {commands} again."
 

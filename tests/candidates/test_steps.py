@@ -33,6 +33,7 @@ def test_a_noise_outlier_does_not_grow(tmp_path, client):
     bwdask.find_candidates(tmp_path / "out.zarr", client, false_alarm=0.95)
     followed = bwdask.follow_up(tmp_path / "out.zarr", client)
     assert followed.sizes["survivor"] > 0 and not followed.grows.any()
+    assert "signal" not in followed.verdict.values and "noise" in followed.verdict.values
 
 
 def test_an_interrupted_step_resumes(client, copy, capfd):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.candidates.stages import grows, run_stages
+from bwdask.candidates.survivors import Survivor
 from bwdask.data.drift import data_span
 from bwdask.data.loading import barycentre_source
 from bwdask.forecast.depth import sensitivity_of
@@ -24,7 +25,7 @@ STRENGTHS = (1, 1.7, 10)
 
 def _passes(job: Job, entry: NDArray) -> bool:
     """Whether a toplist entry passes every stage of the follow-up."""
-    stages = run_stages((job, barycentre_source(job.search)), entry, DURATIONS)
+    stages = run_stages(job, barycentre_source(job.search), Survivor(entry, false_alarm=1.0), DURATIONS)
     return all(grows(stage) for stage in stages)
 
 

@@ -1,0 +1,104 @@
+"""The standard tests of a candidate: each detector alone, growth with time, and the Doppler modulation switched off.
+
+They compare powers. A power is a sum of 2F less its mean in noise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwdask.candidates.coherence.baseband import BasebandMaker, read_whitened
+from bwdask.candidates.coherence.scrambling import Coherence, measure_coherence
+from bwdask.candidates.doppler_off import DopplerOff
+from bwdask.candidates.survivors import steady_track
+from bwdask.data.band import BandData
+from bwdask.data.geometry import MAX_CONDITION
+from bwdask.forecast.wandering import tolerated_fdot
+from bwdask.job import Job
+from bwdask.search.sections import MAX_FDOT
+
+# A part of the data fails if its power is further from a signal's than this many standard deviations of the noise, plus
+# this share of the power for errors of calibration and of the template. Both are choices.
+_ALLOWED_SIGMAS = 4
+_ALLOWED_SHARE = 0.25
+# An untracked search finds signals that wander a little faster than it tolerates. This factor is a choice, not tuned.
+_WANDERING_MARGIN = 1.5
+
+
+class Examination(NamedTuple):
+    """A candidate's `coherence`, its tests' `results` by the names of the store's variables, and those it failed."""
+
+    coherence: Coherence
+    results: dict[str, Any]
+    failures: list[str]
+
+
+def fastest_wandering(job: Job) -> float:
+    """The fastest wandering (Hz/s) that a signal which this search found is taken to have."""
+    return job.statistic.max_fdot or min(MAX_FDOT, _WANDERING_MARGIN * tolerated_fdot(job.dataset))
+
+
+def noise_level(job: Job, noise_scale: float) -> float:
+    """The noise's power over what the search assumed, where it scales the search's scores by `noise_scale`."""
+    return float(noise_scale ** (1 / job.statistic.noise_law_type.scale_exponent))
+
+
+def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[dict[str, Any], list[str]]:
+    baseband = coherence.baseband
+    results: dict[str, Any] = {"detector_power": [], "expected_detector_power": []}
+    failures = []
+    for number, detector in enumerate(detectors):
+        is_own = baseband.detector == number
+        antennas = baseband.segment_sums(baseband.antenna * is_own[:, None, None])
+        sums = baseband.segment_sums(baseband.amplitudes * (baseband.along_track * is_own)[:, None])
+        # A segment in which the detector has little data may tell only one polarisation, or none.
+        inverses = np.linalg.pinv(antennas, 1 / MAX_CONDITION, hermitian=True)
+        dof = 2 * np.einsum("sij,sji->", inverses, antennas)
+        power = 2 * np.einsum("si,sij,sj->", sums.conj(), inverses, sums).real - dof
+        expected = max(baseband.power, 0) * coherence.power_in(antennas.sum(axis=0))
+        results["detector_power"].append(power)
+        results["expected_detector_power"].append(expected)
+        if power < (1 - _ALLOWED_SHARE) * expected - _ALLOWED_SIGMAS * np.sqrt(2 * dof + 4 * expected):
+            failures.append(f"{detector} alone is too weak")
+    return results, failures
+
+
+def _growth(coherence: Coherence) -> tuple[dict[str, Any], list[str]]:
+    baseband = coherence.baseband
+    power = max(baseband.power, 0)
+    so_far = np.cumsum(baseband.two_f - 4)
+    expected = power * np.cumsum(coherence.power_in(baseband.segment_sums(baseband.antenna)))
+    # Both curves are tied at their ends, so they scatter most in the middle, by half as much as the whole sum.
+    scatter = np.sqrt(8 * baseband.n_segments + 4 * power) / 2
+    is_steady = np.abs(so_far - expected).max() <= _ALLOWED_SHARE * power + _ALLOWED_SIGMAS * scatter
+    results = {"cumulative_power": so_far, "expected_cumulative_power": expected}
+    return results, [] if is_steady else ["its power does not grow steadily with time"]
+
+
+def examine(job: Job, band: BandData, template: NDArray, noise_scale: float, max_fdot: float) -> Examination:
+    """Test a template's coherence, for a wandering of up to `max_fdot` Hz/s, and make the standard tests."""
+    if job.statistic.is_tracked:
+        track = job.statistic.evaluate(band, template[None])[0].track
+    else:
+        track = steady_track(job, template)
+    maker = BasebandMaker(band, template, track)
+    doppler_off = DopplerOff(job.dataset, template, track)
+    for sfts in read_whitened(band, noise_level(job, noise_scale)):
+        maker.add(sfts)
+        doppler_off.add(sfts)
+    coherence = measure_coherence(job, template, maker.finish(), max_fdot)
+
+    detector_results, detector_failures = _each_detector(coherence, job.dataset.detectors)
+    growth_results, growth_failures = _growth(coherence)
+    failures = detector_failures + growth_failures
+    if doppler_off.power() > coherence.baseband.power:
+        failures.append("it is louder with the Doppler modulation off")
+    results = {
+        "log10_coherence_odds": coherence.log_odds / np.log(10),
+        "coherence_false_alarm": coherence.false_alarm,
+        "miss_probability": coherence.miss_probability,
+        "power": coherence.baseband.power,
+        "doppler_off_power": doppler_off.power(),
+    }
+    return Examination(coherence, results | detector_results | growth_results, failures)

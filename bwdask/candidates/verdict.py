@@ -1,0 +1,126 @@
+"""A survivor's verdict: signal, noise or inconclusive, with the probability that noise would do as well."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bwdask.bank.templates import templates_of
+from bwdask.candidates.off_source import measure_off_source
+from bwdask.candidates.standard_tests import Examination, examine, fastest_wandering
+from bwdask.candidates.survivors import Survivor, segment_middles
+from bwdask.data.subtraction import FoundSignal
+from bwdask.job import Job
+from bwdask.store.schema import declared
+
+SIGNAL = "signal"
+NOISE = "noise"
+INCONCLUSIVE = "inconclusive"
+# The three thresholds are conventions. A signal needs a false-alarm probability of at most this.
+SIGNAL_FALSE_ALARM = 1e-3
+# At most this share of signals may be called noise.
+DISMISSAL = 0.01
+# With odds of coherence below this, a candidate is no signal, however loud. Data of one segment gives odds of 1.
+_LEAST_SIGNAL_ODDS = 0.1
+# The variables of a verdict: those with one value for each survivor, and those with one for each detector or segment.
+_SCALARS = (
+    "verdict",
+    "reason",
+    "false_alarm",
+    "miss_probability",
+    "log10_coherence_odds",
+    "coherence_false_alarm",
+    "power",
+    "doppler_off_power",
+    "residual_score",
+    "off_source_loudest",
+    "off_source_templates",
+)
+_BY_DETECTOR = ("detector_power", "expected_detector_power")
+_BY_SEGMENT = ("cumulative_power", "expected_cumulative_power")
+
+
+def expected_matches(n_as_loud: float, n_selected: float, coherence_probability: float) -> float:
+    """The mean number of noise peaks that are selected, and whose loudness and coherence together are as rare.
+
+    Noise gives `n_selected` peaks on average, and `n_as_loud` that are as loud as this one. A peak's own such number,
+    and its probability of coherence, are independent and uniform. Peaks are ranked by the product of the two.
+    """
+    product = n_as_loud * coherence_probability
+    if not product:
+        return 0.0
+    return float(product * (1 + np.log(max(n_selected, n_as_loud)) - np.log(product)))
+
+
+def objections(examination: Examination) -> list[str]:
+    """What speaks against a signal, apart from the false-alarm probability."""
+    is_coherent = examination.coherence.log_odds >= np.log(_LEAST_SIGNAL_ODDS)
+    return examination.failures + ([] if is_coherent else ["it is less coherent than a signal should be"])
+
+
+def _decide(false_alarm: float, examination: Examination) -> tuple[str, str]:
+    """The verdict, and its reason."""
+    is_significant = false_alarm <= SIGNAL_FALSE_ALARM
+    against = objections(examination)
+    if is_significant and not against:
+        return SIGNAL, "noise would hardly do as well, and it passes every test"
+    is_refuted = examination.coherence.miss_probability <= DISMISSAL
+    if is_refuted and (examination.failures or not is_significant):
+        return NOISE, "; ".join(["a signal this loud would be more coherent", *examination.failures])
+    if is_significant:
+        return INCONCLUSIVE, "too loud for noise, but " + ", and ".join(against)
+    return INCONCLUSIVE, "; ".join(["noise and a signal could both give this", *examination.failures])
+
+
+def _off_source(job: Job, survivor: Survivor) -> tuple[float, int]:
+    if survivor.off_source:
+        return survivor.off_source
+    template = templates_of(survivor.entry)
+    band = survivor.band_data(job)
+    itself = FoundSignal.of(template, segment_middles(job), job.statistic.evaluate(band, template[None])[0].track)
+    without_it = replace(band, subtracted=(*survivor.louder, itself))
+    measured = measure_off_source(job, job.tiling.band_at(template["freq"]), without_it, template)
+    return measured.loudest, measured.n_templates
+
+
+def judge(job: Job, survivor: Survivor, threshold: float) -> dict[str, Any]:
+    """A survivor's verdict and tests, by the names of the store's variables.
+
+    `threshold` is the false-alarm probability below which the search's outliers were taken.
+    """
+    template = templates_of(survivor.entry)
+    examination = examine(job, survivor.band_data(job), template, survivor.noise_scale, fastest_wandering(job))
+    off_source_loudest, n_off_source = _off_source(job, survivor)
+    if off_source_loudest >= survivor.entry["score"]:
+        examination.failures.append("an off-source template is as loud")
+
+    n_as_loud, n_selected = -np.log1p(-np.minimum([survivor.false_alarm, threshold], 1 - 1e-15))
+    false_alarm = -np.expm1(-expected_matches(n_as_loud, n_selected, examination.coherence.false_alarm))
+    verdict, reason = _decide(false_alarm, examination)
+    return examination.results | {
+        "verdict": verdict,
+        "reason": reason,
+        "false_alarm": false_alarm,
+        "residual_score": float(survivor.entry["score"]),
+        "off_source_loudest": off_source_loudest,
+        "off_source_templates": n_off_source,
+    }
+
+
+def verdict_table(rows: list[dict[str, Any]], detectors: tuple[str, ...], n_segments: int) -> xr.Dataset:
+    """The variables of the store, from what `judge` gave for each survivor."""
+    variables = declared("survivor", **{name: [row[name] for row in rows] for name in _SCALARS})
+    for dimension, size, names in (("detector", len(detectors), _BY_DETECTOR), ("segment", n_segments, _BY_SEGMENT)):
+        arrays = {name: np.reshape([row[name] for row in rows], (len(rows), size)) for name in names}
+        variables |= declared(("survivor", dimension), **arrays)
+    return xr.Dataset(variables | declared("detector", detector=detectors))
+
+
+def summary(table: xr.Dataset) -> str:
+    """Count the verdicts of a follow-up or a confirmation, in a sentence."""
+    verdicts = table["verdict"].values.tolist()
+    if not verdicts:
+        return "No candidate survives the vetoes, so there is no verdict."
+    counts = [f"{verdicts.count(verdict)} {verdict}" for verdict in (SIGNAL, NOISE, INCONCLUSIVE)]
+    return f"Verdicts: {', '.join(counts)}."
