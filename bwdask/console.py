@@ -65,6 +65,6 @@ def readable(name: str, value: Any) -> str:
         return str(value)
     if math.isnan(value):
         return ""
-    is_statistic = "2F" in name or "log10" in name
+    is_statistic = any(word in name for word in ("2F", "log10", "score", "power", "loudest"))
     default_format = ".2f" if is_statistic else ".3g"
     return format(value, _FORMATS.get(name, default_format))

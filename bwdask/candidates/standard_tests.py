@@ -46,7 +46,7 @@ def noise_level(job: Job, noise_scale: float) -> float:
 
 def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[dict[str, Any], list[str]]:
     baseband = coherence.baseband
-    results: dict[str, Any] = {"detector_power": [], "expected_detector_power": []}
+    results: dict[str, Any] = {}
     failures = []
     for number, detector in enumerate(detectors):
         is_own = baseband.detector == number
@@ -57,8 +57,8 @@ def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[di
         dof = 2 * np.einsum("sij,sji->", inverses, antennas)
         power = 2 * np.einsum("si,sij,sj->", sums.conj(), inverses, sums).real - dof
         expected = max(baseband.power, 0) * coherence.power_in(antennas.sum(axis=0))
-        results["detector_power"].append(power)
-        results["expected_detector_power"].append(expected)
+        results[f"power_{detector}"] = power
+        results[f"expected_power_{detector}"] = expected
         if power < (1 - _ALLOWED_SHARE) * expected - _ALLOWED_SIGMAS * np.sqrt(2 * dof + 4 * expected):
             failures.append(f"{detector} alone is too weak")
     return results, failures

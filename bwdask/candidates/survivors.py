@@ -38,7 +38,7 @@ class Survivor(NamedTuple):
 
     def band_data(self, job: Job) -> BandData:
         """The data of its band in the search that found it, without the louder survivors."""
-        return replace(job.band_data(job.tiling.band_at(self.entry["freq"])), subtracted=self.louder)
+        return replace(job.band_data(job.tiling.band_at(float(self.entry["freq"]))), subtracted=self.louder)
 
 
 def current_candidates(step: Step) -> xr.Dataset:

@@ -23,7 +23,9 @@ SIGNAL_FALSE_ALARM = 1e-3
 DISMISSAL = 0.01
 # With odds of coherence below this, a candidate is no signal, however loud. Data of one segment gives odds of 1.
 _LEAST_SIGNAL_ODDS = 0.1
-# The variables of a verdict: those with one value for each survivor, and those with one for each detector or segment.
+# The summary gives the reasons for this many verdicts.
+_MOST_REASONS = 10
+# The variables of a verdict: those with one value for each survivor, for each detector, and for each segment.
 _SCALARS = (
     "verdict",
     "reason",
@@ -37,7 +39,7 @@ _SCALARS = (
     "off_source_loudest",
     "off_source_templates",
 )
-_BY_DETECTOR = ("detector_power", "expected_detector_power")
+_BY_DETECTOR = ("power", "expected_power")
 _BY_SEGMENT = ("cumulative_power", "expected_cumulative_power")
 
 
@@ -80,7 +82,7 @@ def _off_source(job: Job, survivor: Survivor) -> tuple[float, int]:
     band = survivor.band_data(job)
     itself = FoundSignal.of(template, segment_middles(job), job.statistic.evaluate(band, template[None])[0].track)
     without_it = replace(band, subtracted=(*survivor.louder, itself))
-    measured = measure_off_source(job, job.tiling.band_at(template["freq"]), without_it, template)
+    measured = measure_off_source(job, job.tiling.band_at(float(template["freq"])), without_it, template)
     return measured.loudest, measured.n_templates
 
 
@@ -110,17 +112,23 @@ def judge(job: Job, survivor: Survivor, threshold: float) -> dict[str, Any]:
 
 def verdict_table(rows: list[dict[str, Any]], detectors: tuple[str, ...], n_segments: int) -> xr.Dataset:
     """The variables of the store, from what `judge` gave for each survivor."""
-    variables = declared("survivor", **{name: [row[name] for row in rows] for name in _SCALARS})
-    for dimension, size, names in (("detector", len(detectors), _BY_DETECTOR), ("segment", n_segments, _BY_SEGMENT)):
-        arrays = {name: np.reshape([row[name] for row in rows], (len(rows), size)) for name in names}
-        variables |= declared(("survivor", dimension), **arrays)
-    return xr.Dataset(variables | declared("detector", detector=detectors))
+    names = [*_SCALARS, *(f"{name}_{detector}" for detector in detectors for name in _BY_DETECTOR)]
+    by_survivor = {name: [row[name] for row in rows] for name in names}
+    by_segment = {name: np.reshape([row[name] for row in rows], (len(rows), n_segments)) for name in _BY_SEGMENT}
+    return xr.Dataset(declared("survivor", **by_survivor) | declared(("survivor", "segment"), **by_segment))
+
+
+def count_verdicts(table: xr.Dataset) -> str:
+    """Count the verdicts of a follow-up or a confirmation, such as "1 signal, 0 noise, 2 inconclusive"."""
+    verdicts = table["verdict"].values.tolist()
+    return ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in (SIGNAL, NOISE, INCONCLUSIVE))
 
 
 def summary(table: xr.Dataset) -> str:
-    """Count the verdicts of a follow-up or a confirmation, in a sentence."""
-    verdicts = table["verdict"].values.tolist()
-    if not verdicts:
+    """The verdicts of a follow-up or a confirmation, with the reasons for the first few."""
+    if not table.sizes["survivor"]:
         return "No candidate survives the vetoes, so there is no verdict."
-    counts = [f"{verdicts.count(verdict)} {verdict}" for verdict in (SIGNAL, NOISE, INCONCLUSIVE)]
-    return f"Verdicts: {', '.join(counts)}."
+    first = table.isel(survivor=slice(_MOST_REASONS))
+    columns = (first[name].values for name in ("candidate", "verdict", "reason"))
+    lines = [f"Candidate {number}: {verdict} ({reason})." for number, verdict, reason in zip(*columns, strict=True)]
+    return "\n".join([*lines, f"Verdicts: {count_verdicts(table)}."])

@@ -15,7 +15,7 @@ from bwdask.report.tables import TABLES, Table, flatten, rounded, to_csv, unit_o
 
 _MOST_ROWS = 100
 # The columns that hold sentences, which may wrap.
-_TEXT_COLUMNS = ("veto", "excluded")
+_TEXT_COLUMNS = ("veto", "excluded", "reason")
 
 
 class Plot(NamedTuple):
@@ -56,9 +56,13 @@ def listing(
     columns: Sequence[str],
     order: Sequence[int] | NDArray | None = None,
     most_rows: int = _MOST_ROWS,
+    dimensions: Sequence[str] = (),
 ) -> Listing:
-    """List the group of one of `TABLES`, with those of the `columns` that it has. `order` rearranges the rows."""
-    whole = flatten(group, TABLES[name])
+    """List a group, with those of the `columns` that it has. `order` rearranges the rows.
+
+    The rows run along `dimensions`, which by default are those that `TABLES` has for this name.
+    """
+    whole = flatten(group, dimensions or TABLES[name])
     row_numbers = range(len(whole.rows)) if order is None else order
     first_rows = [whole.rows[number] for number in row_numbers[:most_rows]]
     shown = rounded(Table(whole.header, first_rows), columns)

@@ -112,6 +112,17 @@ def segments_figure(candidate: xr.Dataset, detectors: list[str]) -> Figure:
     return figure
 
 
+def growth_figure(survivor: xr.Dataset, segments: xr.Dataset) -> Figure:
+    """One survivor's power up to the end of each segment, beside what a signal's would be."""
+    figure, (axes,) = new_figure(height=2.6)
+    days = np.append(0, _days_since_start(segments, segments["end"].values))
+    axes.plot(days, np.append(0, survivor["cumulative_power"].values), "C0.-", label="measured")
+    axes.plot(days, np.append(0, survivor["expected_cumulative_power"].values), "k--", label="a signal")
+    axes.set(xlabel=_days_label(segments), ylabel="power so far")
+    figure.legend(loc="outside right upper")
+    return figure
+
+
 def track_figure(candidate: xr.Dataset, segments: xr.Dataset) -> Figure:
     """One tracked candidate's frequency against time."""
     figure, (axes,) = new_figure(height=2.6)

@@ -13,9 +13,10 @@ import tomli_w
 import xarray as xr
 from numpy.typing import NDArray
 
-from bwdask.candidates.finding import survivors_first
+from bwdask.candidates.finding import outcome, survivors_first
 from bwdask.candidates.hiding import hiding_remark
 from bwdask.candidates.noise import measure_noise, stored_noise_law
+from bwdask.candidates.verdict import count_verdicts
 from bwdask.console import readable, readable_time
 from bwdask.formats.times import utc_date
 from bwdask.report import result_plots as plots
@@ -29,7 +30,7 @@ Values = dict[str, Any]
 
 _PARAMETERS = ("freq", "fdot", "asini", "period", "tasc", "kappa", "eta")
 # The steps after the search that have a section. The report opens with a warning for each that is stale.
-_LATER_STEPS = ("candidates", "followup", "limits")
+_LATER_STEPS = ("candidates", "followup", "confirmation", "limits")
 _TOPLIST_ROWS_SHOWN = 5
 _TOPLIST_ROWS_IN_CSV = 1000
 # The units of the search file's keys that are not also stored variables. The store keeps a search in these units.
@@ -52,7 +53,6 @@ def summary(results: StoredResults) -> Values:
     """The warnings, and the search in a few lines."""
     segments = results.segments
     candidates = results.group("candidates")
-    followup = results.current_group("followup")
     hidden = results.group("hidden")
     stale_steps = [results.why_stale(step) for step in _LATER_STEPS]
     live_times = [
@@ -65,12 +65,13 @@ def summary(results: StoredResults) -> Values:
         "dates": [utc_date(segments["start"].values[0]), utc_date(segments["end"].values[-1])],
     }
     if candidates is not None:
-        values["n_candidates"] = candidates.sizes["candidate"]
-        values["n_survivors"] = int(np.sum(candidates["veto"].values == ""))
+        values["outcome"] = outcome(candidates)
         if hidden is not None:
             values["hiding"] = hiding_remark(hidden, candidates, results.search["data"].get("clean", False))
-    if followup is not None:
-        values["n_growing"] = int(followup["grows"].sum())
+    for step in ("followup", "confirmation"):
+        verdicts = results.verdicts(step)
+        if verdicts is not None and verdicts.sizes["survivor"]:
+            values[f"{step}_verdicts"] = count_verdicts(verdicts)
     return values
 
 
@@ -117,11 +118,12 @@ def _outcome(results: StoredResults, number: int, veto: str) -> str:
     """How far a candidate came, in words for its heading."""
     if veto:
         return "vetoed"
-    followup = results.current_group("followup")
-    if followup is None:
-        return "passes the vetoes"
-    grows = followup["grows"].values[followup["candidate"].values == number].all()
-    return "passes the vetoes and the follow-up" if grows else "passes the vetoes, but fails the follow-up"
+    parts = []
+    for step, words in (("followup", "the follow-up's verdict is"), ("confirmation", "in other data it is")):
+        verdicts = results.verdicts(step)
+        if verdicts is not None:
+            parts.append(f"{words} {verdicts['verdict'].values[verdicts['candidate'].values == number].item()}")
+    return "; ".join(parts) or "passes the vetoes, and has no verdict yet"
 
 
 def _candidate_notes(results: StoredResults, candidate: xr.Dataset, number: int) -> list[str]:
@@ -152,6 +154,10 @@ def _candidate_details(results: StoredResults, found: xr.Dataset, leading: int, 
         figures[f"The track of candidate {number}: its frequency against time"] = plots.track_figure(
             candidate, segments
         )
+    verdicts = results.verdicts("followup")
+    if verdicts is not None and number in verdicts["candidate"].values:
+        survivor = verdicts.isel(survivor=verdicts["candidate"].values.tolist().index(number))
+        figures[f"The growth of the power of candidate {number} with time"] = plots.growth_figure(survivor, segments)
     if found.attrs["slice_parameters"]:
         noise_median = float(stored_noise_law(results.path).score_at(0.5))
         meaning = f"{results.score_name} along each parameter through candidate {number}"
@@ -170,10 +176,11 @@ def candidates(results: StoredResults) -> Values:
     found = results.group("candidates")
     if found is None:
         return {}
-    columns = ("candidate", *_PARAMETERS, *score_names(), *rank_names(), "false_alarm", "veto")
+    columns = ("candidate", *_PARAMETERS, *score_names(), *rank_names(), "noise_scale", "false_alarm", "veto")
     leading_numbers = enumerate(found.attrs["leading"])
     values: Values = {
         "settings": found.attrs,
+        "outcome": outcome(found),
         "candidates": listing("candidates", found, columns, order=survivors_first(found)),
         "leading": [_candidate_details(results, found, leading, number) for leading, number in leading_numbers],
     }
@@ -184,15 +191,34 @@ def candidates(results: StoredResults) -> Values:
 
 
 def followup(results: StoredResults) -> Values:
-    """Each survivor at each stage. A stale follow-up is left out, as its numbers may now name other candidates."""
+    """The survivors' verdicts, tests and stages. A stale follow-up is left out, as it may name other candidates."""
     stages = results.current_group("followup")
     if stages is None:
         return {}
     columns = ("candidate", "stage", "duration", "n_segments", "max_fdot", *_PARAMETERS, *score_names())
-    return {
+    values: Values = {
         "stages": listing("followup", stages, (*columns, "mean2F", "expected_mean2F", "grows")),
         "has_tracked_stages": "max_fdot" in stages and bool((stages["max_fdot"] > 0).any()),
     }
+    if results.verdicts("followup") is not None:
+        verdict_columns = ("candidate", "verdict", "false_alarm", "log10_coherence_odds", "reason")
+        detectors = results.segments.attrs["detectors"]
+        test_columns = (
+            *("candidate", "residual_score", "off_source_loudest", "power", "doppler_off_power"),
+            *(f"{name}_{detector}" for detector in detectors for name in ("power", "expected_power")),
+        )
+        values["verdicts"] = listing("verdicts", stages, verdict_columns, dimensions=["survivor"])
+        values["tests"] = listing("tests", stages, test_columns, dimensions=["survivor"])
+    return values
+
+
+def confirmation(results: StoredResults) -> Values:
+    """The survivors' verdicts in other data."""
+    verdicts = results.verdicts("confirmation")
+    if verdicts is None:
+        return {}
+    columns = ("candidate", "verdict", "false_alarm", "freq", "score", "expected_score", "reason")
+    return {"verdicts": listing("confirmation", verdicts, columns)}
 
 
 def limits(results: StoredResults) -> Values:
@@ -253,6 +279,7 @@ SECTIONS: list[Callable[[StoredResults], Values]] = [
     loudest,
     candidates,
     followup,
+    confirmation,
     limits,
     cleaning,
     coverage,

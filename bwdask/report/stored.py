@@ -43,6 +43,11 @@ class StoredResults:
         """Read a group. None if the store lacks it, or if it is stale."""
         return None if self.why_stale(name) else self.group(name)
 
+    def verdicts(self, name: str) -> xr.Dataset | None:
+        """A follow-up or confirmation that is up to date and has verdicts, which those of earlier releases lack."""
+        group = self.current_group(name)
+        return group if group is not None and "verdict" in group else None
+
     def why_stale(self, name: str) -> str:
         """A sentence with the cause and the remedy if a group is stale, or else an empty string."""
         return why_stale(self.path, name)

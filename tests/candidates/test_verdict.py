@@ -52,7 +52,8 @@ def test_a_signal_made_by_lal_is_called_a_signal(store, client):
     found = bwdask.open_results(store, "candidates").isel(candidate=0)
     assert followed.verdict == "signal" and followed.false_alarm < found.false_alarm and followed.grows
     assert followed.power == pytest.approx(found.sum2F.item() - 16, rel=0.1)
-    assert followed.detector_power.values == pytest.approx([found.sum2F_H1 - 16, found.sum2F_L1 - 16], rel=0.15)
+    for detector in ("H1", "L1"):
+        assert followed[f"power_{detector}"] == pytest.approx(found[f"sum2F_{detector}"].item() - 16, rel=0.15)
     assert followed.cumulative_power[-1] == pytest.approx(followed.power.item())
     assert followed.doppler_off_power < followed.power / 4 and followed.off_source_loudest < found.sum2F / 2
 
@@ -75,6 +76,7 @@ def test_confirm_finds_the_signal_in_other_times_and_refuses_the_same(store, sft
     confirmed = bwdask.open_results(store, "confirmation").isel(survivor=0)
     assert confirmed.false_alarm < 1e-10 and confirmed.score == pytest.approx(confirmed.expected_score.item(), rel=0.3)
     assert confirmed.freq == pytest.approx(SIGNAL["freq"], abs=3e-6)
+    assert "Hz: in other data it is signal" in bwdask.write_report(store).read_text()
 
 
 def test_confirm_calls_a_signal_that_has_gone_noise(store, tmp_path, client):

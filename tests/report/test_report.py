@@ -45,7 +45,9 @@ def test_a_clean_detection_in_a_browser(analysed, browser_page):
     page.goto(bwdask.write_report(analysed).as_uri())
     text = " ".join(page.inner_text("body").split())
     assert not page.locator(".alert").count() and not bwdask.open_results(analysed, "candidates").attrs["hidden"]
-    assert "Hz: passes the vetoes and the follow-up" in text
+    assert "Hz: the follow-up's verdict is signal" in text and "1 signal, 0 noise, 0 inconclusive" in text
+    assert page.get_by_alt_text("The growth of the power of candidate 0").evaluate("image => image.naturalWidth")
+    assert float(page.inner_text("#tests [data-name=power_L1]")) > 100
     assert "Its sidebands are the loudest templates in parts of 100.0" in text
     assert "In 1 of 8 bands, the limit h0 comes from 6 injections each." in text
     n_excluded = np.sum(bwdask.open_results(analysed, "limits")["excluded"].values != "")
@@ -60,7 +62,7 @@ def test_a_clean_detection_in_a_browser(analysed, browser_page):
     for width in (1200, 900, 700, 500, 390):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate(FITS), width
-    verdict = page.locator("#followup [data-name=grows]").first.bounding_box()
+    verdict = page.locator("#verdicts [data-name=verdict]").first.bounding_box()
     assert verdict["x"] + verdict["width"] <= 390
 
     page.emulate_media(color_scheme="dark")
@@ -95,7 +97,7 @@ def test_a_stale_step_is_named_and_gives_no_verdict(analysed, tmp_path, client):
     bwdask.find_candidates(store, client, lines=tmp_path / "lines.txt")
     report = bwdask.write_report(store).read_text()
     assert "changed the survivors" in report and "vetoed other known lines" in report
-    assert 'id="followup"' not in report and "the follow-up</dd>" not in report
+    assert 'id="followup"' not in report and "inconclusive</dd>" not in report
     assert "A signal may be hidden" in report
 
 

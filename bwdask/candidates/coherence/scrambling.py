@@ -72,7 +72,7 @@ def _tail_probabilities(
         # No number of draws within the budget could improve on the bound.
         return float(np.exp(-log_odds)), 1.0
 
-    lower_draws = []
+    lower_draws: list[float] = []
     n_matches = 0
     while n_matches < _ENOUGH_MATCHES and n_matches + len(lower_draws) < most_draws:
         drawn = likelihood.rotated(random_rotations(random, n_segments))
