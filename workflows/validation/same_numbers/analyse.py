@@ -1,4 +1,4 @@
-"""Runs searches and all later steps through the public interface alone, so that any release can run this file.
+"""Plans and runs searches through the public interface alone, so that any release can run this file.
 
 Usage: python analyse.py FOLDER NAME... For each name, FOLDER holds NAME.toml, and gets NAME.zarr and NAME.json.
 """
@@ -18,9 +18,6 @@ def analyse(folder: Path, name: str, client: Client) -> None:
     (folder / f"{name}.json").write_text(json.dumps(search.plan().to_dict()))
     bwdask.run(search, store, client)
     bwdask.toplist_statistics(store, client, n=3)
-    bwdask.find_candidates(store, client)
-    bwdask.follow_up(store, client, stages=["2 d"])
-    bwdask.upper_limits(store, client, confidence=0.5, injections=4)
     bwdask.write_report(store)
 
 
