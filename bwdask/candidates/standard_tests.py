@@ -44,22 +44,33 @@ def noise_level(job: Job, noise_scale: float) -> float:
     return float(noise_scale ** (1 / job.statistic.noise_law_type.scale_exponent))
 
 
-def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[dict[str, Any], list[str]]:
+def _detector_power(coherence: Coherence, number: int) -> tuple[float, float, float]:
+    """One detector's own power, its degrees of freedom, and the share of a signal's power that it should have."""
     baseband = coherence.baseband
+    is_own = baseband.detector == number
+    antennas = baseband.segment_sums(baseband.antenna * is_own[:, None, None])
+    sums = baseband.segment_sums(baseband.amplitudes * (baseband.along_track * is_own)[:, None])
+    # A segment in which the detector has little data may tell only one polarisation, or none.
+    inverses = np.linalg.pinv(antennas, 1 / MAX_CONDITION, hermitian=True)
+    dof = 2 * np.einsum("sij,sji->", inverses, antennas)
+    power = 2 * np.einsum("si,sij,sj->", sums.conj(), inverses, sums).real - dof
+    return power, dof, float(coherence.power_in(antennas.sum(axis=0)))
+
+
+def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[dict[str, Any], list[str]]:
+    powers, dofs, shares = np.array([_detector_power(coherence, number) for number in range(len(detectors))]).T
+    expected = shares * max(powers.sum(), 0)
+    variances = 2 * dofs + 4 * expected
+    # The expected power has a share of the noise of every detector, the tested one included.
+    scatter = np.sqrt((1 - shares) ** 2 * variances + shares**2 * (variances.sum() - variances))
+    is_too_weak = powers < (1 - _ALLOWED_SHARE) * expected - _ALLOWED_SIGMAS * scatter
+
     results: dict[str, Any] = {}
     failures = []
     for number, detector in enumerate(detectors):
-        is_own = baseband.detector == number
-        antennas = baseband.segment_sums(baseband.antenna * is_own[:, None, None])
-        sums = baseband.segment_sums(baseband.amplitudes * (baseband.along_track * is_own)[:, None])
-        # A segment in which the detector has little data may tell only one polarisation, or none.
-        inverses = np.linalg.pinv(antennas, 1 / MAX_CONDITION, hermitian=True)
-        dof = 2 * np.einsum("sij,sji->", inverses, antennas)
-        power = 2 * np.einsum("si,sij,sj->", sums.conj(), inverses, sums).real - dof
-        expected = max(baseband.power, 0) * coherence.power_in(antennas.sum(axis=0))
-        results[f"power_{detector}"] = power
-        results[f"expected_power_{detector}"] = expected
-        if power < (1 - _ALLOWED_SHARE) * expected - _ALLOWED_SIGMAS * np.sqrt(2 * dof + 4 * expected):
+        results[f"power_{detector}"] = powers[number]
+        results[f"expected_power_{detector}"] = expected[number]
+        if len(detectors) > 1 and is_too_weak[number]:
             failures.append(f"{detector} alone is too weak")
     return results, failures
 

@@ -51,9 +51,9 @@ def test_a_signal_made_by_lal_is_called_a_signal(store, client):
     followed = bwdask.follow_up(store, client, stages=["2 d"]).isel(survivor=0)
     found = bwdask.open_results(store, "candidates").isel(candidate=0)
     assert followed.verdict == "signal" and followed.false_alarm < found.false_alarm and followed.grows
-    assert followed.power == pytest.approx(found.sum2F.item() - 16, rel=0.1)
-    for detector in ("H1", "L1"):
-        assert followed[f"power_{detector}"] == pytest.approx(found[f"sum2F_{detector}"].item() - 16, rel=0.15)
+    # Refining wins back at most the bank's mismatch of 0.2.
+    for part in ("", "_H1", "_L1"):
+        assert 0.8 < (found[f"sum2F{part}"] - 16) / followed[f"power{part}"] < 1.02
     assert followed.cumulative_power[-1] == pytest.approx(followed.power.item())
     assert followed.doppler_off_power < followed.power / 4 and followed.off_source_loudest < found.sum2F / 2
 
@@ -121,9 +121,9 @@ def test_the_odds_have_a_mean_of_one_over_the_scramblings():
     likelihood = Likelihood.of(Refined(baseband, np.zeros(2)), DAY, 1e-10, 2 / DAY)
     for model in likelihood.models:
         alone = replace(likelihood, models=[model])
-        draws = np.array([alone.rotated(random_rotations(random, 3)) for _ in range(400)])
+        draws = np.array([alone.rotated(random_rotations(random, 3)) for _ in range(1600)])
         odds = np.exp(draws - alone.scrambled())
-        assert odds.mean() == pytest.approx(1, abs=3 * odds.std() / 20) and 0.05 < odds.std() < 2
+        assert odds.mean() == pytest.approx(1, abs=0.2) and odds.std() > 0.5
 
 
 def test_the_combined_probability_is_uniform_over_searches_of_noise():

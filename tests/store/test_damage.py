@@ -253,7 +253,7 @@ def test_a_study_and_a_log_of_unfinished_work_are_checked(tmp_path, capfd):
 
     @contextmanager
     def pool():
-        yield type("Pool", (), {"map": lambda groups, _: ((task.key, 1234.5) for task in groups[0])})
+        yield type("Pool", (), {"map": lambda groups, *_: ((task.key, 1234.5) for task in groups[0])})
 
     log = TaskLog(tmp_path / "log")
     tasks = [[Task(number, print, (number,)) for number in range(3)]]
