@@ -5,6 +5,7 @@ from workflows.validation.settings import run_parts
 
 PARTS = {
     "usual": false_alarms.usual,
+    "fresh": false_alarms.fresh,
     "tracked": false_alarms.tracked,
     "signals": signals.signals,
     "depth": signals.depth,

@@ -3,6 +3,7 @@
 import numpy as np
 
 import bwdask
+from workflows.validation.rough_noise.fresh_shapes import fresh_mixture
 from workflows.validation.rough_noise.mixtures import Mixture, band_width, make_search, searched, usual_mixture
 from workflows.validation.settings import Settings
 
@@ -51,6 +52,11 @@ def usual(settings: Settings) -> int:
     return _count_survivors(settings, "usual", usual_mixture, range(_N_DATA_SETS))
 
 
+def fresh(settings: Settings) -> int:
+    """Other kinds, in other noise."""
+    return _count_survivors(settings, "fresh", fresh_mixture, range(100, 100 + _N_DATA_SETS))
+
+
 def tracked(settings: Settings) -> int:
-    """The same data sets, in a tracked search."""
+    """The usual data sets, in a tracked search."""
     return _count_survivors(settings, "tracked", usual_mixture, range(_N_DATA_SETS), is_tracked=True)
