@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bwdask.api import Search
+    from bwdask.api import Campaign, Search
+    from bwdask.candidates.at_templates import evaluate
     from bwdask.candidates.confirmation import confirm
+    from bwdask.candidates.estimation.posterior import estimate
     from bwdask.candidates.evaluation import toplist_statistics
     from bwdask.candidates.finding import find_candidates
     from bwdask.candidates.followup import follow_up
@@ -19,14 +21,18 @@ if TYPE_CHECKING:
     from bwdask.pipeline.running import run, start
     from bwdask.pipeline.sfts import make_sfts
     from bwdask.report.page import write_report
+    from bwdask.report.plotting import plot
     from bwdask.report.tables import export_csv
     from bwdask.store.results import open_results
 
 __all__ = [
+    "Campaign",
     "InputError",
     "RunError",
     "Search",
     "confirm",
+    "estimate",
+    "evaluate",
     "export_csv",
     "find_candidates",
     "follow_up",
@@ -35,6 +41,7 @@ __all__ = [
     "open_results",
     "optimise",
     "optimise_bands",
+    "plot",
     "run",
     "start",
     "toplist_statistics",
@@ -45,10 +52,13 @@ __all__ = [
 # The module that defines each name. It is imported on first use, so that `bwdask --help` and the Dask workers
 # never wait for LAL or numba.
 _MODULES = {
+    "Campaign": "api",
     "InputError": "errors",
     "RunError": "errors",
     "Search": "api",
     "confirm": "candidates.confirmation",
+    "estimate": "candidates.estimation.posterior",
+    "evaluate": "candidates.at_templates",
     "export_csv": "report.tables",
     "find_candidates": "candidates.finding",
     "follow_up": "candidates.followup",
@@ -57,6 +67,7 @@ _MODULES = {
     "open_results": "store.results",
     "optimise": "forecast.optimiser",
     "optimise_bands": "forecast.optimiser",
+    "plot": "report.plotting",
     "run": "pipeline.running",
     "start": "pipeline.running",
     "toplist_statistics": "candidates.evaluation",

@@ -1,12 +1,13 @@
-"""The public `Search`: the one place that joins a search to its plan."""
+"""The public `Search` and `Campaign`: the one place that joins them to their plans."""
 
 import inspect
 from typing import TYPE_CHECKING, Any
 
 from bwdask.formats.arguments import with_converted_arguments
-from bwdask.search import model, reference
+from bwdask.search import campaign, model, reference
 
 if TYPE_CHECKING:
+    from bwdask.forecast.campaign_plan import CampaignPlan
     from bwdask.forecast.plan import Plan
 
 
@@ -54,7 +55,7 @@ class Search(model.Search):
         ----------
         asd : path, list of paths or dict, optional
             A noise-curve file, or one for each detector. With it, the plan compares the h0 that it can reach with the
-            torque balance of Sco X-1.
+            torque balance for `target.flux` or, without that key, for Sco X-1.
         mismatch : xarray.Dataset, path or list of float, optional
             Measured mismatches to use in the depths: the result of `mismatch_study`, its store, or plain values.
         false_alarm : float, default 1e-10
@@ -86,3 +87,48 @@ class Search(model.Search):
 
 
 Search.__doc__ = inspect.cleandoc(Search.__doc__ or "").replace("{the keys of each table}", reference.as_parameters())
+
+
+class Campaign(campaign.Campaign):
+    """Several searches that are run together, and give one list of candidates, one limit curve and one report.
+
+    `run` and `start` take a campaign in place of a search. Its searches may differ in every key.
+
+    Parameters
+    ----------
+    searches : dict of str to Search
+        Each search under a name, which gets the ending .toml if it lacks it. They become the attribute `searches`,
+        sorted by star and frequency.
+
+    Examples
+    --------
+    >>> higher = search.replace(space={"freq": [100.02, 100.04]})
+    >>> campaign = bwdask.Campaign({"lower": search, "higher": higher})
+    >>> toplist = bwdask.run(campaign, "campaign", workers=1)
+    """
+
+    _search_type = Search
+
+    def plan(
+        self, *, asd: Any = None, false_alarm: float = 1e-10, star: dict[str, float] | None = None
+    ) -> "CampaignPlan":
+        """Check every search, forecast each, and name the gaps and overlaps between them.
+
+        Parameters
+        ----------
+        asd, false_alarm, star : optional
+            As in `Search.plan`.
+
+        Returns
+        -------
+        CampaignPlan
+            Each search's plan, and their totals.
+
+        Examples
+        --------
+        >>> bwdask.Campaign({"only": search}).plan().core_hours < 1
+        True
+        """
+        from bwdask.forecast.campaign_plan import plan_campaign
+
+        return plan_campaign(self, asd=asd, false_alarm=false_alarm, star=star)

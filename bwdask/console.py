@@ -1,6 +1,7 @@
 """Text for people: numbers with sensible digits, and messages on standard error, which are never read as markup."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from rich.console import Console
@@ -25,6 +26,7 @@ UNITS = {
     "duration": "s",
     "line_time": "s",
     "tasc": "GPS s",
+    "tasc_mid": "GPS s",
 }
 _FORMATS = {
     "freq": ".7f",
@@ -47,6 +49,12 @@ def say(message: str) -> None:
 
 def warn(message: str) -> None:
     console.print(f"Warning: {message}", style="yellow")
+
+
+def in_columns(rows: Sequence[Sequence[str]]) -> str:
+    """Align rows of text in columns. Every line ends in a line break."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in rows)
 
 
 def readable_time(seconds: float) -> str:

@@ -1,6 +1,7 @@
 """The two ways in which bwdask stops on purpose, and help in wording their messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral
 
@@ -32,6 +33,15 @@ class RunError(RuntimeError):
     ... except bwdask.RunError as error:
     ...     print(f"The search is not finished: {error}")
     """
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put a name, such as that of a campaign's search, before the message of any `InputError` in this block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

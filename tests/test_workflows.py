@@ -36,10 +36,17 @@ def test_every_study_imports():
 
 @pytest.mark.slow
 def test_sco_x1_from_open_data_to_the_report(tmp_path):
-    workflow("scox1", tmp_path, "--freq", "100", "100.02")
-    candidates = bwdask.open_results(tmp_path / "search.zarr", "candidates")
-    assert "glitch" in (tmp_path / "sfts" / "record.csv").read_text() and (tmp_path / "search.html").exists()
+    workflow("scox1", tmp_path, "--freq", "100", "100.02", "--core-hours", "0.01", "--bands", "0.01", "--every", "9")
+    candidates = bwdask.open_results(tmp_path / "results", "candidates")
+    assert "glitch" in (tmp_path / "sfts" / "record.csv").read_text() and (tmp_path / "paper" / "limits.pdf").exists()
+    assert len(list(tmp_path.glob("searches/*.toml"))) == 2 and np.sum(candidates.veto == "") == 1
     assert candidates.freq[candidates.veto == ""][0].item() == pytest.approx(100.01, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_blind_challenge(tmp_path):
+    printed = workflow("challenge", tmp_path)
+    assert "| bwdask | 2 of 2 |" in printed and "0 other survivor(s)" in printed
 
 
 @pytest.mark.slow

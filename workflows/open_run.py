@@ -82,7 +82,7 @@ class OpenRun:
         print(summary)
         return sfts
 
-    def survivors(self, search: bwdask.Search, store: Path) -> xr.Dataset:
+    def survivors(self, search: bwdask.Search | bwdask.Campaign, store: Path) -> xr.Dataset:
         """Search, veto and follow up. Returns the candidates that no veto rejects, the loudest first."""
         bwdask.run(search, store, **self.resources)
         candidates = bwdask.find_candidates(store, **self.resources)

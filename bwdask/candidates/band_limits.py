@@ -9,35 +9,63 @@ from numpy.typing import NDArray
 from bwdask.candidates.detection import Requirement, critical_amplitudes
 from bwdask.candidates.known_lines import KnownLines
 from bwdask.candidates.sifting import Sifted
-from bwdask.data.response import flattened_power
-from bwdask.engines.fast.points import detector_antennas
 from bwdask.forecast.depth import sensitivity_of
 from bwdask.formats.tables import Line
 from bwdask.job import Job
+from bwdask.pipeline.sensitivity import antennas_by_segment
+from bwdask.search.sections import Injection, Target
+from bwdask.statistics import orientations
 from bwdask.statistics.base import BandNoise
-from bwdask.tasks.injections import draw_signal, template_of
+from bwdask.statistics.orientations import Orientations, midpoints
+from bwdask.tasks.band_levels import band_antennas
+from bwdask.tasks.injections import draw_signal, sampled_templates
 
-# The share of signals that known lines veto is taken from this many, which gives it to 1% where it is a few per cent.
-_SAMPLED_SIGNALS = 300
-# Where the noise is flattened, each sampled signal's response is combined with this many quantiles of the bank's loss.
+# Where the noise is flattened, each of a band's responses is combined with this many quantiles of the bank's loss.
 _SAMPLED_LOSSES = 24
 # Known lines veto some signals, so a larger share of the others must be found. Above this share, no limit is given.
-_HIGHEST_CONFIDENCE = 0.995
+HIGHEST_CONFIDENCE = 0.995
 # Stands for the amplitude of a signal that is never found, since a quantile cannot be taken of infinity.
 _NEVER_FOUND = 1e30
 
 
-class AnalyticLimit(NamedTuple):
-    """A band's noise amplitude (1 / sqrt(Hz)), the share of signals that known lines veto, and its limit on h0."""
+class BandFacts(NamedTuple):
+    """What a store knows of one band.
+
+    Attributes
+    ----------
+    loudest
+        Its highest rank.
+    scale
+        Its noise's scale, as in `NoiseModel`.
+    antenna, responses
+        Its row of the group "sensitivity".
+    lines
+        The known lines that its signals may touch.
+    """
+
+    band: int
+    loudest: float
+    scale: float
+    antenna: NDArray
+    responses: NDArray
+    lines: list[Line]
+
+
+class AnalyticLimits(NamedTuple):
+    """A band's noise amplitude (1 / sqrt(Hz)), the share of signals that known lines veto, and its limits on h0.
+
+    `h0` has a limit for each of the `populations`, by its name.
+    """
 
     sqrt_sn: float
     vetoed_share: float
-    h0: float
+    h0: dict[str, float]
 
 
-def band_antennas(job: Job, band: int) -> NDArray:
-    """The antenna matrices over the band's noise PSD; shape (segments, detectors, 2, 2)."""
-    return detector_antennas(job.band_data(band))
+def populations(target: Target) -> dict[str, Orientations]:
+    """The orientations for which there are limits, by the stored name of the limit from injections."""
+    own = orientations.of_target(target)
+    return {"h0": orientations.UNKNOWN, "h0_circular": orientations.CIRCULAR} | ({"h0_inclined": own} if own else {})
 
 
 def _share_vetoed(job: Job, band: int, lines: list[Line]) -> float:
@@ -45,53 +73,46 @@ def _share_vetoed(job: Job, band: int, lines: list[Line]) -> float:
     if not lines:
         return 0.0
     known_line = KnownLines(lines, job)
-    random = np.random.default_rng(0)
-    signals = [draw_signal(job.search, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS)]
-    return float(np.mean([bool(known_line(template_of(signal))) for signal in signals]))
+    return float(np.mean([bool(known_line(template)) for template in sampled_templates(job, band)]))
 
 
-def _sampled_responses(job: Job, band: int, antennas: NDArray) -> NDArray:
-    """The `flattened_power` of random signals in a band. On a bump's flank, some get far less than the mean."""
-    random = np.random.default_rng(0)
-    signals = [draw_signal(job.search, random, 1.0, job.tiling.band(band)) for _ in range(_SAMPLED_SIGNALS)]
-    return flattened_power(job.band_data(band), antennas, np.array([template_of(signal) for signal in signals]))
+def analytic_limits(job: Job, bands: list[BandFacts], segment_antenna: NDArray, confidence: float) -> list:
+    """A task: the `AnalyticLimits` of some bands, for Gaussian noise. It reads no data.
 
-
-def analytic_limit(
-    job: Job, band: int, loudest: float, scale: float, confidence: float, lines: list[Line]
-) -> AnalyticLimit:
-    """A task: a band's limit if its noise is Gaussian. It is NaN if known lines veto too many signals.
-
-    `loudest` is the band's highest rank, and `scale` is its noise's scale, as in `NoiseModel`.
+    `segment_antenna` is as in the group "sensitivity". A limit is NaN if known lines veto too many signals.
     """
-    antennas = band_antennas(job, band)
-    sensitivity = sensitivity_of(job)
-    responses = _sampled_responses(job, band, antennas)
-    if np.any(responses != 1):
-        kept_shares = 1 - np.quantile(sensitivity.losses, (np.arange(_SAMPLED_LOSSES) + 0.5) / _SAMPLED_LOSSES)
-        sensitivity = sensitivity_of(job, 1 - np.outer(kept_shares, responses).ravel())
-    sqrt_sn = float(np.sqrt(np.trace(sensitivity.antenna) / np.einsum("sdii->", antennas)))
-    vetoed_share = _share_vetoed(job, band, lines)
-    if confidence >= _HIGHEST_CONFIDENCE * (1 - vetoed_share):
-        return AnalyticLimit(sqrt_sn, vetoed_share, np.nan)
-    noise = BandNoise(antennas, sqrt_sn, job.dataset.solo, scale)
-    depth = job.statistic.depth_in_band(sensitivity, noise, confidence / (1 - vetoed_share), loudest)
-    return AnalyticLimit(sqrt_sn, vetoed_share, sqrt_sn / depth)
+    in_flat_noise = sensitivity_of(job)
+    kept_shares = 1 - np.quantile(in_flat_noise.losses, midpoints(_SAMPLED_LOSSES))
+    results = []
+    for facts in bands:
+        sensitivity = in_flat_noise
+        if np.any(facts.responses != 1):
+            sensitivity = replace(sensitivity, losses=1 - np.outer(kept_shares, facts.responses).ravel())
+        sqrt_sn = float(np.sqrt(np.trace(sensitivity.antenna) / np.einsum("dii->", facts.antenna)))
+        noise = BandNoise(antennas_by_segment(facts.antenna, segment_antenna), sqrt_sn, job.dataset.solo, facts.scale)
+        vetoed_share = _share_vetoed(job, facts.band, facts.lines)
+
+        h0 = {}
+        for name, population in populations(job.search.target).items():
+            h0[name] = np.nan
+            if confidence < HIGHEST_CONFIDENCE * (1 - vetoed_share):
+                oriented = replace(sensitivity, orientations=population)
+                share_to_find = confidence / (1 - vetoed_share)
+                h0[name] = sqrt_sn / job.statistic.depth_in_band(oriented, noise, share_to_find, facts.loudest)
+        results.append(AnalyticLimits(sqrt_sn, vetoed_share, h0))
+    return results
 
 
-def injected_batch(
-    job: Job, band: int, requirement: Requirement, lines: list[Line], seed: int, numbers: list[int]
-) -> list[float]:
-    """A task: the h0 from which each of some random signals is found in a band's real data, in no particular order."""
+def numbered_signal(job: Job, band: int, seed: int, number: int) -> Injection:
+    """One of a band's random signals, with h0 = 1. It is the same in every call."""
+    return draw_signal(job.search, np.random.default_rng([seed, band, number]), 1.0, job.tiling.band(band))
+
+
+def injected_batch(job: Job, band: int, requirement: Requirement, seed: int, numbers: list[int]) -> list[float]:
+    """A task: the h0 from which each of some numbered signals is found in a band's real data."""
     job = replace(job, dataset=replace(job.dataset, recording=job.dataset.recording.keeping()))
-    signals = [
-        draw_signal(job.search, np.random.default_rng([seed, band, number]), 1.0, job.tiling.band(band))
-        for number in numbers
-    ]
-    known_line = KnownLines(lines, job)
-    not_vetoed = [signal for signal in signals if not known_line(template_of(signal))]
-    amplitudes = critical_amplitudes(job, band, band_antennas(job, band), requirement, not_vetoed)
-    return amplitudes + [np.inf] * (len(signals) - len(not_vetoed))
+    signals = [numbered_signal(job, band, seed, number) for number in numbers]
+    return critical_amplitudes(job, band, band_antennas(job, band), requirement, signals)
 
 
 def band_requirement(job: Job, sifted: Sifted, band: int, loudest: float) -> Requirement:
@@ -113,9 +134,10 @@ def band_requirement(job: Job, sifted: Sifted, band: int, loudest: float) -> Req
     return Requirement(float(rank), vetoes.threshold, peak_ranks.tolist(), vetoes, tuple(sifted.unreliable))
 
 
-def limit_from_amplitudes(amplitudes: list[float], confidence: float) -> tuple[float, float]:
+def limit_from_amplitudes(amplitudes: NDArray | list[float], confidence: float) -> tuple[float, float]:
     """The h0 below which the share `confidence` of critical amplitudes lie, and its standard error.
 
+    `amplitudes` has an element, or a row of orientations, for each injection.
     The share below a quantile has a binomial error, and the quantiles on either side turn that into h0.
     Both results are NaN if too many signals are never found.
     """

@@ -1,7 +1,6 @@
 """`confirm`: the survivors of a search, tested in data that it did not use."""
 
-from collections.abc import Sequence
-from os import PathLike
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from bwdask.bank.templates import TEMPLATE
 from bwdask.candidates.other_data import OtherData, confirm_survivor
-from bwdask.candidates.step import open_step
+from bwdask.candidates.step import SftPaths, Step, run_step
 from bwdask.candidates.survivors import Survivor, current_candidates, read_survivors
 from bwdask.candidates.verdict import INCONCLUSIVE, summary
 from bwdask.cluster.backlog import Task
@@ -26,8 +25,6 @@ from bwdask.search.model import Search
 from bwdask.store.reading import StorePath
 from bwdask.store.schema import declared
 
-# As `data.sfts` takes them, which also fills in ~, $NAME and globs.
-SftPaths = str | PathLike[str] | Sequence[str | PathLike[str]]
 # The variables beside the template's, each with its value for a survivor that could not be tested.
 _UNTESTED = {
     "verdict": INCONCLUSIVE,
@@ -44,7 +41,7 @@ _UNTESTED = {
     "off_source_loudest": np.nan,
     "n_templates": 0,
     "max_fdot": 0.0,
-    "search": "",
+    "box_search": "",
 }
 
 
@@ -104,6 +101,30 @@ def confirm_task(job: Job, tables: dict[str, Any], survivor: Survivor) -> dict[s
         return _UNTESTED | {"reason": str(error)}
 
 
+def _confirm(step: Step, sfts: SftPaths, start: float | str | None, end: float | str | None) -> xr.Dataset:
+    candidates = current_candidates(step)
+    job = step.job
+    survivors = read_survivors(job, candidates)
+    tables = _other_search(job, sfts, start, end).to_dict()
+    tasks = ([Task(number, confirm_task, (tables, survivor))] for number, survivor in survivors.items())
+    results = step.compute(tasks, "candidates")
+    untested = {number: results[number]["reason"] for number in survivors if not results[number]["box_search"]}
+    if untested:
+        # The same command may work once the files are mended, so these results must not be resumed.
+        step.discard_log()
+    # In a campaign, the other data may well cover only some of the searches.
+    if untested and len(untested) == len(survivors) and step.campaign_share == 1:
+        raise InputError(next(iter(untested.values())))
+    for number, reason in untested.items():
+        warn(f"The candidate at {survivors[number].entry['freq']:.7f} Hz could not be tested. {reason}")
+
+    names = [*(name for name in job.statistic.parameter_names if name in TEMPLATE), *_UNTESTED]
+    columns = {name: [results[number].get(name, np.nan) for number in survivors] for name in names}
+    confirmation = xr.Dataset(declared("survivor", candidate=list(survivors), **columns))
+    confirmation.attrs["candidate_freq"] = candidates["freq"].values[list(survivors)].tolist()
+    return step.save(confirmation)
+
+
 def confirm(
     store: StorePath,
     client: Client | None = None,
@@ -152,24 +173,7 @@ def confirm(
     >>> confirmation = bwdask.confirm("out.zarr", sfts="next-run/*.sft")  # doctest: +SKIP
     >>> confirmation.verdict.values  # doctest: +SKIP
     """
-    with open_step(store, "confirmation", Resources(client, cluster, workers)) as step:
-        candidates = current_candidates(step)
-        job = step.job
-        survivors = read_survivors(job, candidates)
-        tables = _other_search(job, sfts, start, end).to_dict()
-        tasks = ([Task(number, confirm_task, (tables, survivor))] for number, survivor in survivors.items())
-        results = step.compute(tasks, "candidates")
-        untested = {number: results[number]["reason"] for number in survivors if not results[number]["search"]}
-        if untested and len(untested) == len(survivors):
-            # The same command may work once the files are mended, so these results must not be resumed.
-            step.discard_log()
-            raise InputError(next(iter(untested.values())))
-        for number, reason in untested.items():
-            warn(f"Candidate {number} could not be tested. {reason}")
-
-        names = [*(name for name in job.statistic.parameter_names if name in TEMPLATE), *_UNTESTED]
-        columns = {name: [results[number].get(name, np.nan) for number in survivors] for name in names}
-        confirmation = xr.Dataset(declared("survivor", candidate=list(survivors), **columns))
-        confirmation.attrs["candidate_freq"] = candidates["freq"].values[list(survivors)].tolist()
-        say(summary(confirmation))
-        return step.save(confirmation)
+    work = partial(_confirm, sfts=sfts, start=start, end=end)
+    confirmation = run_step(store, "confirmation", Resources(client, cluster, workers), work)
+    say(summary(confirmation))
+    return confirmation

@@ -1,6 +1,7 @@
 """Toplist entries in detail, as lalpulsar_Weave offers them: 2F by segment and detector, and what is made from it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from bwdask.bank.templates import templates_of
 from bwdask.candidates.noise import NoiseModel, measure_noise
-from bwdask.candidates.step import Step, open_step
+from bwdask.candidates.step import SftPaths, Step, run_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
 from bwdask.errors import require_count
@@ -53,16 +54,21 @@ def in_batches(step: Step, function: Callable, bands: NDArray, templates: NDArra
     return [by_row[row] for row in range(len(templates))]
 
 
-def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> Evaluation:
-    """Evaluate templates on the workers. Each array of the result has a first dimension for the templates."""
-    results = [Evaluation(*result) for result in in_batches(step, evaluate_in_band, bands, templates)]
-    n_segments = len(step.job.dataset.segments)
-    n_channels = 1 + len(step.job.dataset.detectors)
+def stack_evaluations(job: Job, results: list[Evaluation]) -> Evaluation:
+    """Put evaluations together. Each array of the result has a first dimension for the templates."""
+    n_segments = len(job.dataset.segments)
+    n_channels = 1 + len(job.dataset.detectors)
     return Evaluation(
         values=np.reshape([result.values for result in results], (-1, n_segments, n_channels)),
         scores=np.reshape([result.scores for result in results], (-1, n_channels)),
         track=np.reshape([result.track for result in results], (-1, n_segments)),
     )
+
+
+def evaluate_all(step: Step, bands: NDArray, templates: NDArray) -> Evaluation:
+    """Evaluate templates on the workers, and stack the results."""
+    results = in_batches(step, evaluate_in_band, bands, templates)
+    return stack_evaluations(step.job, [Evaluation(*result) for result in results])
 
 
 def _transient_odds(values: NDArray) -> dict[str, list[float]]:
@@ -89,6 +95,35 @@ def _transient_odds(values: NDArray) -> dict[str, list[float]]:
     return {"log10BSGLtL": steady_signal, "log10BtSGLtL": transient_signal}
 
 
+def detail_columns(job: Job, scores: NDArray, evaluation: Evaluation) -> dict[str, NDArray]:
+    """The statistics that follow from templates' 2F by segment and detector, given the network's `scores`."""
+    detectors = job.dataset.detectors
+    network_values = np.nan_to_num(evaluation.network_values)
+    detector_values = evaluation.values[..., 1:]
+    columns = {
+        "max2F": network_values.max(axis=1),
+        "number_count": np.sum(network_values > NUMBER_COUNT_THRESHOLD, axis=1),
+        "twoF": evaluation.network_values,
+    }
+    detector_sums = np.nansum(detector_values, axis=1)
+    for number, detector in enumerate(detectors):
+        columns[f"sum2F_{detector}"] = detector_sums[:, number]
+        columns[f"max2F_{detector}"] = np.nan_to_num(detector_values[..., number]).max(axis=1)
+        columns[f"twoF_{detector}"] = detector_values[..., number]
+    columns |= job.statistic.evaluation_columns(evaluation, detectors)
+    if len(detectors) > 1:
+        columns["log10BSGL"] = log10_bsgl(scores, evaluation.scores[:, 1:], job.statistic.n_segments)
+        columns |= {name: np.array(odds) for name, odds in _transient_odds(evaluation.values).items()}
+    return columns
+
+
+def table_of(dimension: str, columns: dict[str, NDArray]) -> xr.Dataset:
+    """A table along `dimension`. A column with a second dimension runs along the segments."""
+    by_entry = {name: values for name, values in columns.items() if values.ndim == 1}
+    by_segment = {name: values for name, values in columns.items() if values.ndim == 2}
+    return xr.Dataset(declared(dimension, **by_entry) | declared((dimension, "segment"), **by_segment))
+
+
 def describe(
     dimension: str, job: Job, noise: NoiseModel, bands: NDArray, entries: NDArray, evaluation: Evaluation
 ) -> xr.Dataset:
@@ -97,33 +132,25 @@ def describe(
     In a tracked search, 2F is that along the best path.
     """
     statistic = job.statistic
-    detectors = job.dataset.detectors
     stored = statistic.stored_columns(entries)
-    network_values = np.nan_to_num(evaluation.network_values)
-    detector_values = evaluation.values[..., 1:]
-
     columns = {name: stored[name] for name in (*statistic.parameter_names, statistic.score_name, "sum2F")}
     columns["mean2F"] = stored["sum2F"] / statistic.n_segments
     columns["band"] = bands
     columns["false_alarm"] = noise.false_alarm(entries["score"], bands, whole_search=True)
     columns["band_false_alarm"] = noise.false_alarm(entries["score"], bands)
-    columns["max2F"] = network_values.max(axis=1)
-    columns["number_count"] = np.sum(network_values > NUMBER_COUNT_THRESHOLD, axis=1)
-    columns["twoF"] = evaluation.network_values
+    return table_of(dimension, columns | detail_columns(job, entries["score"], evaluation))
 
-    detector_sums = np.nansum(detector_values, axis=1)
-    for number, detector in enumerate(detectors):
-        columns[f"sum2F_{detector}"] = detector_sums[:, number]
-        columns[f"max2F_{detector}"] = np.nan_to_num(detector_values[..., number]).max(axis=1)
-        columns[f"twoF_{detector}"] = detector_values[..., number]
-    columns |= statistic.evaluation_columns(evaluation, detectors)
-    if len(detectors) > 1:
-        columns["log10BSGL"] = log10_bsgl(entries["score"], evaluation.scores[:, 1:], statistic.n_segments)
-        columns |= {name: np.array(odds) for name, odds in _transient_odds(evaluation.values).items()}
 
-    by_entry = {name: values for name, values in columns.items() if values.ndim == 1}
-    by_segment = {name: values for name, values in columns.items() if values.ndim == 2}
-    return xr.Dataset(declared(dimension, **by_entry) | declared((dimension, "segment"), **by_segment))
+def _describe_toplist(step: Step, n: int) -> xr.Dataset:
+    step.require_sfts()
+    job = step.job
+    toplist = read_group(step.path)
+    entries = job.statistic.from_stored(lambda name: toplist[name].values[:n])
+    bands = bands_of(step.path, job, entries)
+    evaluation = evaluate_all(step, bands, entries)
+    statistics = describe("rank", job, measure_noise(step.path, step.campaign_share), bands, entries, evaluation)
+    statistics.attrs["campaign_share"] = step.campaign_share
+    return step.save(statistics)
 
 
 def toplist_statistics(
@@ -131,6 +158,7 @@ def toplist_statistics(
     client: Client | None = None,
     *,
     n: int = 100,
+    sfts: SftPaths | None = None,
     workers: int | None = None,
     cluster: UserPath | None = None,
 ) -> xr.Dataset:
@@ -139,11 +167,13 @@ def toplist_statistics(
     Parameters
     ----------
     store : path
-        The store of a search. The result is saved in it as the group "statistics".
+        The store of a search or a campaign. The result is saved in it as the group "statistics".
     client : distributed.Client, optional
         A Dask client to compute on. By default, workers are started on this machine.
     n : int
         The number of entries.
+    sfts : path or list of paths, optional
+        Where the search's SFTs are, if they have moved.
     workers : int, optional
         The number of workers to start. By default there is one for each core.
     cluster : path, optional
@@ -161,10 +191,4 @@ def toplist_statistics(
     >>> loudest_by_segment = statistics.twoF.isel(rank=0).values
     """
     require_count("n", n)
-    with open_step(store, "statistics", Resources(client, cluster, workers)) as step:
-        job = step.job
-        toplist = read_group(step.path)
-        entries = job.statistic.from_stored(lambda name: toplist[name].values[:n])
-        bands = bands_of(step.path, job, entries)
-        evaluation = evaluate_all(step, bands, entries)
-        return step.save(describe("rank", job, measure_noise(step.path), bands, entries, evaluation))
+    return run_step(store, "statistics", Resources(client, cluster, workers), partial(_describe_toplist, n=n), sfts)

@@ -1,5 +1,8 @@
 """From the bands' toplists to a short list of candidates, each with its vetoes."""
 
+import json
+from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 
 import numpy as np
@@ -8,17 +11,19 @@ from numpy.typing import NDArray
 
 from bwdask.candidates.evaluation import describe, evaluate_all
 from bwdask.candidates.hiding import hidden_ranges, hiding_remark
-from bwdask.candidates.known_lines import read_lines
+from bwdask.candidates.known_lines import KnownLines, read_lines
 from bwdask.candidates.noise import NoiseModel, measure_noise
+from bwdask.candidates.seams import mend_seams
 from bwdask.candidates.sifting import Sifted, sift
+from bwdask.candidates.significance import ForeignSignal
 from bwdask.candidates.slices import slices_through
-from bwdask.candidates.step import Step, open_step
+from bwdask.candidates.step import CampaignStep, SftPaths, Step, run_step
 from bwdask.cluster.launch import Client, Resources
 from bwdask.console import say, warn
 from bwdask.errors import InputError
 from bwdask.formats.arguments import Probability, UserFiles, UserPath
 from bwdask.formats.tables import Line
-from bwdask.store.reading import StorePath, group_attrs, has_group
+from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
 from bwdask.store.schema import declared
 
 FALSE_ALARM = 0.05
@@ -40,6 +45,16 @@ def stored_known_lines(step: Step) -> list[Line]:
         return [Line(*line) for line in attrs["known_lines"]]
     # The first release kept only the names of the files.
     return read_lines(step.job, attrs["line_files"])
+
+
+def stored_threshold(step: Step) -> float:
+    """The false-alarm probability with which `find_candidates` last ran, or its default."""
+    return group_attrs(step.path, "candidates")["false_alarm"] if has_group(step.path, "candidates") else FALSE_ALARM
+
+
+def stored_foreign_signals(step: Step) -> list[ForeignSignal]:
+    """The signals of the campaign's other searches with which `find_candidates` last ran."""
+    return ForeignSignal.all_in(group_attrs(step.path, "candidates")) if has_group(step.path, "candidates") else []
 
 
 def _add_significance(candidates: xr.Dataset, noise: NoiseModel, sifted: Sifted) -> None:
@@ -93,12 +108,79 @@ def outcome(candidates: xr.Dataset) -> str:
     return " ".join(sentences)
 
 
+def _line_attrs(line_files: list, known_lines: list[Line]) -> dict[str, list]:
+    return {"line_files": [str(path) for path in line_files], "known_lines": [list(line) for line in known_lines]}
+
+
+def _with_other_lines(step: Step, line_files: list) -> xr.Dataset:
+    """The stored candidates, with the veto by known lines made again. That is the only veto which needs no data."""
+    job = step.job
+    candidates = read_group(step.path, "candidates")
+    known_lines = read_lines(job, line_files)
+    old_veto = KnownLines(stored_known_lines(step), job)
+    new_veto = KnownLines(known_lines, job)
+    for number, entry in enumerate(job.statistic.from_stored(lambda name: candidates[name].values)):
+        others = candidates["veto"].values[number].removeprefix(old_veto(entry) or "").removeprefix("; ")
+        candidates["veto"].values[number] = "; ".join(filter(None, [new_veto(entry), others]))
+    candidates.attrs |= _line_attrs(line_files, known_lines)
+    candidates.attrs["hidden"] = hiding_remark(read_group(step.path, "hidden"), candidates, job.search.data.clean)
+    return step.save(candidates)
+
+
+def _has_same_outliers(step: Step, false_alarm: float) -> bool:
+    """Whether the stored candidates come from the outliers that would be taken now."""
+    if not has_group(step.path, "candidates"):
+        return False
+    stored = group_attrs(step.path, "candidates")
+    wanted = (false_alarm, step.campaign_share, group_attrs(step.path)["n_tiles_done"])
+    return (stored["false_alarm"], stored.get("campaign_share", 1.0), stored["n_tiles_done"]) == wanted
+
+
+def _find(step: Step, line_files: list, false_alarm: float, foreign: Sequence[ForeignSignal] = ()) -> xr.Dataset:
+    if not step.has_sfts and _has_same_outliers(step, false_alarm):
+        return _with_other_lines(step, line_files)
+    job = step.job
+    noise = measure_noise(step.path, step.campaign_share)
+    known_lines = read_lines(job, line_files)
+    sifted = sift(step, noise, false_alarm, known_lines, foreign)
+    entries = sifted.outliers.entries[sifted.centres]
+    bands = sifted.outliers.bands[sifted.centres]
+
+    candidates = describe("candidate", job, noise, bands, entries, evaluate_all(step, bands, entries))
+    members = np.bincount(sifted.owners[sifted.owners >= 0], minlength=len(entries))
+    candidates.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=sifted.vetoes))
+    _add_significance(candidates, noise, sifted)
+    leading = survivors_first(candidates)[:LEADING]
+    slices = slices_through(step, entries[leading], bands[leading])
+    candidates.update(slices)
+
+    hidden = hidden_ranges(job, sifted)
+    remark = hiding_remark(hidden, candidates, job.search.data.clean)
+    candidates.attrs |= {
+        "false_alarm": false_alarm,
+        "campaign_share": step.campaign_share,
+        "foreign_signals": json.dumps(foreign),
+        "hidden": remark,
+        "unreliable": [list(frequencies) for frequencies in sifted.unreliable],
+        "least_false_alarm": _least_false_alarm(noise, sifted),
+        "leading": leading.tolist(),
+        **_line_attrs(line_files, known_lines),
+        **slices.attrs,
+    }
+    step.save(noise.as_dataset(), "noise")
+    step.save(hidden, "hidden")
+    if remark:
+        warn(remark)
+    return step.save(candidates)
+
+
 def find_candidates(
     store: StorePath,
     client: Client | None = None,
     *,
     lines: UserFiles = (),
     false_alarm: Probability = FALSE_ALARM,
+    sfts: SftPaths | None = None,
     workers: int | None = None,
     cluster: UserPath | None = None,
 ) -> xr.Dataset:
@@ -107,13 +189,17 @@ def find_candidates(
     Parameters
     ----------
     store : path
-        The store of a search. The result is saved in it as the group "candidates", beside "noise" and "hidden".
+        The store of a search or a campaign. The result is saved in it as the groups "candidates", "noise" and "hidden".
     client : distributed.Client, optional
         A Dask client to compute on. By default, workers are started on this machine.
     lines : path or list of paths, optional
-        Lists of known lines. A candidate whose Doppler band touches one is vetoed.
+        Lists of known lines. A candidate whose Doppler band touches one is vetoed. If the store has its candidates
+        already, other lists can be applied without the SFTs.
     false_alarm : float
-        A template is an outlier if noise would match it, anywhere in the search, with a lower probability than this.
+        A template is an outlier if noise would match it, anywhere in the search or the campaign, with
+        a lower probability than this.
+    sfts : path or list of paths, optional
+        Where the search's SFTs are, if they have moved.
     workers : int, optional
         The number of workers to start. By default there is one for each core.
     cluster : path, optional
@@ -133,37 +219,11 @@ def find_candidates(
     if not 0 < false_alarm < 1:
         raise InputError(f"Found false_alarm = {false_alarm}, but a probability above 0 and below 1 is wanted.")
     line_files = [lines] if isinstance(lines, str | PathLike) else list(lines)
-    with open_step(store, "candidates", Resources(client, cluster, workers)) as step:
-        job = step.job
-        noise = measure_noise(step.path)
-        known_lines = read_lines(job, line_files)
-        sifted = sift(step, noise, false_alarm, known_lines)
-        entries = sifted.outliers.entries[sifted.centres]
-        bands = sifted.outliers.bands[sifted.centres]
+    find = partial(_find, line_files=line_files, false_alarm=false_alarm)
 
-        candidates = describe("candidate", job, noise, bands, entries, evaluate_all(step, bands, entries))
-        members = np.bincount(sifted.owners[sifted.owners >= 0], minlength=len(entries))
-        candidates.update(declared("candidate", members=members, disturbed=noise.disturbed[bands], veto=sifted.vetoes))
-        _add_significance(candidates, noise, sifted)
-        leading = survivors_first(candidates)[:LEADING]
-        slices = slices_through(step, entries[leading], bands[leading])
-        candidates.update(slices)
+    def keep_each_signal_once(whole: CampaignStep) -> None:
+        mend_seams(whole.campaign, lambda name, foreign: whole.work_on(name, partial(find, foreign=foreign)))
 
-        hidden = hidden_ranges(job, sifted)
-        remark = hiding_remark(hidden, candidates, job.search.data.clean)
-        candidates.attrs |= {
-            "false_alarm": false_alarm,
-            "line_files": [str(path) for path in line_files],
-            "known_lines": [list(line) for line in known_lines],
-            "hidden": remark,
-            "unreliable": [list(frequencies) for frequencies in sifted.unreliable],
-            "least_false_alarm": _least_false_alarm(noise, sifted),
-            "leading": leading.tolist(),
-            **slices.attrs,
-        }
-        step.save(noise.as_dataset(), "noise")
-        step.save(hidden, "hidden")
-        if remark:
-            warn(remark)
-        say(outcome(candidates))
-        return step.save(candidates)
+    candidates = run_step(store, "candidates", Resources(client, cluster, workers), find, sfts, keep_each_signal_once)
+    say(outcome(candidates))
+    return candidates

@@ -1,6 +1,7 @@
 """Each surviving candidate, searched again with longer and longer segments, and then given a verdict."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from bwdask.bank.templates import TEMPLATE
 from bwdask.bank.wandering import longest_segment
 from bwdask.candidates.stages import Stage, grows, run_stages
-from bwdask.candidates.step import open_step
+from bwdask.candidates.step import SftPaths, Step, run_step
 from bwdask.candidates.survivors import Survivor, current_candidates, read_survivors
 from bwdask.candidates.verdict import judge, summary, verdict_table
 from bwdask.cluster.backlog import Task
@@ -76,11 +77,32 @@ def follow_survivor(
     return run_stages(job, barycentred, survivor, durations), judge(job, survivor, threshold)
 
 
+def _follow(step: Step, stages: Sequence[float | str] | None) -> xr.Dataset:
+    candidates = current_candidates(step)
+    job = step.job
+    survivors = read_survivors(job, candidates)
+    if survivors:
+        step.require_sfts()
+    durations = _durations(job, stages)
+    threshold = candidates.attrs["false_alarm"]
+    tasks = (
+        [Task(number, follow_survivor, (survivor, durations, threshold))] for number, survivor in survivors.items()
+    )
+    results = step.compute(tasks, "candidates", (job, step.barycentred))
+    rows = [results[number][0] for number in survivors]
+    verdicts = [results[number][1] for number in survivors]
+    followup = _stage_table(job, list(survivors), rows, durations)
+    followup.update(verdict_table(verdicts, job.dataset.detectors, job.statistic.n_segments))
+    followup.attrs["campaign_share"] = candidates.attrs.get("campaign_share", 1.0)
+    return step.save(followup)
+
+
 def follow_up(
     store: StorePath,
     client: Client | None = None,
     *,
     stages: Sequence[float | str] | None = None,
+    sfts: SftPaths | None = None,
     workers: int | None = None,
     cluster: UserPath | None = None,
 ) -> xr.Dataset:
@@ -94,6 +116,8 @@ def follow_up(
         A Dask client to compute on. By default, workers are started on this machine.
     stages : list of float or str, optional
         The segment length of each stage, in s or with a unit, such as "3 d". By default, 3 and 9 times the search's.
+    sfts : path or list of paths, optional
+        Where the search's SFTs are, if they have moved.
     workers : int, optional
         The number of workers to start. By default there is one for each core.
     cluster : path, optional
@@ -113,19 +137,6 @@ def follow_up(
     >>> followup = bwdask.follow_up("out.zarr", stages=["2 d", "6 d"])
     >>> followup.mean2F.isel(survivor=0).values
     """
-    with open_step(store, "followup", Resources(client, cluster, workers)) as step:
-        candidates = current_candidates(step)
-        job = step.job
-        survivors = read_survivors(job, candidates)
-        durations = _durations(job, stages)
-        threshold = candidates.attrs["false_alarm"]
-        tasks = (
-            [Task(number, follow_survivor, (survivor, durations, threshold))] for number, survivor in survivors.items()
-        )
-        results = step.compute(tasks, "candidates", (job, step.barycentred))
-        rows = [results[number][0] for number in survivors]
-        verdicts = [results[number][1] for number in survivors]
-        followup = _stage_table(job, list(survivors), rows, durations)
-        followup.update(verdict_table(verdicts, job.dataset.detectors, job.statistic.n_segments))
-        say(summary(followup))
-        return step.save(followup)
+    followup = run_step(store, "followup", Resources(client, cluster, workers), partial(_follow, stages=stages), sfts)
+    say(summary(followup))
+    return followup

@@ -1,64 +1,96 @@
 """Upper limits on h0 in each band: the amplitude at which most signals would have outranked anything that was kept."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bwdask.candidates.band_limits import analytic_limit, band_requirement, injected_batch, limit_from_amplitudes
-from bwdask.candidates.detection import Requirement
-from bwdask.candidates.finding import FALSE_ALARM, stored_known_lines
-from bwdask.candidates.known_lines import lines_near
+from bwdask.candidates.band_limits import HIGHEST_CONFIDENCE, BandFacts, analytic_limits, populations
+from bwdask.candidates.finding import stored_known_lines, stored_threshold
+from bwdask.candidates.kept_injections import Wanted, injected_limits, valid_injections
+from bwdask.candidates.known_lines import KnownLines, lines_near
 from bwdask.candidates.noise import NoiseModel, measure_noise
-from bwdask.candidates.sifting import sift
-from bwdask.candidates.step import Step, open_step
+from bwdask.candidates.star_limits import ORIENTATION_WORDS, limit_sentences, star_columns, torque_balance_beaten
+from bwdask.candidates.step import SftPaths, Step, run_step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Client, Resources
-from bwdask.console import warn
+from bwdask.console import say, warn
 from bwdask.data.noise_check import noise_warnings
 from bwdask.errors import InputError, require_count
 from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.formats.arguments import Probability, UserPath
-from bwdask.formats.tables import Line
+from bwdask.pipeline.sensitivity import stored_sensitivity
 from bwdask.store.reading import StorePath, group_attrs, has_group, read_group
+from bwdask.store.results import split_by_target
 from bwdask.store.schema import declared
 
-_INJECTIONS_A_TASK = 100
+_BANDS_A_TASK = 50
 # A quantile needs at least this many injections above it, on average, to have an error.
 _LEAST_MISSED = 2
 
-
-def _check_settings(confidence: float, injections: int, every: int, seed: int) -> None:
-    if not 0.5 <= confidence <= 0.99:
-        raise InputError(f"Found confidence = {confidence}, but a fraction from 0.5 to 0.99, such as 0.95, is wanted.")
-    require_count("injections", injections, least=0)
-    require_count("every", every)
-    require_count("seed", seed, least=0)
-    fewest = round(_LEAST_MISSED / (1 - confidence))
-    if 0 < injections < fewest:
-        raise InputError(
-            f"Found injections = {injections}, but a confidence of {confidence:g} needs at least {fewest}, so that "
-            f"about {_LEAST_MISSED} are missed at the limit. Give more injections, a lower confidence (--confidence), "
-            "or 0 injections for the analytic limit alone."
-        )
+Columns = dict[str, NDArray]
 
 
-def _analytic_limits(
-    step: Step, noise: NoiseModel, loudest: NDArray, lines: dict[int, list[Line]], confidence: float
-) -> NDArray:
-    """The fields of `AnalyticLimit` for the bands that `lines` has, and NaN for the others; shape (3, bands)."""
-    tasks = [
-        [Task(band, analytic_limit, (band, float(loudest[band]), float(noise.scale[band]), confidence, band_lines))]
-        for band, band_lines in lines.items()
-    ]
-    results = np.full((3, loudest.size), np.nan)
-    for band, limit in step.compute(tasks, "bands").items():
-        results[:, band] = limit
-    return results
+class _Settings(NamedTuple):
+    """The arguments of `upper_limits`."""
+
+    confidence: float
+    injections: int
+    every: int
+    seed: int
+
+    @property
+    def fewest_injections(self) -> int:
+        return round(_LEAST_MISSED / (1 - self.confidence))
+
+    def check(self) -> None:
+        if not 0.5 <= self.confidence <= 0.99:
+            raise InputError(
+                f"Found confidence = {self.confidence}, but a fraction from 0.5 to 0.99, such as 0.95, is wanted."
+            )
+        require_count("injections", self.injections, least=0)
+        require_count("every", self.every)
+        require_count("seed", self.seed, least=0)
+        if 0 < self.injections < self.fewest_injections:
+            raise InputError(
+                f"Found injections = {self.injections}, but a confidence of {self.confidence:g} needs at least "
+                f"{self.fewest_injections}, so that about {_LEAST_MISSED} are missed at the limit. Give more "
+                "injections, a lower confidence (--confidence), or 0 injections for the analytic limit alone."
+            )
 
 
-def _candidates_false_alarm(step: Step) -> float:
-    """The threshold with which `find_candidates` last ran, or its default."""
-    return group_attrs(step.path, "candidates")["false_alarm"] if has_group(step.path, "candidates") else FALSE_ALARM
+def _analytic_columns(step: Step, facts: list[BandFacts], segment_antenna: NDArray, confidence: float) -> Columns:
+    """`sqrt_sn`, `vetoed_share` and the analytic limits. They are NaN for the bands that have no `facts`."""
+    batches = {first: facts[first : first + _BANDS_A_TASK] for first in range(0, len(facts), _BANDS_A_TASK)}
+    tasks = [[Task(first, analytic_limits, (batch, segment_antenna, confidence))] for first, batch in batches.items()]
+    names = ["sqrt_sn", "vetoed_share", *(f"{name}_analytic" for name in ORIENTATION_WORDS)]
+    columns = {name: np.full(step.job.tiling.n_bands, np.nan) for name in names}
+    for first, results in step.compute(tasks, "batches of bands").items():
+        for known, (sqrt_sn, vetoed_share, limits) in zip(batches[first], results, strict=True):
+            columns["sqrt_sn"][known.band] = sqrt_sn
+            columns["vetoed_share"][known.band] = vetoed_share
+            for name, h0 in limits.items():
+                columns[f"{name}_analytic"][known.band] = h0
+    return columns
+
+
+def _injected_columns(step: Step, facts: list[BandFacts], injections: xr.Dataset, settings: _Settings) -> Columns:
+    """`n_injections`, and the limits from injections with their errors."""
+    job = step.job
+    names = [f"{name}{ending}" for name in ORIENTATION_WORDS for ending in ("", "_error")]
+    columns = {name: np.full(job.tiling.n_bands, np.nan) for name in names}
+    columns["n_injections"] = np.bincount(injections["band"].values, minlength=job.tiling.n_bands)
+    for known in facts:
+        if columns["n_injections"][known.band] >= settings.fewest_injections:
+            own = injections.isel(injection=injections["band"].values == known.band)
+            known_line = KnownLines(known.lines, job) if known.lines else None
+            antenna = known.antenna.sum(axis=0)
+            limits = injected_limits(own, antenna, known_line, populations(job.search.target), settings.confidence)
+            for name, value in limits.items():
+                columns[name][known.band] = value
+    return columns
 
 
 def _overlaps_unreliable(step: Step, bands: xr.Dataset) -> NDArray:
@@ -70,26 +102,87 @@ def _overlaps_unreliable(step: Step, bands: xr.Dataset) -> NDArray:
     return overlaps
 
 
-def _requirements(step: Step, noise: NoiseModel, loudest: NDArray, bands: list[int]) -> dict[int, Requirement]:
-    """What a signal needs in each of some bands."""
-    if not bands:
-        return {}
-    sifted = sift(step, noise, _candidates_false_alarm(step), lines=())
-    return {band: band_requirement(step.job, sifted, band, float(loudest[band])) for band in bands}
+def _withhold_and_explain(step: Step, columns: Columns, bands: xr.Dataset, noise: NoiseModel, fewest: int) -> Columns:
+    """Take out the analytic limits that do not hold. Returns `excluded` and `remark`, which say why values lack."""
+    n_injections = columns["n_injections"]
+    is_unfinished = (bands["n_tiles_done"] < bands["n_tiles"]).values
+    is_unreliable = _overlaps_unreliable(step, bands)
+    is_on_line = ~is_unfinished & np.isnan(columns["h0_analytic"])
+    # If too many signals are lost at any amplitude, the analytic limit is wrong too, as it does not know that.
+    loses_signals = (n_injections >= fewest) & np.isnan(columns["h0"])
+    for name in ORIENTATION_WORDS:
+        columns[f"{name}_analytic"][noise.disturbed | is_unreliable | loses_signals] = np.nan
+
+    causes = {"unfinished": is_unfinished, "known line": columns["vetoed_share"] > 0, "unreliable": is_unreliable}
+    has_no_limit = np.isnan(columns["h0"]) & np.isnan(columns["h0_analytic"])
+    excluded = np.where(has_no_limit, np.select(list(causes.values()), list(causes), "disturbed"), "")
+    remarks = {
+        "the band's tiles are not all done": is_unfinished,
+        "known lines veto too many signals": is_on_line,
+        "too many injections are never found": loses_signals,
+        "no injections, and no law fits the noise": is_unreliable & (n_injections < fewest),
+        "no injections, and the noise is not Gaussian": noise.disturbed & (n_injections < fewest),
+        "no analytic limit, as the noise is not Gaussian": noise.disturbed | is_unreliable,
+        "no injections": n_injections == 0,
+        "too few injections for this confidence": n_injections < fewest,
+    }
+    return {"excluded": excluded, "remark": np.select(list(remarks.values()), list(remarks), "")}
 
 
-def _critical_amplitudes(
-    step: Step, requirements: dict[int, Requirement], lines: dict[int, list[Line]], injections: int, seed: int
-) -> dict[int, list[float]]:
-    """For each band that has a requirement, the h0 from which each injection is found."""
-    numbers = list(range(injections))
-    batches = {first: numbers[first : first + _INJECTIONS_A_TASK] for first in numbers[::_INJECTIONS_A_TASK]}
-    groups = []
-    for band, requirement in requirements.items():
-        arguments = (band, requirement, lines[band], seed)
-        groups.append([Task((band, first), injected_batch, (*arguments, batch)) for first, batch in batches.items()])
-    results = step.compute(groups, "batches of injections")
-    return {band: [h0 for first in batches for h0 in results[band, first]] for band in requirements}
+def _keep_earlier_limits(step: Step) -> None:
+    """A release before 0.3.0 kept no injections, so its limits from them must not be written over."""
+    if has_group(step.path, "limits"):
+        earlier = read_group(step.path, "limits")
+        if "n_injections" not in earlier and np.isfinite(earlier["h0"]).any():
+            step.save(earlier, "earlier_limits")
+            warn('An earlier release made the limits, and kept no injections. They are now the group "earlier_limits".')
+
+
+def _set_limits(step: Step, settings: _Settings) -> xr.Dataset:
+    job = step.job
+    if step.has_sfts:
+        for warning in noise_warnings(job.search, job.dataset):
+            warn(warning)
+    noise = measure_noise(step.path)
+    bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done", job.statistic.name])
+    loudest = bands[job.statistic.name].values[:, 0]
+    known_lines = stored_known_lines(step)
+    sensitivity = stored_sensitivity(step.path, job, step.open_pool)
+    antennas = sensitivity["band_antenna"].values
+    responses = sensitivity["response"].values
+    facts = []
+    for band in np.flatnonzero(bands["n_tiles_done"] == bands["n_tiles"]).tolist():
+        lines = lines_near(job, known_lines, job.tiling.band(band))
+        facts.append(BandFacts(band, float(loudest[band]), noise.scale[band], antennas[band], responses[band], lines))
+
+    columns = _analytic_columns(step, facts, sensitivity["segment_antenna"].values, settings.confidence)
+    # Where known lines leave no analytic limit, they leave none from injections either.
+    can_have_limit = settings.confidence < HIGHEST_CONFIDENCE * (1 - columns["vetoed_share"])
+    chosen = [known.band for known in facts[:: settings.every] if can_have_limit[known.band]]
+    injections = valid_injections(step, noise, loudest, Wanted(chosen, settings.injections, settings.seed))
+    columns |= _injected_columns(step, [known for known in facts if can_have_limit[known.band]], injections, settings)
+    columns |= _withhold_and_explain(step, columns, bands, noise, settings.fewest_injections)
+    del columns["vetoed_share"]
+    columns |= {name: bands[name].values for name in ("freq_low", "freq_high")}
+    columns |= star_columns(job.search.target, columns)
+    columns |= {"loudest": noise.loudest, "disturbed": noise.disturbed}
+    limits = xr.Dataset(declared("band", confidence=np.full(loudest.size, settings.confidence), **columns))
+
+    max_fdot = job.statistic.max_fdot
+    limits.attrs = {
+        "confidence": settings.confidence,
+        "injections": max(settings.injections, int(columns["n_injections"].max())),
+        "seed": settings.seed,
+        "max_fdot": max_fdot,
+        "tolerated_fdot": max_fdot or tolerated_fdot(job.dataset),
+        "candidates_false_alarm": stored_threshold(step),
+        "known_lines": [list(line) for line in known_lines],
+        "target": job.search.to_dict()["target"],
+        "torque_balance_beaten": torque_balance_beaten(limits),
+    }
+    _keep_earlier_limits(step)
+    step.save(limits)
+    return read_group(step.path, "limits")
 
 
 def upper_limits(
@@ -100,25 +193,31 @@ def upper_limits(
     injections: int = 200,
     every: int = 1,
     seed: int = 0,
+    sfts: SftPaths | None = None,
     workers: int | None = None,
     cluster: UserPath | None = None,
 ) -> xr.Dataset:
-    """Set an upper limit on the strain amplitude h0 in each band, for sources of unknown orientation.
+    """Set upper limits on the strain amplitude h0 in each band, and say what they mean for the star.
+
+    The store keeps every injection, and the limits rest on all that it has. So only the missing ones are made, and
+    another confidence, line list or orientation needs none.
 
     Parameters
     ----------
     store : path
-        The store of a search. The result is saved in it as the group "limits".
+        The store of a search or a campaign. The result is saved in it as the group "limits".
     client : distributed.Client, optional
         A Dask client to compute on. By default, workers are started on this machine.
     confidence : float
         The share of signals at the limit that the search would have found, from 0.5 to 0.99.
     injections : int
-        The number of simulated signals for each band. With 0, there is only the analytic limit.
+        The number of simulated signals for each band. With 0, none is made, and no SFTs are needed.
     every : int
         Inject only in every k-th band. The others get the analytic limit.
     seed : int
-        The seed from which the signals are drawn.
+        The seed from which the signals are drawn. Another seed adds other signals.
+    sfts : path or list of paths, optional
+        Where the search's SFTs are, if they have moved.
     workers : int, optional
         The number of workers to start. By default there is one for each core.
     cluster : path, optional
@@ -127,67 +226,24 @@ def upper_limits(
     Returns
     -------
     xarray.Dataset
-        Along `band`: `h0` and `h0_error` come from injections into the real data, which must pass the search's own
-        ranking and vetoes. `h0_analytic` takes the noise to be Gaussian, so a disturbed band has none. `excluded` says
-        why a band has neither. The limits hold for signals that wander at the attribute `max_fdot` (Hz/s). For a
-        search without [wandering] that is 0, and the limits are 5% weaker at the attribute `tolerated_fdot`.
+        Along `band`: `h0` and `h0_error` are for an unknown orientation, from injections into the real data, which
+        must pass the search's own ranking and vetoes. `h0_analytic` takes the noise to be Gaussian, so a disturbed band
+        has none. `h0_circular` and `h0_inclined` are the same for circular polarisation and for the orientation in
+        [target]. `ellipticity`, `r_mode_amplitude` and `torque_balance` need the target's distance and flux. `remark`
+        says why a band lacks a value. The limits hold for signals that wander at the attribute `max_fdot` (Hz/s). For
+        a search without [wandering] that is 0, and the limits are 5% weaker at the attribute `tolerated_fdot`.
 
     Examples
     --------
     >>> limits = bwdask.upper_limits("out.zarr", confidence=0.9, injections=20, every=10)
     >>> limits.h0_analytic.min()
     """
-    _check_settings(confidence, injections, every, seed)
-    with open_step(store, "limits", Resources(client, cluster, workers)) as step:
-        job = step.job
-        for warning in noise_warnings(job.search, job.dataset):
-            warn(warning)
-        noise = measure_noise(step.path)
-        bands = read_group(step.path, "bands", ["freq_low", "freq_high", "n_tiles", "n_tiles_done", job.statistic.name])
-        loudest = bands[job.statistic.name].values[:, 0]
-        is_unfinished = (bands["n_tiles_done"] < bands["n_tiles"]).values
-        finished = np.flatnonzero(~is_unfinished).tolist()
-        known_lines = stored_known_lines(step)
-        lines = {band: lines_near(job, known_lines, job.tiling.band(band)) for band in finished}
-
-        sqrt_sn, vetoed_share, h0_analytic = _analytic_limits(step, noise, loudest, lines, confidence)
-        # Where known lines leave no analytic limit, they leave none from injections either.
-        injected_bands = [band for band in finished[::every] if injections and not np.isnan(h0_analytic[band])]
-        h0_analytic[noise.disturbed] = np.nan
-
-        h0 = np.full(loudest.size, np.nan)
-        h0_error = np.full(loudest.size, np.nan)
-        requirements = _requirements(step, noise, loudest, injected_bands)
-        for band, amplitudes in _critical_amplitudes(step, requirements, lines, injections, seed).items():
-            h0[band], h0_error[band] = limit_from_amplitudes(amplitudes, confidence)
-            if np.isnan(h0[band]):
-                # Too many signals are lost at any amplitude, which the analytic limit does not know.
-                h0_analytic[band] = np.nan
-
-        is_unreliable = _overlaps_unreliable(step, bands)
-        h0_analytic[is_unreliable] = np.nan
-        causes = {"unfinished": is_unfinished, "known line": vetoed_share > 0, "unreliable": is_unreliable}
-        reasons = np.select(list(causes.values()), list(causes), "disturbed")
-        variables = declared(
-            "band",
-            freq_low=bands["freq_low"].values,
-            freq_high=bands["freq_high"].values,
-            loudest=noise.loudest,
-            h0=h0,
-            h0_error=h0_error,
-            h0_analytic=h0_analytic,
-            sqrt_sn=sqrt_sn,
-            disturbed=noise.disturbed,
-            excluded=np.where(np.isnan(h0) & np.isnan(h0_analytic), reasons, ""),
-        )
-        max_fdot = job.statistic.max_fdot
-        attrs = {
-            "confidence": confidence,
-            "injections": injections,
-            "seed": seed,
-            "max_fdot": max_fdot,
-            "tolerated_fdot": max_fdot or tolerated_fdot(job.dataset),
-            "candidates_false_alarm": _candidates_false_alarm(step),
-            "known_lines": [list(line) for line in known_lines],
-        }
-        return step.save(xr.Dataset(variables, attrs=attrs))
+    settings = _Settings(confidence, injections, every, seed)
+    settings.check()
+    limits = run_step(
+        store, "limits", Resources(client, cluster, workers), partial(_set_limits, settings=settings), sfts
+    )
+    by_target = split_by_target(store, limits, "band")
+    for target, own in by_target.items():
+        say((f"{target}: " if len(by_target) > 1 else "") + "\n".join(limit_sentences(own)))
+    return limits

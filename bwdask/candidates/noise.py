@@ -17,6 +17,7 @@ from scipy.ndimage import minimum_filter1d
 from bwdask.statistics.noise_law import UPPER_QUANTILE, NoiseLaw
 from bwdask.statistics.registry import stored_statistic_type
 from bwdask.store.format_versions import format_of
+from bwdask.store.provenance import stored_noise_law
 from bwdask.store.reading import group_attrs, read_group
 from bwdask.store.schema import declared
 
@@ -64,6 +65,8 @@ class NoiseModel:
         The scale of all the quiet bands together.
     trials_factor
         Corrects the theoretical number of trials to what the quiet bands' loudest scores show.
+    campaign_share
+        The search's share of its campaign's templates, or 1. "The whole search" then means the whole campaign.
     """
 
     law: NoiseLaw
@@ -76,6 +79,7 @@ class NoiseModel:
     pooled_width: float
     quiet_scale: float
     trials_factor: float = 1.0
+    campaign_share: float = 1.0
 
     def with_correction(self, band: int, scale: float, width: float) -> "NoiseModel":
         """The same model with another scale for one band, and another width."""
@@ -98,7 +102,8 @@ class NoiseModel:
         n_templates = self.n_templates.sum() if whole_search else self.n_templates[bands]
         median = self.law.score_at(0.5)
         corrected = (scores / self.scale[bands] - median) / self.pooled_width + median
-        return self.law.expected_peaks(np.maximum(0, corrected), self.trials_factor * n_templates)
+        n_peaks = self.law.expected_peaks(np.maximum(0, corrected), self.trials_factor * n_templates)
+        return n_peaks / self.campaign_share if whole_search else n_peaks
 
     def false_alarm(self, scores: NDArray, bands: NDArray | slice | int, whole_search: bool = False) -> NDArray:
         """The probability of a noise peak at least as loud as each score, in its own band or in the whole search."""
@@ -108,6 +113,8 @@ class NoiseModel:
         """For each band, the score that has this false-alarm probability, in the band or in the whole search."""
         n_templates = self.n_templates.sum() if whole_search else self.n_templates
         median = self.law.score_at(0.5)
+        if whole_search:
+            false_alarm = -np.expm1(self.campaign_share * np.log1p(-false_alarm))
         uncorrected = self.law.loudest(self.trials_factor * n_templates, false_alarm)
         return ((uncorrected - median) * self.pooled_width + median) * self.scale
 
@@ -162,12 +169,6 @@ def _trials_factor(model: NoiseModel, quiet: NDArray) -> float:
     return float((np.log(2) / np.median(peaks)) ** weight)
 
 
-def stored_noise_law(store: Path) -> NoiseLaw:
-    """The law of a store's score in Gaussian noise, as its provenance keeps it."""
-    provenance = group_attrs(store, "provenance")
-    return stored_statistic_type(provenance).noise_law_type(**provenance["trials"])
-
-
 def _loudest_scores(store: Path) -> NDArray:
     """The highest stored score of each band.
 
@@ -182,7 +183,7 @@ def _loudest_scores(store: Path) -> NDArray:
     return np.fmax.reduce(loudest_by_group)
 
 
-def measure_noise(store: Path) -> NoiseModel:
+def measure_noise(store: Path, campaign_share: float = 1.0) -> NoiseModel:
     """Measure the noise from the store alone: from each band's histogram, and its loudest score."""
     law = stored_noise_law(store)
     bands = read_group(store, "bands", ["histogram", "bin_low", "bin_high"])
@@ -207,4 +208,4 @@ def measure_noise(store: Path) -> NoiseModel:
     model = NoiseModel(
         law, n_templates, _loudest_scores(store), scale, width, disturbed, used.scale, float(used.width), quiet_scale
     )
-    return replace(model, trials_factor=_trials_factor(model, quiet))
+    return replace(model, trials_factor=_trials_factor(model, quiet), campaign_share=campaign_share)

@@ -201,5 +201,5 @@ def confirm_survivor(original: Job, other: OtherData, survivor: Survivor) -> dic
         "off_source_loudest": background.loudest.max(),
         "n_templates": background.n_templates,
         "max_fdot": job.statistic.max_fdot,
-        "search": tomli_w.dumps(job.search.to_dict()),
+        "box_search": tomli_w.dumps(job.search.to_dict()),
     }

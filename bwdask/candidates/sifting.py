@@ -1,17 +1,18 @@
 """From outliers to candidates: one for each signal, and one for each artefact, however many outliers it makes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bwdask.bank.templates import make_templates
 from bwdask.candidates.disturbances import Disturbance, WhenCleaned, when_cleaned
 from bwdask.candidates.evaluation import in_batches
 from bwdask.candidates.known_lines import DopplerBands, KnownLines
 from bwdask.candidates.noise import NoiseModel
 from bwdask.candidates.outliers import Outliers, read_outliers
-from bwdask.candidates.significance import Significance, judge_centres
+from bwdask.candidates.significance import ForeignSignal, Significance, judge_centres
 from bwdask.candidates.step import Step
 from bwdask.candidates.vetoes import BandVetoes, Veto
 from bwdask.engines.fast.points import segment_sensitivities
@@ -25,6 +26,8 @@ from bwdask.toplist.clustering import cluster, signal_images
 _SIDEBAND_FALSE_ALARM = 0.01
 # Windows in which no law fits are joined into one unreliable range if they are closer than this (Hz): three windows.
 _UNRELIABLE_GAP = 0.012
+# A foreign signal's score is raised by this share, to win the tie with its own template in an overlapping search.
+_TIE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Sifted:
     is_artefact
         For each candidate, whether the data itself speaks against it. A known line alone does not count.
     owners
-        For each outlier, the number of its candidate, or -1 if its cluster is not significant in the local noise.
+        For each outlier, the number of its candidate, or -1 if its cluster is not significant in the local noise,
+        or belongs to a foreign signal.
     significance
         For each centre that passed the vetoes and was compared with its local noise, the result, by outlier index.
     unreliable
@@ -105,8 +109,22 @@ class _VetoCache:
         return next((veto.cause for veto in self.failed[index] if veto.cause), None)
 
 
-def _cluster_around_artefacts(job: Job, outliers: Outliers, noise: NoiseModel, vetoes: _VetoCache) -> NDArray:
-    """For each outlier, find the index of its cluster's centre.
+def _foreign_entries(job: Job, foreign: Sequence[ForeignSignal]) -> NDArray:
+    """The entries that this search would have for the signals of the campaign's other searches."""
+    entries = np.zeros(len(foreign), job.statistic.dtype)
+    for entry, (found, power) in zip(entries, foreign, strict=True):
+        freq = np.mean(found.track) + found.fdot * ((job.search.space.ref_time or 0) - np.mean(found.times))
+        template = make_templates(freq=freq, fdot=found.fdot, **asdict(found.orbit))
+        for name in template.dtype.names or ():
+            entry[name] = template[name]
+        entry["score"] = job.noise_law.score_at(0.5) + power
+    return entries
+
+
+def _cluster_around_artefacts(
+    job: Job, outliers: Outliers, noise: NoiseModel, vetoes: _VetoCache, foreign: Sequence[ForeignSignal]
+) -> NDArray:
+    """For each outlier, find the index of its cluster's centre, or -1 if a foreign signal explains it.
 
     A peak is merged into an artefact only if the peak also fails a veto. A peak that passes is clustered again.
     This keeps a signal beside a line from being absorbed by it.
@@ -115,7 +133,12 @@ def _cluster_around_artefacts(job: Job, outliers: Outliers, noise: NoiseModel, v
     images = signal_images(job.dataset.tsft, job.dataset.taper)
     noise_levels = noise.level(_SIDEBAND_FALSE_ALARM)[outliers.bands]
     owners = np.arange(len(outliers.entries))
-    unsettled = np.arange(len(outliers.entries))
+    if foreign:
+        together = np.concatenate([_foreign_entries(job, foreign), outliers.entries])
+        together["score"][: len(foreign)] *= 1 + _TIE
+        clusters = cluster(job.tiling.region, span, images, together, np.append(np.zeros(len(foreign)), noise_levels))
+        owners[clusters[len(foreign) :] < len(foreign)] = -1
+    unsettled = np.flatnonzero(owners >= 0)
     while unsettled.size:
         clusters = cluster(job.tiling.region, span, images, outliers.entries[unsettled], noise_levels[unsettled])
         owners[unsettled] = unsettled[clusters]
@@ -180,23 +203,26 @@ def _unreliable_ranges(significance: dict[int, Significance]) -> dict[Interval, 
     return ranges
 
 
-def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line]) -> Sifted:
+def sift(
+    step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line], foreign: Sequence[ForeignSignal] = ()
+) -> Sifted:
     """Cluster the outliers, apply the vetoes and the known `lines`, and keep what is less likely than `false_alarm`."""
     job = step.job
     outliers = read_outliers(step.path, job, noise, false_alarm)
     entries = outliers.entries
     vetoes = _VetoCache(step, outliers)
-    owners = _cluster_around_artefacts(job, outliers, noise, vetoes)
+    owners = _cluster_around_artefacts(job, outliers, noise, vetoes, foreign)
 
-    centres = np.unique(owners)
+    centres = np.unique(owners[owners >= 0])
     fails_a_veto = vetoes.are_artefacts(centres)
     vetoed = centres[fails_a_veto]
-    merged_into = np.arange(len(entries))
+    # The extra last element, here and below, keeps an owner of -1 as it is.
+    merged_into = np.append(np.arange(len(entries)), -1)
     merged_into[vetoed] = vetoed[_merge_artefacts(job, entries[vetoed], [vetoes.cause(index) for index in vetoed])]
     owners = merged_into[owners]
 
     passing = centres[~fails_a_veto]
-    judged = judge_centres(step, noise, outliers, passing[_loudest_first(entries[passing])], false_alarm)
+    judged = judge_centres(step, noise, outliers, passing[_loudest_first(entries[passing])], false_alarm, foreign)
     for index, owner in judged.merged_into.items():
         owners[owners == index] = owner
     unreliable = _unreliable_ranges(judged.significance)
@@ -209,9 +235,9 @@ def sift(step: Step, noise: NoiseModel, false_alarm: float, lines: Sequence[Line
         for index, result in judged.significance.items()
         if result.is_reliable and result.false_alarm > false_alarm
     ]
-    centres = np.setdiff1d(owners, np.array(explained_by_noise, int))
+    centres = np.setdiff1d(owners, np.array([-1, *explained_by_noise]))
     centres = centres[_loudest_first(entries[centres])]
-    candidate_numbers = np.full(len(entries), -1)
+    candidate_numbers = np.full(len(entries) + 1, -1)
     candidate_numbers[centres] = np.arange(centres.size)
 
     known_line = KnownLines(lines, job)

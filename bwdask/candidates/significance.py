@@ -5,8 +5,10 @@ significant cluster is subtracted from the data as a signal before its neighbour
 could make a neighbour significant, and its power could raise the noise that is measured for that neighbour.
 """
 
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +34,18 @@ _OVERWHELMING = 10
 # A signal has weak copies at multiples of 1 / tsft from it (see `signal_images`). So two signals can affect each other
 # up to this many SFT bins beyond their Doppler bands.
 _IMAGE_BINS = 12
+
+
+class ForeignSignal(NamedTuple):
+    """A survivor of another search of the same campaign, and its score above the median of that search's noise."""
+
+    found: FoundSignal
+    power: float
+
+    @classmethod
+    def all_in(cls, candidates_attrs: Mapping[str, Any]) -> list[Self]:
+        stored = json.loads(candidates_attrs.get("foreign_signals", "[]"))
+        return [cls(FoundSignal.from_json(found), power) for found, power in stored]
 
 
 class Significance(NamedTuple):
@@ -64,7 +78,7 @@ class Judged:
     """What became of the centres, each of which is given by its index among the outliers.
 
     `significance` has the result for each centre that was judged. Every other centre is part of a louder centre's
-    cluster, and `merged_into` has that louder centre.
+    cluster, and `merged_into` has that louder centre, or -1 for a foreign signal.
     """
 
     significance: dict[int, Significance] = field(default_factory=dict)
@@ -98,11 +112,23 @@ def are_neighbours(job: Job, freq: float, other_freq: NDArray) -> NDArray:
     return np.abs(other_freq - freq) < reach
 
 
+def louder_foreign(job: Job, entry: NDArray, foreign: Sequence[ForeignSignal]) -> list[FoundSignal]:
+    """The foreign signals beside an entry that are at least as loud as it."""
+    power = entry["score"] - job.noise_law.score_at(0.5)
+    near = [
+        signal for signal in foreign if are_neighbours(job, float(entry["freq"]), np.array(signal.found.track)).any()
+    ]
+    return [signal.found for signal in near if signal.power >= power]
+
+
 class _Judge:
     """Works through the centres in rounds. Each round takes every centre that has no louder neighbour waiting."""
 
-    def __init__(self, step: Step, noise: NoiseModel, outliers: Outliers, false_alarm: float) -> None:
+    def __init__(
+        self, step: Step, noise: NoiseModel, outliers: Outliers, false_alarm: float, foreign: Sequence[ForeignSignal]
+    ) -> None:
         self._step = step
+        self._foreign = foreign
         self._noise = noise
         self._outliers = outliers
         self._false_alarm = false_alarm
@@ -120,11 +146,15 @@ class _Judge:
             signal for signal, is_near in zip(signals, self._are_neighbours(centre, signals), strict=True) if is_near
         ]
 
+    def _to_subtract(self, centre: int) -> list[FoundSignal]:
+        foreign = louder_foreign(self._step.job, self._outliers.entries[centre], self._foreign)
+        return foreign + [self._signals[signal] for signal in self._louder_signals(centre)]
+
     def _task(self, centre: int) -> Task:
         band = int(self._outliers.bands[centre])
         noise_mean = self._step.job.statistic.noise_mean
         least_score = noise_mean + _LEAST_KEPT_SHARE * float(self._scores[centre] - noise_mean)
-        louder = [self._signals[signal] for signal in self._louder_signals(centre)]
+        louder = self._to_subtract(centre)
         return Task(centre, examine_centre, (band, templates_of(self._outliers.entries[centre]), least_score, louder))
 
     def _significance(self, centre: int, score: float, off_source: OffSource) -> Significance:
@@ -142,12 +172,13 @@ class _Judge:
     def _settle(self, centre: int, result: list, pending: list[int]) -> None:
         """Take in the result of a centre's task."""
         score, signal, off_source = result
-        louder = self._louder_signals(centre)
         if signal is None:
-            self.judged.merged_into[centre] = louder[0]
+            self.judged.merged_into[centre] = next(iter(self._louder_signals(centre)), -1)
             return
         # If nothing was subtracted, use the search's stored score and not the recomputed score: the law describes it.
-        significance = self._significance(centre, score if louder else self._scores[centre], OffSource(*off_source))
+        if not self._to_subtract(centre):
+            score = self._scores[centre]
+        significance = self._significance(centre, score, OffSource(*off_source))
         self.judged.significance[centre] = significance
         if significance.false_alarm <= self._false_alarm:
             self._signals[centre] = FoundSignal.from_json(signal)
@@ -171,11 +202,18 @@ class _Judge:
             pending = [centre for centre in pending if centre not in settled]
 
 
-def judge_centres(step: Step, noise: NoiseModel, outliers: Outliers, centres: NDArray, false_alarm: float) -> Judged:
+def judge_centres(
+    step: Step,
+    noise: NoiseModel,
+    outliers: Outliers,
+    centres: NDArray,
+    false_alarm: float,
+    foreign: Sequence[ForeignSignal],
+) -> Judged:
     """Judge the centres that passed the vetoes, which must come loudest first.
 
     A centre is significant if its false-alarm probability in the whole search is at most `false_alarm`.
     """
-    judge = _Judge(step, noise, outliers, false_alarm)
+    judge = _Judge(step, noise, outliers, false_alarm, foreign)
     judge.work_through(centres.tolist())
     return judge.judged

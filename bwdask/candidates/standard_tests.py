@@ -44,6 +44,13 @@ def noise_level(job: Job, noise_scale: float) -> float:
     return float(noise_scale ** (1 / job.statistic.noise_law_type.scale_exponent))
 
 
+def track_of(job: Job, band: BandData, template: NDArray) -> NDArray:
+    """The frequency (Hz) in each segment at which the search scores a template."""
+    if job.statistic.is_tracked:
+        return job.statistic.evaluate(band, template[None])[0].track
+    return steady_track(job, template)
+
+
 def _detector_power(coherence: Coherence, number: int) -> tuple[float, float, float]:
     """One detector's own power, its degrees of freedom, and the share of a signal's power that it should have."""
     baseband = coherence.baseband
@@ -89,10 +96,7 @@ def _growth(coherence: Coherence) -> tuple[dict[str, Any], list[str]]:
 
 def examine(job: Job, band: BandData, template: NDArray, noise_scale: float, max_fdot: float) -> Examination:
     """Test a template's coherence, for a wandering of up to `max_fdot` Hz/s, and make the standard tests."""
-    if job.statistic.is_tracked:
-        track = job.statistic.evaluate(band, template[None])[0].track
-    else:
-        track = steady_track(job, template)
+    track = track_of(job, band, template)
     maker = BasebandMaker(band, template, track)
     doppler_off = DopplerOff(job.dataset, template, track)
     for sfts in read_whitened(band, noise_level(job, noise_scale)):

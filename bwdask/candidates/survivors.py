@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bwdask.bank.templates import templates_of
-from bwdask.candidates.significance import are_neighbours
+from bwdask.candidates.significance import ForeignSignal, are_neighbours, louder_foreign
 from bwdask.candidates.step import Step
 from bwdask.data.band import BandData
 from bwdask.data.subtraction import FoundSignal
@@ -76,6 +76,7 @@ def read_survivors(job: Job, candidates: xr.Dataset) -> dict[int, Survivor]:
     signals = [
         FoundSignal.of(templates_of(entry), middles, track) for entry, track in zip(entries, tracks, strict=True)
     ]
+    foreign = ForeignSignal.all_in(candidates.attrs)
     survivors = {}
     for rank, entry in enumerate(entries):
         louder = np.flatnonzero(are_neighbours(job, entry["freq"], entries["freq"][:rank]))
@@ -83,7 +84,7 @@ def read_survivors(job: Job, candidates: xr.Dataset) -> dict[int, Survivor]:
             entry,
             false_alarms[rank],
             noise_scale=float(stored["noise_scale"][rank]),
-            louder=tuple(signals[other] for other in louder),
+            louder=(*louder_foreign(job, entry, foreign), *(signals[other] for other in louder)),
             off_source=(float(stored["off_source_loudest"][rank]), int(stored["off_source_templates"][rank])),
         )
     return survivors

@@ -17,9 +17,10 @@ _INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=strain.SftsCommand)(strain.sfts)
-_BEFORE_A_SEARCH = (starting.init, planning.plan, planning.calibrate, planning.optimise, planning.mismatch)
+app.command(cls=starting.InitCommand)(starting.init)
+_BEFORE_A_SEARCH = (planning.plan, planning.calibrate, planning.optimise, planning.mismatch)
 _DURING = (searching.run, searching.status, searching.top)
-_AFTER = (results.statistics, results.candidates, results.followup, results.confirm, results.limits)
+_AFTER = (results.statistics, results.candidates, results.followup, results.confirm, results.estimate, results.limits)
 for command in (*_BEFORE_A_SEARCH, *_DURING, *_AFTER, results.report, results.export):
     app.command()(command)
 

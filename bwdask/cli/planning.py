@@ -7,35 +7,45 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import bwdask
-from bwdask.cli.options import Cluster, Plot, SearchFile, Seed, Workers
+from bwdask.cli.options import Cluster, Plot, SearchFile, SearchOrCampaign, Seed, Workers
 from bwdask.errors import InputError
 
 if TYPE_CHECKING:
+    from bwdask.forecast.campaign_plan import CampaignPlan
+    from bwdask.forecast.plan import Plan
     from bwdask.search.model import Search
 
 
 def plan(
-    search: SearchFile,
+    search: SearchOrCampaign,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     asd: Annotated[list[Path] | None, typer.Option(help="A noise curve; repeat it for each detector.")] = None,
     plot: Plot = None,
     mismatch: Annotated[Path | None, typer.Option(metavar="STUDY.zarr", help="Use a measured mismatch.")] = None,
     false_alarm: Annotated[float, typer.Option(help="The probability for each template, for the depths.")] = 1e-10,
     flux: Annotated[
-        float | None, typer.Option(help="X-ray flux (erg/cm2/s) for torque balance; default Sco X-1's.")
+        float | None, typer.Option(help="X-ray flux (erg/cm2/s) for torque balance; default target.flux, or Sco X-1's.")
     ] = None,
 ) -> None:
-    """Check a search, and say what it will cost and reach."""
+    """Check a search or a campaign, and say what it will cost and reach."""
     if plot and not asd:
         raise InputError("The plot shows h0 against frequency, so it needs a noise curve: add --asd FILE.")
     star = None if flux is None else {"flux": flux}
-    forecast = bwdask.Search.from_file(search).plan(asd=asd, mismatch=mismatch, false_alarm=false_alarm, star=star)
+    forecast: Plan | CampaignPlan
+    if not search.is_dir():
+        forecast = bwdask.Search.from_file(search).plan(asd=asd, mismatch=mismatch, false_alarm=false_alarm, star=star)
+        reaches = [forecast.reach]
+    elif mismatch:
+        raise InputError("A mismatch study is of one search. Give that search's file, or leave out --mismatch.")
+    else:
+        forecast = bwdask.Campaign.from_folder(search).plan(asd=asd, false_alarm=false_alarm, star=star)
+        reaches = [part.reach for part in forecast.searches.values()]
     print(json.dumps(forecast.to_dict(), indent=1) if as_json else forecast)
     if plot:
         from bwdask.report.figures import save_figure
         from bwdask.report.forecast_plots import reach_figure
 
-        save_figure(reach_figure(forecast.reach), plot)
+        save_figure(reach_figure(*reaches), plot)
 
 
 def calibrate(cluster: Cluster = None) -> None:
@@ -68,7 +78,7 @@ def optimise(
     given = bwdask.Search.from_file(search)
     if bands is None and not given.wandering:
         best = bwdask.optimise(given, core_hours, max_segment)
-        best.to_file(output)
+        _write_with_comments(best, output, search)
         print(f"Wrote {output}: {_describe_setup(best)}.")
         print(best.plan())
         return
@@ -76,19 +86,32 @@ def optimise(
     parts = share_out(given, core_hours, bands, max_segment)
     paths = [output] if bands is None else _band_files(output, [part.search for part in parts])
     for part, path in zip(parts, paths, strict=True):
-        part.search.to_file(path)
+        _write_with_comments(part.search, path, search)
         forecast = f"depth {part.depth:.1f} in {part.core_hours:.3g} core-hours"
         print(f"Wrote {path}: {_describe_setup(part.search)}; {forecast}.")
     if given.wandering:
         print(f"Each depth is at 90%, for signals that wander at {given.wandering.max_fdot:g} Hz/s.")
+    if bands is not None:
+        print(f"That folder is a campaign. Run it with: bwdask run {output} --store OUT")
+
+
+def _write_with_comments(search: "Search", path: Path, source: Path) -> None:
+    import tomli_w
+
+    from bwdask.formats.output import write_new_file
+    from bwdask.formats.paths import expanded
+    from bwdask.formats.text import read_text
+    from bwdask.search.comments import with_comments
+
+    source_text = read_text(expanded(source), exact=True)
+    write_new_file(path, with_comments(tomli_w.dumps(search.to_dict()), source_text, source.name))
 
 
 def _band_files(folder: Path, searches: list["Search"]) -> list[Path]:
     """Make the folder, and name a file in it for each band's search. The names sort by frequency."""
-    try:
-        folder.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"Cannot create {folder}: {error.strerror}. Choose a writable place.") from None
+    from bwdask.formats.output import make_folder
+
+    make_folder(folder)
     n_digits = len(str(len(searches) - 1))
     paths = []
     for number, search in enumerate(searches):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import bwdask
-from bwdask.cli.options import Cluster, SearchFile, Store, Workers
+from bwdask.cli.options import Cluster, SearchOrCampaign, Store, Workers
 from bwdask.errors import require_count
 
 
@@ -21,7 +21,7 @@ def _print_toplist(toplist: Any, n: int, as_csv: bool = False) -> None:
 
 
 def run(
-    search: SearchFile,
+    search: SearchOrCampaign,
     store: Annotated[Path, typer.Option(metavar="OUT.zarr", help="Where the results go.")],
     workers: Workers = None,
     cluster: Cluster = None,
@@ -31,8 +31,8 @@ def run(
         str | None, typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1:8787. Give off for no dashboard.")
     ] = None,
 ) -> None:
-    """Run a search, or resume it."""
-    given = bwdask.Search.from_file(search)
+    """Run a search or a campaign, or resume it."""
+    given = bwdask.Campaign.from_folder(search) if search.is_dir() else bwdask.Search.from_file(search)
     if dry_run:
         from bwdask.cluster.config import ClusterConfig, read_cluster_file
         from bwdask.cluster.scripts import job_script
@@ -45,30 +45,58 @@ def run(
     _print_toplist(toplist, 3)
 
 
-def status(store: Store) -> None:
-    """Show the progress and failures of a running or stopped search."""
-    from bwdask.store.locking import is_locked
-    from bwdask.store.reading import existing_store, group_attrs
-
-    path = existing_store(store)
-    attrs = group_attrs(path)
-    tiles = group_attrs(path, "tiles")
+def _print_progress(attrs: dict[str, Any], is_running: bool, share_done: str = "") -> None:
     if attrs["complete"]:
         state = "complete"
-    elif is_locked(path):
+    elif is_running:
         state = "incomplete and running"
     else:
         state = "incomplete and stopped: run it again to resume"
     print(f"State       {state}")
-    print(f"Tiles       {attrs['n_tiles_done']:,} of {attrs['n_tiles']:,} done ({tiles['share_done']:.1%} of the cost)")
+    print(f"Tiles       {attrs['n_tiles_done']:,} of {attrs['n_tiles']:,} done{share_done}")
     print(f"Failed      {attrs['n_tiles_failed']:,}")
     print(f"Templates   {attrs['n_templates']:,}")
-    print(f"Segments    {attrs['n_segments']:,}")
+    if "n_segments" in attrs:
+        print(f"Segments    {attrs['n_segments']:,}")
     print(f"Self-check  {attrs['self_check']}")
+
+
+def _print_failures(path: Path, prefix: str = "") -> None:
+    from bwdask.store.reading import group_attrs
+
+    for number, reason in group_attrs(path, "tiles")["failures"].items():
+        print(f"{prefix}Tile {number} failed: {reason.strip().splitlines()[-1]}")
+
+
+def _campaign_status(store: Path) -> None:
+    from bwdask.store.campaign import CampaignStore
+    from bwdask.store.locking import is_locked
+    from bwdask.store.reading import CAMPAIGN_FOLDER
+
+    campaign = CampaignStore.open(store)
+    _print_progress(campaign.progress, is_locked(campaign.path / CAMPAIGN_FOLDER))
+    for name, listed in campaign.listed.items():
+        root = campaign.roots.get(name, {"n_tiles_done": 0, "self_check": "pending"})
+        print(f"{name}: {root['n_tiles_done']:,} of {listed['n_tiles']:,} tiles, self-check {root['self_check']}")
+    for name, path in campaign.stores.items():
+        _print_failures(path, f"{name}: ")
+
+
+def status(store: Store) -> None:
+    """Show the progress and failures of a running or stopped search, or campaign."""
+    from bwdask.store.campaign import is_campaign
+    from bwdask.store.locking import is_locked
+    from bwdask.store.reading import existing_store, group_attrs
+
+    if is_campaign(store):
+        _campaign_status(store)
+        return
+    path = existing_store(store)
+    share_done = group_attrs(path, "tiles")["share_done"]
+    _print_progress(group_attrs(path), is_locked(path), f" ({share_done:.1%} of the cost)")
     for note in group_attrs(path, "provenance")["notes"]:
         print(f"Note: {note}")
-    for number, reason in tiles["failures"].items():
-        print(f"Tile {number} failed: {reason.strip().splitlines()[-1]}")
+    _print_failures(path)
 
 
 def top(

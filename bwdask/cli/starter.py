@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -80,14 +81,21 @@ def _comment_lines(starter: Starter) -> list[str]:
     return lines
 
 
-def make_starter(folder: str, destination: Path, like: Search | None = None, par: Path | None = None) -> Starter:
+def make_starter(
+    folder: str,
+    destination: Path,
+    like: Search | None = None,
+    par: Path | None = None,
+    harmonic: Fraction | None = None,
+) -> Starter:
     """Return a first search file, to be written at `destination`.
 
     bwdask knows no ephemeris, so without `like` or `par` the target and the orbit are left blank.
+    The wave is at `harmonic` times the par file's spin, by default twice.
     """
     source = index_sfts([folder])
     if par:
-        starter = starter_from_par(folder, source, par)
+        starter = starter_from_par(folder, source, par, harmonic)
     elif like:
         starter = starter_like(folder, source, like)
     else:

@@ -160,7 +160,7 @@ def _band_holding(source: SftFiles, freq: float) -> Interval:
         if held.low < freq < held.high:
             return held
     raise InputError(
-        f"The SFTs hold {describe_held(source, freq)}, but the wave is at twice the spin, {freq:.3f} Hz. Make SFTs "
+        f"The SFTs hold {describe_held(source, freq)}, but the wave is at {freq:.3f} Hz. Make SFTs "
         "there or, to search another frequency, remove the spin from the par file."
     )
 

@@ -1,6 +1,7 @@
 """The target and the space of a first search file: left blank, copied from another search, or from a par file."""
 
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from bwdask.search.fields import Interval
 from bwdask.search.model import Search
 
 _BLANK = "FILL IN"
-# Hz that are searched on each side of twice the spin, beyond its error. A choice, not tuned.
+# Hz that are searched on each side of the wave's frequency, beyond its error. A choice, not tuned.
 _SPIN_REACH = 0.02
 # A spin-down, or its error, cannot be seen if it adds fewer cycles than this over all the data. A choice, not tuned.
 _UNSEEN_CYCLES = 0.01
@@ -108,7 +109,7 @@ def _orbit_notes(par: ParFile, space: dict[str, Any]) -> list[str]:
     return notes
 
 
-def starter_from_par(folder: str, source: SftFiles, path: Path) -> Starter:
+def starter_from_par(folder: str, source: SftFiles, path: Path, harmonic: Fraction | None = None) -> Starter:
     """Take the target, the band and the orbit from a par file, as they are in the middle of the data."""
     par = reconciled(read_par(path))
     start, end = time_span(source)
@@ -118,7 +119,9 @@ def starter_from_par(folder: str, source: SftFiles, path: Path) -> Starter:
     position = position_at(par, middle)
     target = {"name": _star_name(par), "ra": position.ra, "dec": position.dec}
     space = orbit_at(par, middle)
-    spin = spin_at(par, middle)
+    spin = spin_at(par, middle, float(harmonic or 2))
+    if harmonic and not spin:
+        raise InputError(f"{path} has no spin, so it has no harmonics. Add F0, or write one search for it alone.")
     if spin:
         space |= _spin_down_keys(spin.fdot, middle, span)
     try:

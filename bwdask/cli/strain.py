@@ -1,14 +1,12 @@
 """The command that makes SFTs."""
 
-import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer.core import TyperCommand
 
 import bwdask
-from bwdask.cli.options import Cluster, Workers
+from bwdask.cli.options import Cluster, SeveralValues, Workers
 
 Strain = Annotated[
     list[str] | None, typer.Argument(metavar="STRAIN...", help="HDF5 or GWF files, folders, globs or LAL caches.")
@@ -42,17 +40,8 @@ Detectors = Annotated[
 Time = Annotated[str | None, typer.Option(metavar="T", help='GPS seconds, an ISO date in UTC, or "58574.6 MJD UTC".')]
 
 
-class SftsCommand(TyperCommand):
-    """Lets --detectors take several names, which typer cannot, by repeating the option before each further name."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        words: list[str] = []
-        for word in args:
-            follows_a_detector = len(words) >= 2 and words[-2] == "--detectors"
-            if follows_a_detector and re.fullmatch(r"[A-Za-z]\d,?", word):
-                words.append("--detectors")
-            words.append(word)
-        return super().parse_args(ctx, words)
+class SftsCommand(SeveralValues):
+    patterns = {"--detectors": r"[A-Za-z]\d,?"}  # noqa: RUF012 (a ClassVar of SeveralValues)
 
 
 def sfts(

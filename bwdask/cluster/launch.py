@@ -6,8 +6,9 @@ import socket
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cached_property, partial
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -45,11 +46,16 @@ class _PlainWorker(Worker):
 
 @dataclass(frozen=True)
 class Connection:
-    """`room` is the bytes of its disk that a worker may fill with what the driver sends it."""
+    """A Dask client, and its batch jobs if bwdask manages them.
+
+    `room` is the bytes of its disk that a worker may fill with what the driver sends it. The jobs are kept for
+    `reserve` tasks beyond those of the present work.
+    """
 
     client: Client
     jobs: BatchJobs | None = None
     room: float = 4e9
+    reserve: int = 0
 
     @property
     def where_logs(self) -> str:
@@ -64,6 +70,8 @@ class Resources:
     cluster: str | PathLike[str] | None = None
     workers: int | None = None
     dashboard_address: str | None = None
+    _connect_once: Callable[[], Connection] | None = None
+    _reserve: int = 0
 
     def __post_init__(self) -> None:
         client = self.client
@@ -90,6 +98,30 @@ class Resources:
             return None
         affordable = max(1, int((usable_memory() - _DRIVER_MEMORY) // WORKER_MEMORY))
         return self.workers or self.config.options.get("cores") or min(usable_cores(), affordable)
+
+    @contextmanager
+    def kept(self, store: Path) -> Iterator["Resources"]:
+        """Give a copy whose `kept_connection` starts the workers on first use, and keeps them until this block ends.
+
+        All the work in the block then waits in a batch queue only once. An inner block shares the outer one's workers.
+        """
+        with ExitStack() as stack:
+            connect_once = self._connect_once or cache(lambda: stack.enter_context(self.connect(store)))
+            yield self._with(_connect_once=connect_once)
+
+    def kept_connection(self) -> Connection:
+        assert self._connect_once, "only within `kept`"
+        return replace(self._connect_once(), reserve=self._reserve)
+
+    def keeping_jobs_for(self, n_tasks: int) -> "Resources":
+        """A copy whose batch jobs stay for this many later tasks, when its own work runs out."""
+        return self._with(_reserve=n_tasks)
+
+    def _with(self, **fields: Any) -> "Resources":
+        """A copy that neither checks the arguments nor reads the cluster file again."""
+        changed = copy(self)
+        vars(changed).update(fields)
+        return changed
 
     @contextmanager
     def connect(self, store: Path) -> Iterator[Connection]:

@@ -178,7 +178,8 @@ class Pool:
         self._cancel_stranded()
         self._threads = {worker: threads for worker, threads in self.workers.items() if worker not in self._unfit}
         if self._connection.jobs:
-            self._connection.jobs.tend(backlog.size + len(self._submitted) + reserve, len(self._submitted))
+            n_left = backlog.size + len(self._submitted) + reserve + self._connection.reserve
+            self._connection.jobs.tend(n_left, len(self._submitted))
         elif not self._threads:
             self._threads = {_ANY_WORKER: 1}
         backlog.keep_only(self._threads)

@@ -29,6 +29,8 @@ from bwdask.search.sections import Space
 # need, and for follow-ups that stray over the edge. A choice, not tuned.
 _INDEX_MARGIN = 1.5
 
+Source = SftFiles | SimulatedNoise
+
 
 @dataclass(frozen=True)
 class BarycentredSource:
@@ -49,16 +51,16 @@ class BarycentredSource:
 
 def load_dataset(search: Search, may_join: bool = True) -> DataSet:
     """A search's data set. Without `may_join`, overlapping SFTs are thinned, as a store of format 1 needs."""
-    source = _open_source(search)
+    source = open_source(search)
     # Barycentring is the slow step, so the segments are laid out first, which refuses too many of them.
     epoch, end = _time_span(source)
     edges = segment_edges(search.segments, float(epoch), end, source.tsft)
     return _cut_at(edges, search, _barycentre(search, source, may_join))
 
 
-def barycentre_source(search: Search, may_join: bool = True) -> BarycentredSource:
+def barycentre_source(search: Search, may_join: bool = True, source: Source | None = None) -> BarycentredSource:
     """The first half of `load_dataset`, for a caller that tries several segment lengths. Reads only SFT headers."""
-    return _barycentre(search, _open_source(search), may_join)
+    return _barycentre(search, source or open_source(search), may_join)
 
 
 def cut_dataset(search: Search, barycentred: BarycentredSource) -> DataSet:
@@ -75,7 +77,8 @@ def indexed_band(search: Search) -> tuple[float, float]:
     return low - reach, high + reach
 
 
-def _open_source(search: Search) -> SftFiles | SimulatedNoise:
+def open_source(search: Search) -> Source:
+    """Index a search's SFT files, or lay out its simulation."""
     if search.data.simulate:
         return simulate_noise(search.data.simulate, search.data.detectors)
     source = index_sfts(search.data.sfts, *indexed_band(search), search.data.window, search.data.detectors)

@@ -5,6 +5,7 @@ curvature that the F-statistic's straight-line timing leaves out.
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,14 +44,19 @@ def orbit_of(signal: Injection) -> Orbit:
     return Orbit(signal.asini, signal.period, signal.tasc, signal.kappa, signal.eta)
 
 
+def unit_amplitudes(cosi: Any, psi: Any) -> tuple[Any, Any]:
+    """The factors of a and b in h(t) = Re[(A a + B b) exp(i phase)], for h0 = 1. Arrays give arrays."""
+    plus = (1 + cosi**2) / 2
+    cos = np.cos(2 * psi)
+    sin = np.sin(2 * psi)
+    return plus * cos + 1j * cosi * sin, plus * sin - 1j * cosi * cos
+
+
 def complex_amplitudes(signal: Injection) -> tuple[complex, complex]:
-    """The factors of a and b in h(t) = Re[(A a + B b) exp(i phase)]."""
-    plus = signal.h0 * (1 + signal.cosi**2) / 2
-    cross = signal.h0 * signal.cosi
-    cos = np.cos(2 * signal.psi)
-    sin = np.sin(2 * signal.psi)
-    initial_phase = np.exp(1j * signal.phi0)
-    return (plus * cos + 1j * cross * sin) * initial_phase, (plus * sin - 1j * cross * cos) * initial_phase
+    """The same factors for a signal, with its amplitude and its initial phase."""
+    factor_a, factor_b = unit_amplitudes(signal.cosi, signal.psi)
+    scale = signal.h0 * np.exp(1j * signal.phi0)
+    return scale * factor_a, scale * factor_b
 
 
 @cache

@@ -32,7 +32,7 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Spin:
-    """The wave's frequency (Hz) and its rate (Hz/s), which are twice the star's."""
+    """The wave's frequency (Hz) and its rate (Hz/s), which are a multiple of the star's: usually twice."""
 
     freq: Measured
     fdot: Measured
@@ -78,7 +78,7 @@ def position_at(par: ParFile, time: float) -> Position:
     return Position(float(new_longitude % math.tau), float(new_latitude), math.hypot(*errors))
 
 
-def spin_at(par: ParFile, time: float) -> Spin | None:
+def spin_at(par: ParFile, time: float, harmonic: float = 2) -> Spin | None:
     """Return the wave's frequency and its rate at a GPS time, or None if the file has no spin."""
     if not par.has("F0", "P0"):
         return None
@@ -86,7 +86,7 @@ def spin_at(par: ParFile, time: float) -> Spin | None:
     elapsed = _elapsed(par, time, ("PEPOCH",), [*derivatives, "P1"])
 
     def wave(values: Values) -> list[float]:
-        return [2 * value for value in spin_model(values, elapsed)]
+        return [harmonic * value for value in spin_model(values, elapsed)]
 
     spin = Spin(*with_errors(*propagated(par, wave)))
     if not (spin.freq.value > 0 and math.isfinite(spin.freq.error + spin.fdot.error)):

@@ -208,7 +208,7 @@ def make_plan(
         raise InputError(f"Found the false-alarm probability {false_alarm:g}, but 1e-100 to 0.1 is wanted.")
     if star and not asd:
         raise InputError("The star's flux and size enter only the comparison with torque balance: add a noise curve.")
-    star = _star_in_units(star)
+    star = ({"flux": search.target.flux} if search.target.flux else {}) | (_star_in_units(star) or {})
     job = prepare(search)
     dataset = job.dataset
     band = search.space.interval("freq")
@@ -221,8 +221,11 @@ def make_plan(
     sensitivity = noise.weigh(sensitivity_of(job, losses), dataset)
     threshold = sensitivity.threshold(false_alarm)
     depth90 = sensitivity.depth(0.90, threshold)
+    notes = [*dataset.notes, *noise.notes(dataset, depth90)]
     reach = {}
     if asd:
+        if "flux" not in star:
+            notes.append("The torque balance is for the X-ray flux of Sco X-1. For another star, set target.flux.")
         freq, h0 = amplitude_reach(sensitivity, threshold, dataset, band, asd)
         reach = {"freq": freq.tolist(), "h0": h0.tolist(), "torque_balance": torque_balance(freq, star).tolist()}
 
@@ -247,7 +250,7 @@ def make_plan(
         depth99=sensitivity.depth(0.99, threshold),
         false_alarm=false_alarm,
         threshold=threshold,
-        notes=[*dataset.notes, *noise.notes(dataset, depth90)],
+        notes=notes,
         warnings=_warnings(job),
         reach=reach,
         max_fdot=job.statistic.max_fdot,

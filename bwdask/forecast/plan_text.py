@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bwdask.console import readable_time
+from bwdask.console import in_columns, readable_time
 
 # The table of h0 against frequency fits on one screen with the rest.
 _TABLE_ROWS = 16
@@ -68,3 +68,30 @@ def plan_text(plan: dict[str, Any]) -> str:
     if plan["reach"]:
         lines += ["", *_reach_table(plan["reach"])]
     return "\n".join(lines)
+
+
+def campaign_text(campaign: dict[str, Any]) -> str:
+    """Lay out a row for each search of a campaign, the totals, and all the notes and warnings."""
+    plans = campaign["searches"]
+    rows = [["search", "freq (Hz)", "segments", "score", "templates", "core-hours", "depth90", "h0 at 90%"]]
+    for name, plan in plans.items():
+        low, high = campaign["bands"][name]
+        h0 = min(plan["reach"]["h0"]) if plan["reach"] else plan["sqrt_sn"] / plan["depth90"]
+        sizes = [f"{plan[key]:.3g}" for key in ("n_templates", "core_hours")]
+        reach = [f"{plan['depth90']:.1f}", f"{h0:.2g}"]
+        rows.append([name, f"{low:.10g} to {high:.10g}", str(plan["n_segments"]), plan["score"], *sizes, *reach])
+    lines = [
+        in_columns(rows),
+        f"Templates   {campaign['n_templates']:.3g} in {campaign['n_tiles']:,} tile(s)",
+        f"Core-hours  {campaign['core_hours']:.3g}",
+        f"Memory      {campaign['worker_memory'] / 1e9:.1f} GB a worker",
+        f"Store       at most {campaign['store_size'] / 1e6:,.1f} MB",
+    ]
+    for label, key in (("Note", "notes"), ("Warning", "warnings")):
+        names_by_remark: dict[str, list[str]] = {}
+        for name, plan in plans.items():
+            for remark in plan[key]:
+                names_by_remark.setdefault(remark, []).append(name)
+        for remark, names in names_by_remark.items():
+            lines.append(f"{label} ({'every search' if len(names) == len(plans) else ', '.join(names)}): {remark}")
+    return "\n".join(lines + [f"Warning: {warning}" for warning in campaign["warnings"]])

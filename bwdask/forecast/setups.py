@@ -16,7 +16,7 @@ from bwdask.errors import InputError
 from bwdask.forecast.cost import estimate_cost
 from bwdask.forecast.depth import sensitivity_of
 from bwdask.forecast.recutting import ROUNDING, Recutter, prepare_with_any_tiles, segment_lengths
-from bwdask.forecast.wandering import WanderingSignals, even_quantiles
+from bwdask.forecast.wandering import WanderingSignals, midpoints
 from bwdask.job import Job
 from bwdask.search.model import Search
 from bwdask.statistics.sensitivity import Sensitivity
@@ -90,7 +90,7 @@ def sensitivity_under(job: Job, max_fdot: float) -> Sensitivity:
     sensitivity = sensitivity_of(job)
     if job.statistic.max_fdot or not max_fdot:
         return sensitivity
-    quantiles = even_quantiles(_N_QUANTILES)
+    quantiles = midpoints(_N_QUANTILES)
     kept_by_bank = 1 - np.quantile(sensitivity.losses, quantiles)
     kept_despite_wandering = 1 - np.quantile(WanderingSignals(job.dataset).losses(max_fdot), quantiles)
     return sensitivity_of(job, 1 - np.outer(kept_by_bank, kept_despite_wandering).ravel())

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from bwdask.data.dataset import DataSet
+from bwdask.statistics.orientations import midpoints
 from bwdask.statistics.sensitivity import unit_spins
 
 # A search tolerates the wandering that takes this share of a signal's power, and so 5% of its depth.
@@ -18,11 +19,6 @@ _N_SIGNALS = 64
 _MOST_SEGMENTS = 90
 _N_TIMES = 8
 _N_FREQUENCIES = 16
-
-
-def even_quantiles(count: int) -> NDArray:
-    """Return the middles of `count` equal parts of the range from 0 to 1."""
-    return (np.arange(count) + 0.5) / count
 
 
 class WanderingSignals:
@@ -39,7 +35,7 @@ class WanderingSignals:
         self._segment_weights = n_sfts / n_sfts.sum()
 
         # Shape (segments, times).
-        times = np.array([np.quantile(segment_arrivals, even_quantiles(_N_TIMES)) for segment_arrivals in arrivals])
+        times = np.array([np.quantile(segment_arrivals, midpoints(_N_TIMES)) for segment_arrivals in arrivals])
         times -= times.mean()
         self.span = float(np.ptp(times))
         since_middle = times - times.mean(axis=1, keepdims=True)
@@ -55,7 +51,7 @@ class WanderingSignals:
         """Return the share of its power that each signal loses at its best steady frequency, at `max_fdot` Hz/s."""
         freq = max_fdot * self._freq
         # Shape (templates, signals, 1).
-        template_freq = np.quantile(freq, even_quantiles(_N_FREQUENCIES), axis=1)[..., None]
+        template_freq = np.quantile(freq, midpoints(_N_FREQUENCIES), axis=1)[..., None]
         phase_variance = (2 * np.pi * max_fdot) ** 2 * self._cycles_variance
         kept_shares = np.sinc((freq - template_freq) * self._segment_lengths) ** 2 / (1 + phase_variance)
         return 1 - np.max(kept_shares @ self._segment_weights, axis=0)

@@ -1,6 +1,7 @@
 """Files that bwdask writes for the user, without ever replacing one of theirs."""
 
 from os import PathLike
+from pathlib import Path
 
 from bwdask.errors import InputError
 from bwdask.formats.paths import expanded
@@ -13,3 +14,11 @@ def write_new_file(path: str | PathLike[str], text: str) -> None:
             file.write(text)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
+
+
+def make_folder(path: Path) -> None:
+    """Make a folder and its parents, unless it exists."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {path}: {error.strerror}. Choose a writable place.") from None

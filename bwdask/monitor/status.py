@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 from bwdask.cluster.pool import Stopped
 from bwdask.errors import InputError, RunError
+from bwdask.monitor.progress import Progress
 from bwdask.store.reading import group_attrs
 from bwdask.store.writer import StoreWriter
 
@@ -24,13 +25,13 @@ CHECKING_RESULTS = Status("checking the loudest templates with LAL")
 _RESUME = "Run the same command again to resume."
 
 
-def final_status(writer: StoreWriter, error: BaseException | None) -> Status:
-    """Say how a run ended, given the exception that ended it, if any."""
+def final_status(progress: Progress, self_check: str, error: BaseException | None) -> Status:
+    """Say how a run ended, given the outcome of its check against LAL, and the exception that ended it, if any."""
     if isinstance(error, KeyboardInterrupt | SystemExit | Stopped):
-        if writer.complete:
+        if progress.n_tiles_done == progress.n_tiles:
             how_far = "Every tile is done, but the check against LAL is not."
         else:
-            how_far = f"{writer.n_done:,} of {writer.status.size:,} tiles are done."
+            how_far = f"{progress.n_tiles_done:,} of {progress.n_tiles:,} tiles are done."
         return Status("stopped", "stopped", f"{how_far} {_RESUME}")
 
     if error is None or isinstance(error, InputError | RunError):
@@ -38,7 +39,6 @@ def final_status(writer: StoreWriter, error: BaseException | None) -> Status:
     else:
         cause = f"{type(error).__name__}: {error}"
 
-    self_check = stored_self_check(writer)
     if self_check == "failed":
         return Status("failed its check against LAL", "failure", cause or "Do not trust these results.")
     if cause or self_check != "passed":

@@ -35,6 +35,14 @@ class Total(NamedTuple):
     history: str = ""
 
 
+class CampaignPanel(NamedTuple):
+    """What the page says of a campaign, above the view of its present search."""
+
+    title: str
+    summary: str
+    table: HtmlTable
+
+
 class View:
     """What the page knows of a run. The driver's thread adds tiles to it, and any thread may draw it."""
 
@@ -70,7 +78,14 @@ class View:
         """Note that the run ended now, unless it had ended before."""
         self._ended = self._ended or datetime.now(UTC)
 
-    def html(self, progress: Progress, status: Status, running: list[int], link: str | None = None) -> str:
+    def html(
+        self,
+        progress: Progress,
+        status: Status,
+        running: list[int],
+        link: str | None = None,
+        campaign: CampaignPanel | None = None,
+    ) -> str:
         """Draw the run, given the numbers of the `running` tiles. `link` is the address of its dashboard."""
         job = self._job
         score_name = job.statistic.score_name
@@ -88,6 +103,7 @@ class View:
             title=self.title,
             status=status,
             link=link,
+            campaign=campaign,
             now=f"{now:%Y-%m-%d %H:%M:%S} UTC",
             progress=progress,
             totals=self._totals(progress, now, has_ended=bool(status.outcome)),

@@ -3,17 +3,19 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 
-from bwdask.cluster.pages import hosting
+from bwdask.cluster.launch import Client
+from bwdask.cluster.pages import Page, hosting
 from bwdask.cluster.pool import Finished, Pool
 from bwdask.console import say
 from bwdask.monitor.dashboard import whole_page
 from bwdask.monitor.progress import Progress, Speedometer
 from bwdask.monitor.status import CHECKING_DATA, CHECKING_RESULTS, SEARCHING, WAITING, final_status, stored_self_check
 from bwdask.monitor.terminal import showing_progress
-from bwdask.monitor.view import View
+from bwdask.monitor.view import CampaignPanel, View
 from bwdask.store.writer import StoreWriter
 
 # The pause (s) between two drawings of the page is chosen so that drawing takes this share of the driver's time.
@@ -52,6 +54,18 @@ class Watch:
         if not self.quiet:
             say(message)
 
+    @property
+    def store(self) -> Path:
+        return self.writer.path
+
+    @property
+    def title(self) -> str:
+        return self.view.title
+
+    def whole_progress(self) -> Progress:
+        """The progress of all that was asked for, which in a campaign is more than the present search."""
+        return self.progress
+
     def attach(self, writer: StoreWriter) -> None:
         """Start from what the store already holds."""
         self.writer = writer
@@ -68,11 +82,12 @@ class Watch:
         """Serve the search's page, and set `started`. The page's last version says how the block ended."""
         writer = self.writer
         self._pool = pool
-        with hosting(pool.client, "search") as self._page:
+        with self._hosting(pool.client) as self._page:
             try:
                 self._publish()
-                self.dashboard_url = self._page.url
-                self.say(f"Dashboard: {self.dashboard_url or 'this cluster has none'}")
+                if not self.started.is_set():
+                    self.dashboard_url = self._page.url
+                    self.say(f"Dashboard: {self.dashboard_url or 'this cluster has none'}")
                 self.started.set()
                 if writer.n_done:
                     self.say(f"Resuming: {writer.n_done:,} of {writer.status.size:,} tiles are done already.")
@@ -117,13 +132,19 @@ class Watch:
             self.running = []
             self.progress = self._last_progress()
             self.view.stop_clock()
-            self.status = final_status(self.writer, error)
+            self.status = final_status(self.progress, stored_self_check(self.writer), error)
 
     def html(self) -> str:
         """Draw the run for a notebook, with a link to the dashboard while that is served."""
         status = self.status
         link = None if status.outcome else self.dashboard_url
-        return self.view.html(self.progress, status, self.running, link)
+        return self.view.html(self.progress, status, self.running, link, self._panel())
+
+    def _hosting(self, client: Client) -> AbstractContextManager[Page]:
+        return hosting(client, "search")
+
+    def _panel(self) -> CampaignPanel | None:
+        return None
 
     def _take_in(self, finished: Finished) -> None:
         if finished.failure:
@@ -144,8 +165,8 @@ class Watch:
         if not self._page.url:
             return
         began = time.thread_time()
-        view_html = self.view.html(self.progress, self.status, self.running)
-        self._page.publish(whole_page(self.view.title, self.status, view_html))
+        view_html = self.view.html(self.progress, self.status, self.running, campaign=self._panel())
+        self._page.publish(whole_page(self.title, self.status, view_html))
         pause = (time.thread_time() - began) / _DRAWING_SHARE
         self._next_drawing = time.monotonic() + min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, pause))
 

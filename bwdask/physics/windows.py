@@ -41,6 +41,13 @@ def window_response(offsets: NDArray, taper: float) -> NDArray:
 
 
 @cache
+def rms_time(taper: float) -> float:
+    """The root of the mean squared time from an SFT's middle, in SFT lengths, weighted by the window."""
+    times = (np.arange(1000) + 0.5) / 1000 - 0.5
+    return float(np.sqrt(np.average(times**2, weights=tukey(times, taper))))
+
+
+@cache
 def neighbour_correlation(taper: float) -> float:
     """The correlation of the noise in neighbouring bins, with phases at the SFT's middle."""
     times = (np.arange(1000) + 0.5) / 1000 - 0.5

@@ -1,15 +1,15 @@
 """The whole search, in `run_search`. `cluster/pool.py` follows one task to its worker and back."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from functools import cache, partial
+from contextlib import ExitStack, nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from bwdask.cluster.backlog import Backlog, Task
-from bwdask.cluster.launch import Connection, Resources
+from bwdask.cluster.launch import Resources
 from bwdask.cluster.pool import Finished, pool_on
 from bwdask.console import warn
 from bwdask.data.loading import load_dataset
@@ -20,6 +20,7 @@ from bwdask.job import prepare
 from bwdask.monitor.watch import Watch
 from bwdask.pipeline.preflight import announce, require_runnable
 from bwdask.pipeline.self_check import check_against_lal, disagreement
+from bwdask.pipeline.sensitivity import note_band_level, stored_sensitivity
 from bwdask.pipeline.sft_checks import index_on_workers, verify_checksums
 from bwdask.pipeline.survey import survey
 from bwdask.search.model import Search
@@ -27,11 +28,15 @@ from bwdask.store.provenance import joins_sfts
 from bwdask.store.reading import StorePath, group_attrs, read_group
 from bwdask.store.schema import TileStatus
 from bwdask.store.writer import StoreWriter, open_writer
-from bwdask.tasks.tiles import TileFunction, search_tile, trimmed
+from bwdask.tasks.tiles import TileFunction, TileResult, search_tile, trimmed
 
 # Both are choices, not tuned.
 _MOST_BANDS_IN_A_GROUP = 32
 _MOST_FAILURES_IN_A_ROW = 200
+
+
+class UnsoundResults(RunError):
+    """A search ended with tiles that failed, or failed its check against LAL."""
 
 
 def run_search(
@@ -40,13 +45,8 @@ def run_search(
     """Run or resume a search, and return its toplist. Raises `RunError` if it stays incomplete or fails its check."""
     check_engine(engine)
     require_runnable(search)
-    with ExitStack() as stack:
-
-        @cache
-        def connect() -> Connection:
-            """Start the workers when they are first needed, and keep them, so as to wait in a batch queue only once."""
-            return stack.enter_context(resources.connect(Path(store).expanduser().absolute()))
-
+    with resources.kept(Path(store).expanduser().absolute()) as resources, ExitStack() as stack:
+        connect = resources.kept_connection
         # Data and tiles: index the SFTs into segments, then lay the template bank over them and cut it up.
         joined = joins_sfts(store)
         index_on_workers(search, lambda: pool_on(connect(), None, stop=watch.stop))
@@ -72,14 +72,21 @@ def run_search(
                     if finished and finished.failure:
                         writer.set_aside(finished.key, finished.failure)
                     elif finished:
-                        writer.add(finished.result)
+                        _take_in(writer, finished.result)
                     show(finished)
                     writer.commit_if_due()
             writer.commit()
             if writer.complete:
+                stored_sensitivity(writer.path, job, lambda: nullcontext(pool))
                 watch.say("Checking the loudest templates with LAL.")
                 check_against_lal(pool, writer)
             return _sound_results(writer)
+
+
+def _take_in(writer: StoreWriter, result: TileResult) -> None:
+    writer.add(result)
+    if result.level:
+        note_band_level(writer.path, result.band, result.level)
 
 
 def _tiles_left(writer: StoreWriter, tile: TileFunction, engine: str, resources: Resources) -> Backlog:
@@ -122,11 +129,11 @@ def _sound_results(writer: StoreWriter) -> xr.Dataset:
     """The stored toplist, if every tile is in it and LAL agrees."""
     if not writer.complete:
         number, reason = next(iter(writer.failures.items()), ("?", "unknown"))
-        raise RunError(
+        raise UnsoundResults(
             f"The search is incomplete: {writer.n_failed:,} of {writer.status.size:,} tiles failed, and "
             f"the rest are stored. Running it again retries them. Tile {number}: {reason}"
         )
     results = read_group(writer.path)
     if results.attrs["self_check"] == "failed":
-        raise RunError(disagreement(read_group(writer.path, "self_check")))
+        raise UnsoundResults(disagreement(read_group(writer.path, "self_check")))
     return results

@@ -11,7 +11,7 @@ from bwdask.cluster.pool import Stopped
 from bwdask.console import warn
 from bwdask.monitor.progress import Progress
 from bwdask.monitor.watch import Watch
-from bwdask.store.reading import read_group
+from bwdask.store.results import open_results
 
 
 class RunHandle:
@@ -20,7 +20,9 @@ class RunHandle:
     Parameters
     ----------
     work : callable
-        Runs the search under a given watch, and returns its toplist. An error before it has its store is raised here.
+        Runs the search, and returns its toplist. An error before it has its store is raised here.
+    watch : Watch
+        Through which `work` shows its progress, and is stopped.
     on_exit : callable
         Called in the caller's thread once the run is known to be over.
 
@@ -30,8 +32,8 @@ class RunHandle:
     >>> toplist = handle.result()
     """
 
-    def __init__(self, work: Callable[[Watch], xr.Dataset], on_exit: Callable[[], None]) -> None:
-        self._watch = Watch(quiet=True)
+    def __init__(self, work: Callable[[], xr.Dataset], watch: Watch, on_exit: Callable[[], None]) -> None:
+        self._watch = watch
         self._on_exit = on_exit
         self._outcome: Future[xr.Dataset] = Future()
         # Python waits for other threads before it calls atexit, so only a daemon can be cancelled from there.
@@ -47,16 +49,16 @@ class RunHandle:
         if not self._watch.is_attached:
             self.result()
 
-    def _execute(self, work: Callable[[Watch], xr.Dataset]) -> None:
+    def _execute(self, work: Callable[[], xr.Dataset]) -> None:
         try:
-            self._outcome.set_result(work(self._watch))
+            self._outcome.set_result(work())
         except BaseException as error:
             try:
                 self._watch.end(error)
             finally:
                 self._outcome.set_exception(error)
             if self._watch.is_attached and not isinstance(error, Stopped):
-                warn(f"The search in {self._watch.writer.path} stopped: {error}")
+                warn(f"The search in {self._watch.store} stopped: {error}")
         finally:
             self._watch.started.set()
             atexit.unregister(self.cancel)
@@ -80,7 +82,7 @@ class RunHandle:
         >>> handle = bwdask.start(search, "out.zarr")
         >>> handle.progress().n_tiles_done
         """
-        return self._watch.progress
+        return self._watch.whole_progress()
 
     def toplist(self) -> xr.Dataset:
         """Read the overall toplist as stored so far, which is usually at most half a minute behind.
@@ -95,7 +97,7 @@ class RunHandle:
         >>> handle = bwdask.start(search, "out.zarr")
         >>> handle.toplist().freq
         """
-        return read_group(self._watch.writer.path)
+        return open_results(self._watch.store)
 
     def done(self) -> bool:
         """Tell whether the run is over.
@@ -162,7 +164,7 @@ class RunHandle:
         return "cancelled" if isinstance(error, Stopped) else f"stopped: {error}"
 
     def __repr__(self) -> str:
-        return f"<{self._watch.view.title}, {self._state()}; {self.progress()}>"
+        return f"<{self._watch.title}, {self._state()}; {self.progress()}>"
 
     def _repr_html_(self) -> str:
         return self._watch.html()

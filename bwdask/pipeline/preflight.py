@@ -15,10 +15,15 @@ _LONG_RUN_SECONDS = 7 * 86400
 _FEWEST_TILES_A_JOB = 3
 
 
-def require_runnable(search: Search) -> None:
-    """Refuse what a plan only warns about."""
+def require_search(search: object) -> Search:
     if not isinstance(search, Search):
         raise InputError(f"Found {search!r}, but a bwdask.Search is wanted: use bwdask.Search.from_file(path).")
+    return search
+
+
+def require_runnable(search: Search) -> None:
+    """Refuse what a plan only warns about."""
+    require_search(search)
     problem = sft_length_problem(search, search.data.simulate.tsft) if search.data.simulate else None
     if problem:
         raise InputError(problem)

@@ -1,22 +1,42 @@
 """The Python entry points that run a search: `run`, which blocks, and `start`, which does not."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from os import PathLike
+from pathlib import Path
 
 import xarray as xr
 
 from bwdask.cluster.launch import Client, Resources
 from bwdask.cluster.termination import exit_on_termination
 from bwdask.formats.arguments import UserPath
+from bwdask.monitor.campaign_watch import CampaignWatch
 from bwdask.monitor.watch import Watch
+from bwdask.pipeline.campaign import run_campaign
 from bwdask.pipeline.driver import run_search
 from bwdask.pipeline.handle import RunHandle
+from bwdask.pipeline.preflight import require_search
+from bwdask.search.campaign import Campaign
 from bwdask.search.model import Search
 from bwdask.store.reading import StorePath
 
 
+def _work(
+    search: Search | Campaign | UserPath, store: StorePath, engine: str, resources: Resources, quiet: bool
+) -> tuple[Callable[[], xr.Dataset], Watch]:
+    """The call that runs a search or a campaign, and the watch that shows it."""
+    if isinstance(search, str | PathLike) and Path(search).is_dir():
+        search = Campaign.from_folder(search)
+    if isinstance(search, Campaign):
+        campaign_watch = CampaignWatch(quiet)
+        return partial(run_campaign, search, store, engine, resources, campaign_watch), campaign_watch
+    watch = Watch(quiet)
+    return partial(run_search, require_search(search), store, engine, resources, watch), watch
+
+
 def run(
-    search: Search,
+    search: Search | Campaign | UserPath,
     store: StorePath,
     client: Client | None = None,
     *,
@@ -31,8 +51,8 @@ def run(
 
     Parameters
     ----------
-    search : Search
-        The search to run.
+    search : Search, Campaign or path
+        The search to run. A campaign may be given as its folder of search files.
     store : str or path
         The Zarr store for the results. If it holds part of this search, the run resumes from there.
     client : distributed.Client, optional
@@ -66,12 +86,13 @@ def run(
     >>> bwdask.run(search, "large.zarr", cluster="cluster.yaml", workers=100)  # doctest: +SKIP
     """
     resources = Resources(client, cluster, workers, dashboard_address)
+    work, _ = _work(search, store, engine, resources, quiet=False)
     with exit_on_termination():
-        return run_search(search, store, engine, resources, Watch())
+        return work()
 
 
 def start(
-    search: Search,
+    search: Search | Campaign | UserPath,
     store: StorePath,
     client: Client | None = None,
     *,
@@ -84,8 +105,8 @@ def start(
 
     Parameters
     ----------
-    search : Search
-        The search to run.
+    search : Search, Campaign or path
+        The search to run. A campaign may be given as its folder of search files.
     store : str or path
         The Zarr store for the results. If it holds part of this search, the run resumes from there.
     client : distributed.Client, optional
@@ -116,8 +137,9 @@ def start(
     >>> handle.cancel()
     """
     resources = Resources(client, cluster, workers, dashboard_address)
+    work, watch = _work(search, store, engine, resources, quiet=True)
     # Batch jobs must be removed even if Python is terminated; a local run simply dies with it.
     signals = ExitStack()
     if cluster:
         signals.enter_context(exit_on_termination())
-    return RunHandle(partial(run_search, search, store, engine, resources), signals.close)
+    return RunHandle(work, watch, signals.close)

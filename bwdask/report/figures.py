@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
+from typing import Any
 
 from bwdask.errors import InputError
 from bwdask.formats.paths import expanded
@@ -54,7 +55,7 @@ def make_narrow(figure: Figure) -> None:
             panel.set_subplotspec(grid[number])
     if figure.legends:
         longest_label = max(len(text.get_text()) for text in figure.legends.pop().get_texts())
-        figure.legend(loc="outside upper center", ncols=1 if longest_label > _LONG_LABEL else _NARROW_COLUMNS)
+        add_legend(figure, 1 if longest_label > _LONG_LABEL else _NARROW_COLUMNS)
     for panel in panels:
         panel.locator_params(axis="x", nbins=4)
 
@@ -68,3 +69,12 @@ def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
         raise InputError(f"Cannot write the plot {path}: {error.strerror or error}.") from None
     except ValueError as error:
         raise InputError(f"Cannot write the plot {path}: {error}.") from None
+
+
+def add_legend(figure: Figure, n_columns: int) -> None:
+    """Put a legend above the panels, with each label once."""
+    handles: dict[str, Any] = {}
+    for axes in figure.axes:
+        own_handles, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, own_handles, strict=True))
+    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=n_columns)

@@ -9,14 +9,17 @@ from bwdask.report.figures import Axes, Figure, LogLocator, default_style, new_f
 
 
 @default_style()
-def reach_figure(reach: Mapping[str, Sequence[float]]) -> Figure:
-    """The h0 that a planned search would detect, against frequency, beside torque balance."""
+def reach_figure(*reaches: Mapping[str, Sequence[float]]) -> Figure:
+    """The h0 that each planned search would detect, against frequency, beside torque balance."""
     figure, (axes,) = new_figure(height=4.5)
-    freq = reach["freq"]
-    axes.plot(freq, reach["h0"], label="detected with 90% confidence")
-    axes.plot(freq, reach["torque_balance"], "k--", label="torque balance")
+    # A NaN breaks the curves between two searches.
+    freq, h0, balance = (
+        np.hstack([[*reach[key], np.nan] for reach in reaches]) for key in ("freq", "h0", "torque_balance")
+    )
+    axes.plot(freq, h0, label="detected with 90% confidence")
+    axes.plot(freq, balance, "k--", label="torque balance")
     axes.set(xlabel="frequency (Hz)", ylabel="$h_0$", yscale="log")
-    if freq[-1] > 3 * freq[0]:
+    if np.nanmax(freq) > 3 * np.nanmin(freq):
         axes.set_xscale("log")
         axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     else:

@@ -1,6 +1,7 @@
 """The report's plots of a search's results. Each takes groups of the store, and returns a figure."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,8 +9,7 @@ from numpy.typing import NDArray
 
 from bwdask.candidates.noise import NoiseModel
 from bwdask.formats.times import DAY, utc_date
-from bwdask.physics.torque import torque_balance
-from bwdask.report.figures import Figure, new_figure
+from bwdask.report.figures import Figure, add_legend, new_figure
 from bwdask.report.tables import unit_of
 from bwdask.statistics.registry import score_in
 
@@ -17,6 +17,8 @@ from bwdask.statistics.registry import score_in
 _MANY_BANDS = 300
 # Scores get a logarithmic axis if the loudest is this many times what noise gives.
 _LOG_AXIS_RATIO = 4
+# What the slice along each of these parameters holds fixed, if the search leaves tasc or freq free to do so.
+_MOVED_ALONG = {"period": "period keeps the orbit's phase", "fdot": "fdot keeps the frequency"}
 
 
 def _band_edges(bands: xr.Dataset) -> NDArray:
@@ -54,25 +56,34 @@ def coverage_figure(segments: xr.Dataset) -> Figure:
     return figure
 
 
-def loudest_figure(bands: xr.Dataset, noise: NoiseModel, loudest_freq: NDArray, score_name: str) -> Figure:
-    """Each band's loudest score at its own frequency (Hz), beside what noise would give in the band."""
+class LoudestValues(NamedTuple):
+    """One search's `bands`, their `noise`, and the frequency (Hz) of the loudest score in each."""
+
+    bands: xr.Dataset
+    noise: NoiseModel
+    freq: NDArray
+    score_name: str
+
+
+def loudest_figure(searches: list[LoudestValues]) -> Figure:
+    """Each band's loudest score at its own frequency, beside what noise would give in the band."""
     figure, (axes,) = new_figure()
-    edges = _band_edges(bands)
-    for false_alarm, style, label in ((0.5, "-", "noise: median"), (0.01, "--", "noise: 1 band in 100")):
-        levels = np.where(noise.n_templates > 0, noise.level(false_alarm), np.nan)
-        axes.stairs(levels, edges, baseline=None, color="black", linestyle=style, label=label)
+    size = 5 if sum(search.freq.size for search in searches) < _MANY_BANDS else 2
+    for bands, noise, freq, _ in searches:
+        for false_alarm, style, label in ((0.5, "-", "noise: median"), (0.01, "--", "noise: 1 band in 100")):
+            levels = np.where(noise.n_templates > 0, noise.level(false_alarm), np.nan)
+            axes.stairs(levels, _band_edges(bands), baseline=None, color="black", linestyle=style, label=label)
+        quiet = ~noise.disturbed
+        axes.plot(freq[quiet], noise.loudest[quiet], "C0o", markersize=size, label="loudest in the band")
+        if noise.disturbed.any():
+            axes.plot(freq[~quiet], noise.loudest[~quiet], "C3x", markersize=size, label="disturbed band")
 
-    size = 5 if loudest_freq.size < _MANY_BANDS else 2
-    quiet = ~noise.disturbed
-    axes.plot(loudest_freq[quiet], noise.loudest[quiet], "C0o", markersize=size, label="loudest in the band")
-    if noise.disturbed.any():
-        axes.plot(loudest_freq[~quiet], noise.loudest[~quiet], "C3x", markersize=size, label="disturbed band")
-
-    axes.set(xlabel="frequency (Hz)", ylabel=score_name)
-    if np.nanmax(noise.loudest) > _LOG_AXIS_RATIO * np.median(noise.level(0.5)):
+    axes.set(xlabel="frequency (Hz)", ylabel=" or ".join(dict.fromkeys(search.score_name for search in searches)))
+    highest = max(np.nanmax(search.noise.loudest) for search in searches)
+    if highest > _LOG_AXIS_RATIO * min(np.median(search.noise.level(0.5)) for search in searches):
         axes.set_yscale("log")
     axes.ticklabel_format(axis="x", useOffset=False)
-    figure.legend(loc="outside upper center", ncols=4)
+    add_legend(figure, 4)
     return figure
 
 
@@ -140,49 +151,27 @@ def slices_figure(candidates: xr.Dataset, leading: int, noise_median: float) -> 
     figure, panels = new_figure(columns=len(names), height=2.4)
     for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
         offsets = candidates["slice_offset"].values[leading, number]
-        # The power of ten goes in the label. Matplotlib would print it beside the label, and in a small panel on top.
-        exponent = 3 * math.floor(math.log10(np.abs(offsets).max() or 1) / 3)
+        exponent, label = scaled_label(name, f"Δ{name}", np.abs(offsets).max())
         axes.plot(offsets / 10.0**exponent, candidates["slice_sum2F"].values[leading, number])
         axes.axhline(noise_median, color="black", linestyle="--")
-        axes.set_xlabel(_offset_label(name, exponent))
+        axes.set_xlabel(label)
         axes.locator_params(axis="x", nbins=4)
     figure.supylabel(score_in(candidates), fontsize="medium")
+    held = "Slices, not errors: all other parameters are held fixed"
+    moved = [_MOVED_ALONG[name] for name in names if name in _MOVED_ALONG]
+    if moved:
+        held += f",\nbut {' and '.join(moved)} in the middle of the data"
+    figure.suptitle(held, fontsize="small")
     return figure
 
 
-def _offset_label(name: str, exponent: int) -> str:
+def scaled_label(name: str, text: str, size: float) -> tuple[int, str]:
+    """The power of ten that suits values of this size, and an axis label of `text` with that and the unit of `name`.
+
+    Matplotlib would print the power beside the label, and in a small panel on top of it.
+    """
+    exponent = 3 * math.floor(math.log10(size or 1) / 3)
     factor = f"$10^{{{exponent}}}$" if exponent else ""
     # A difference of two GPS times is in plain seconds.
     unit = f"{factor} {unit_of(name).removeprefix('GPS ')}".strip()
-    return f"Δ{name} ({unit})" if unit else f"Δ{name}"
-
-
-def limits_figure(limits: xr.Dataset) -> Figure:
-    """The upper limits against frequency, beside torque balance. Each is drawn across the band that it holds for."""
-    figure, (axes,) = new_figure(height=3.8)
-    edges = _band_edges(limits)
-    axes.stairs(limits["h0_analytic"].values, edges, baseline=None, color="C1", label="analytic")
-    if np.isfinite(limits["h0"]).any():
-        half_widths = np.diff(edges) / 2
-        axes.errorbar(
-            edges[:-1] + half_widths,
-            limits["h0"].values,
-            xerr=half_widths,
-            yerr=limits["h0_error"].values,
-            fmt="C0o",
-            markersize=4,
-            label="injections",
-        )
-    axes.plot(edges, torque_balance(edges), "k--", label="torque balance of Sco X-1")
-
-    is_excluded = limits["excluded"].values != ""
-    if is_excluded.any():
-        both_ends = np.repeat(edges, 2)[1:-1]
-        where = np.repeat(is_excluded, 2).tolist()
-        full_height = axes.get_xaxis_transform()
-        axes.fill_between(both_ends, 0, 1, where=where, transform=full_height, color="0.85", label="excluded")
-
-    axes.set(xlabel="frequency (Hz)", ylabel=f"$h_0$ at {100 * limits.attrs['confidence']:g}%", yscale="log")
-    axes.ticklabel_format(axis="x", useOffset=False)
-    figure.legend(loc="outside upper center", ncols=4)
-    return figure
+    return exponent, f"{text} ({unit})" if unit else text

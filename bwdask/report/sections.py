@@ -10,34 +10,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
-import xarray as xr
-from numpy.typing import NDArray
 
-from bwdask.candidates.finding import outcome, survivors_first
+from bwdask.candidates.estimation.posterior import caveats
+from bwdask.candidates.finding import outcome
 from bwdask.candidates.hiding import hiding_remark
-from bwdask.candidates.noise import measure_noise, stored_noise_law
-from bwdask.candidates.verdict import count_verdicts
-from bwdask.console import readable, readable_time
+from bwdask.candidates.star_limits import describe_ranges, frequency_ranges, limit_sentences, merged_ranges
+from bwdask.console import readable
 from bwdask.formats.times import utc_date
-from bwdask.report import result_plots as plots
-from bwdask.report.parts import Plot, frequency_ranges, listing, plot
+from bwdask.report.listed import leading_candidates
+from bwdask.report.overview import live_times, result_in_words
+from bwdask.report.parts import Plot, listing, plot
+from bwdask.report.plotting import figure_if_any, loudest_values
+from bwdask.report.result_plots import loudest_figure
 from bwdask.report.stored import StoredResults
 from bwdask.report.tables import search_warnings, unit_of, wandering_remark
-from bwdask.statistics.registry import rank_names, score_names, stored_statistic_type
-from bwdask.store.reading import has_group, read_group
+from bwdask.search.campaign import seam_remarks
 
 Values = dict[str, Any]
 
-_PARAMETERS = ("freq", "fdot", "asini", "period", "tasc", "kappa", "eta")
 # The steps after the search that have a section. The report opens with a warning for each that is stale.
-_LATER_STEPS = ("candidates", "followup", "confirmation", "limits")
+_LATER_STEPS = ("candidates", "followup", "confirmation", "posterior", "limits")
 _TOPLIST_ROWS_SHOWN = 5
-_TOPLIST_ROWS_IN_CSV = 1000
+# The words that describe each of a candidate's figures.
+_CANDIDATE_PLOTS = {
+    "segments": "2F of candidate {} in each segment",
+    "track": "The track of candidate {}: its frequency against time",
+    "growth": "The growth of the power of candidate {} with time",
+    "slices": "The score along each parameter through candidate {}",
+}
 # The units of the search file's keys that are not also stored variables. The store keeps a search in these units.
 _KEY_UNITS = {
     "ra": "rad",
     "dec": "rad",
     "psi": "rad",
+    "inclination": "rad",
+    "distance": "kpc",
+    "flux": "erg / cm^2 / s",
     "phi0": "rad",
     "tsft": "s",
     "block": "s",
@@ -49,58 +57,46 @@ _KEY_UNITS = {
 }
 
 
+def _named_plot(results: StoredResults, name: str, candidate: int = 0) -> Plot | None:
+    figure = figure_if_any(results, name, candidate)
+    return plot(figure, keep_layout=name == "corner") if figure else None
+
+
 def summary(results: StoredResults) -> Values:
-    """The warnings, and the search in a few lines."""
-    segments = results.segments
+    """The warnings, the result in plain words, and the setup in a few lines."""
+    stale_steps = [results.why_stale(step) for step in _LATER_STEPS]
+    values: Values = {
+        "warnings": search_warnings(results.root) + [reason for reason in stale_steps if reason],
+        "paragraphs": result_in_words(results),
+    }
     candidates = results.group("candidates")
     hidden = results.group("hidden")
-    stale_steps = [results.why_stale(step) for step in _LATER_STEPS]
-    live_times = [
-        f"{detector} {readable_time(segments[f'live_time_{detector}'].sum().item())}"
-        for detector in segments.attrs["detectors"]
-    ]
-    values: Values = {
-        "warnings": search_warnings(results.toplist.attrs) + [reason for reason in stale_steps if reason],
-        "live_times": live_times,
-        "dates": [utc_date(segments["start"].values[0]), utc_date(segments["end"].values[-1])],
-    }
-    if candidates is not None:
-        values["outcome"] = outcome(candidates)
-        if hidden is not None:
-            values["hiding"] = hiding_remark(hidden, candidates, results.search["data"].get("clean", False))
-    for step in ("followup", "confirmation"):
-        verdicts = results.verdicts(step)
-        if verdicts is not None and verdicts.sizes["survivor"]:
-            values[f"{step}_verdicts"] = count_verdicts(verdicts)
+    if candidates is not None and hidden is not None:
+        is_clean = all(search["data"].get("clean") for search in results.searches.values())
+        values["hiding"] = hiding_remark(hidden, candidates, is_clean)
+    if results.is_campaign:
+        values["seams"] = seam_remarks(results.searches)
+        values["searches"] = listing(results, "searches")
+        values["targets"] = listing(results, "targets")
+    else:
+        segments = results.segments
+        values["live_times"] = live_times(results)
+        values["dates"] = [utc_date(segments["start"].values[0]), utc_date(segments["end"].values[-1])]
     return values
-
-
-def _loudest_frequencies(results: StoredResults) -> NDArray:
-    """The frequency (Hz) of each band's highest stored score, which may be a peak's. NaN for a band with none."""
-    groups = ["bands"]
-    statistic = stored_statistic_type(results.provenance)
-    if statistic.name != statistic.score_name and has_group(results.path, "peaks"):
-        groups.append("peaks")
-    toplists = [read_group(results.path, group, ["freq", results.score_name]) for group in groups]
-    frequencies = np.hstack([toplist["freq"].values for toplist in toplists])
-    scores = np.hstack([toplist[results.score_name].values for toplist in toplists])
-    loudest = np.argmax(np.nan_to_num(scores, copy=False, nan=-np.inf), axis=1)
-    return frequencies[np.arange(loudest.size), loudest]
 
 
 def loudest(results: StoredResults) -> Values:
     """The loudest score of each band, the histogram of all the scores, and the top of the toplist."""
-    if not results.toplist.attrs["n_templates"]:
+    parts = loudest_values(results)
+    if not parts:
         return {}
-    noise = measure_noise(results.path)
-    bands = read_group(results.path, "bands", ["freq_low", "freq_high", "bin_low", "bin_high", "histogram"])
-    columns = ("rank", *_PARAMETERS, *score_names(), "mean2F", *rank_names())
-    toplist = results.toplist.isel(rank=slice(_TOPLIST_ROWS_IN_CSV))
+    disturbed = [edges for part in parts for edges in frequency_ranges(part.bands, part.noise.disturbed)]
     return {
-        "loudest": plot(plots.loudest_figure(bands, noise, _loudest_frequencies(results), results.score_name)),
-        "histogram": plot(plots.histogram_figure(bands, noise, results.score_name)),
-        "disturbed": frequency_ranges(bands, noise.disturbed),
-        "toplist": listing("toplist", toplist, columns, most_rows=_TOPLIST_ROWS_SHOWN),
+        "score_name": " or ".join(dict.fromkeys(part.score_name for part in parts)),
+        "loudest": plot(loudest_figure(parts)),
+        "histogram": _named_plot(results, "histogram"),
+        "disturbed": describe_ranges(merged_ranges(disturbed)),
+        "toplist": listing(results, "toplist", most_rows=_TOPLIST_ROWS_SHOWN),
     }
 
 
@@ -126,9 +122,10 @@ def _outcome(results: StoredResults, number: int, veto: str) -> str:
     return "; ".join(parts) or "passes the vetoes, and has no verdict yet"
 
 
-def _candidate_notes(results: StoredResults, candidate: xr.Dataset, number: int) -> list[str]:
-    notes = []
+def _candidate_details(results: StoredResults, number: int) -> CandidateDetails:
+    candidate = results.required_group("candidates").isel(candidate=number)
     veto = candidate["veto"].item()
+    notes = [f"It is from {candidate['search'].item()}."] if results.is_campaign else []
     if veto:
         notes.append(f"Veto: {veto}.")
     if candidate["disturbed"].item():
@@ -140,34 +137,13 @@ def _candidate_notes(results: StoredResults, candidate: xr.Dataset, number: int)
             f"Its sidebands are the loudest templates in parts of {own['freq_low'].min():.4f} to "
             f"{own['freq_high'].max():.4f} Hz, so a second, weaker signal there might not have been kept."
         )
-    return notes
-
-
-def _candidate_details(results: StoredResults, found: xr.Dataset, leading: int, number: int) -> CandidateDetails:
-    """Describe candidate `number`, which has the index `leading` among those with slices."""
-    candidate = found.isel(candidate=number)
-    segments = results.segments
-    figures = {
-        f"2F of candidate {number} in each segment": plots.segments_figure(candidate, segments.attrs["detectors"])
-    }
-    if "track" in found:
-        figures[f"The track of candidate {number}: its frequency against time"] = plots.track_figure(
-            candidate, segments
-        )
-    verdicts = results.verdicts("followup")
-    if verdicts is not None and number in verdicts["candidate"].values:
-        survivor = verdicts.isel(survivor=verdicts["candidate"].values.tolist().index(number))
-        figures[f"The growth of the power of candidate {number} with time"] = plots.growth_figure(survivor, segments)
-    if found.attrs["slice_parameters"]:
-        noise_median = float(stored_noise_law(results.path).score_at(0.5))
-        meaning = f"{results.score_name} along each parameter through candidate {number}"
-        figures[meaning] = plots.slices_figure(found, leading, noise_median)
+    plots = {words.format(number): _named_plot(results, name, number) for name, words in _CANDIDATE_PLOTS.items()}
     return CandidateDetails(
         number=number,
         freq=readable("freq", candidate["freq"].item()),
-        outcome=_outcome(results, number, candidate["veto"].item()),
-        notes=_candidate_notes(results, candidate, number),
-        plots={meaning: plot(figure) for meaning, figure in figures.items()},
+        outcome=_outcome(results, number, veto),
+        notes=notes,
+        plots={words: image for words, image in plots.items() if image},
     )
 
 
@@ -176,18 +152,13 @@ def candidates(results: StoredResults) -> Values:
     found = results.group("candidates")
     if found is None:
         return {}
-    columns = ("candidate", *_PARAMETERS, *score_names(), *rank_names(), "noise_scale", "false_alarm", "veto")
-    leading_numbers = enumerate(found.attrs["leading"])
-    values: Values = {
+    return {
         "settings": found.attrs,
         "outcome": outcome(found),
-        "candidates": listing("candidates", found, columns, order=survivors_first(found)),
-        "leading": [_candidate_details(results, found, leading, number) for leading, number in leading_numbers],
+        "candidates": listing(results, "candidates"),
+        "leading": [_candidate_details(results, number) for number in leading_candidates(results)],
+        "hidden": listing(results, "hidden"),
     }
-    hidden = results.group("hidden")
-    if hidden is not None and hidden.sizes["range"]:
-        values["hidden"] = listing("hidden", hidden, ("candidate", "freq_low", "freq_high", "loudest"))
-    return values
 
 
 def followup(results: StoredResults) -> Values:
@@ -195,30 +166,30 @@ def followup(results: StoredResults) -> Values:
     stages = results.current_group("followup")
     if stages is None:
         return {}
-    columns = ("candidate", "stage", "duration", "n_segments", "max_fdot", *_PARAMETERS, *score_names())
-    values: Values = {
-        "stages": listing("followup", stages, (*columns, "mean2F", "expected_mean2F", "grows")),
+    return {
+        "verdicts": listing(results, "verdicts"),
+        "tests": listing(results, "tests"),
+        "stages": listing(results, "followup"),
         "has_tracked_stages": "max_fdot" in stages and bool((stages["max_fdot"] > 0).any()),
     }
-    if results.verdicts("followup") is not None:
-        verdict_columns = ("candidate", "verdict", "false_alarm", "log10_coherence_odds", "reason")
-        detectors = results.segments.attrs["detectors"]
-        test_columns = (
-            *("candidate", "residual_score", "off_source_loudest", "power", "doppler_off_power"),
-            *(f"{name}_{detector}" for detector in detectors for name in ("power", "expected_power")),
-        )
-        values["verdicts"] = listing("verdicts", stages, verdict_columns, dimensions=["survivor"])
-        values["tests"] = listing("tests", stages, test_columns, dimensions=["survivor"])
-    return values
 
 
 def confirmation(results: StoredResults) -> Values:
     """The survivors' verdicts in other data."""
-    verdicts = results.verdicts("confirmation")
-    if verdicts is None:
+    return {"verdicts": listing(results, "confirmation")}
+
+
+def estimates(results: StoredResults) -> Values:
+    """Each survivor's parameters with their errors, and the corner plots of the leading ones."""
+    posterior = results.current_group("posterior")
+    if posterior is None:
         return {}
-    columns = ("candidate", "verdict", "false_alarm", "freq", "score", "expected_score", "reason")
-    return {"verdicts": listing("confirmation", verdicts, columns)}
+    corners = {number: _named_plot(results, "corner", number) for number in leading_candidates(results)}
+    return {
+        "estimates": listing(results, "estimates"),
+        "caveats": caveats(posterior),
+        "corners": {number: image for number, image in corners.items() if image},
+    }
 
 
 def limits(results: StoredResults) -> Values:
@@ -226,31 +197,44 @@ def limits(results: StoredResults) -> Values:
     bands = results.group("limits")
     if bands is None:
         return {}
-    columns = ("freq_low", "freq_high", "h0", "h0_error", "h0_analytic", "sqrt_sn", "disturbed", "excluded")
     is_injected = np.isfinite(bands["h0"].values)
+    counts = (
+        bands["n_injections"].values[is_injected] if "n_injections" in bands else [bands.attrs.get("injections", 0)]
+    )
+    own_limits = [member.group("limits") for member in results.members.values()]
+    settings = [own.attrs for own in own_limits if own is not None]
     return {
-        "settings": bands.attrs,
+        "percent": " or ".join(dict.fromkeys(f"{100 * attrs['confidence']:g}%" for attrs in settings)),
+        "injections": " to ".join(f"{count:,}" for count in sorted({min(counts, default=0), max(counts, default=0)})),
         "n_injected": int(is_injected.sum()),
         "n_only_analytic": int(np.sum(np.isfinite(bands["h0_analytic"].values) & ~is_injected)),
         "wandering": wandering_remark(bands.attrs),
-        "excluded": frequency_ranges(bands, bands["excluded"].values != ""),
-        "limits_plot": plot(plots.limits_figure(bands)),
-        "limits": listing("limits", bands, columns),
+        "excluded": describe_ranges(frequency_ranges(bands, bands["excluded"].values != "")),
+        "sentences": {target: limit_sentences(own) for target, own in results.by_target(bands, "band").items()},
+        "lacks": [
+            key
+            for key in ("distance", "flux", "inclination")
+            if not any(key in attrs.get("target", {}) for attrs in settings)
+        ],
+        "limits_plot": _named_plot(results, "limits"),
+        "ellipticity_plot": _named_plot(results, "ellipticity"),
+        "limits": listing(results, "limits"),
     }
 
 
 def cleaning(results: StoredResults) -> Values:
     """The lines and glitches that were taken out of the data."""
-    lines = results.group("cleaning")
-    if lines is None:
-        return {}
-    columns = ("detector", "freq_low", "freq_high", "amplitude", "line_time", "notch")
-    return {"lines": listing("cleaning", lines, columns), "glitches": lines.attrs["glitches"]}
+    glitches: dict[str, int] = {}
+    for member in results.members.values():
+        lines = member.group("cleaning")
+        for detector, count in ({} if lines is None else lines.attrs["glitches"]).items():
+            glitches[detector] = max(count, glitches.get(detector, 0))
+    return {"lines": listing(results, "cleaning"), "glitches": glitches}
 
 
 def coverage(results: StoredResults) -> Values:
     """When each detector has data."""
-    return {"coverage": plot(plots.coverage_figure(results.segments))}
+    return {"coverage": _named_plot(results, "coverage")}
 
 
 def _key_unit(key: str) -> str:
@@ -268,9 +252,13 @@ def _with_unit_comments(toml: str) -> str:
 
 
 def provenance(results: StoredResults) -> Values:
-    """The search file, the data's identity, and the programs that ran."""
-    data = {name: f"{value} {_key_unit(name)}".strip() for name, value in results.provenance["data"].items()}
-    return {"search_file": _with_unit_comments(tomli_w.dumps(results.search)), "data": data}
+    """Each search's file, its data's identity, and the programs that ran."""
+    setups = {}
+    for name, member in results.members.items():
+        data = {key: f"{value} {_key_unit(key)}".strip() for key, value in member.provenance["data"].items()}
+        search_file = _with_unit_comments(tomli_w.dumps(member.provenance["search"]))
+        setups[name] = {"provenance": member.provenance, "search_file": search_file, "data": data}
+    return {"setups": setups}
 
 
 # In the report's order. A section's template has the name of its function.
@@ -280,6 +268,7 @@ SECTIONS: list[Callable[[StoredResults], Values]] = [
     candidates,
     followup,
     confirmation,
+    estimates,
     limits,
     cleaning,
     coverage,

@@ -8,33 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bwdask.console import UNITS, readable, warn
+from bwdask.console import UNITS, in_columns, readable, warn
 from bwdask.errors import InputError, suggest
 from bwdask.formats.arguments import UserPath
 from bwdask.formats.output import write_new_file
 from bwdask.statistics.registry import score_names
-from bwdask.store.reading import StorePath, existing_store, group_attrs
+from bwdask.store.campaign import root_attrs
+from bwdask.store.reading import StorePath
 from bwdask.store.results import open_results
-from bwdask.store.schema import all_variables
+from bwdask.store.schema import ROW_DIMENSIONS, all_variables
 
 # The dimensions that make the rows of each table. "toplist" is the store's root, and the others are its groups.
-TABLES = {
-    "toplist": ("rank",),
+TABLES = {group or "toplist": (dimension,) for group, dimension in ROW_DIMENSIONS.items() if group != "self_check"} | {
     "bands": ("band", "rank"),
-    "tiles": ("tile",),
-    "segments": ("segment",),
-    "statistics": ("rank",),
-    "noise": ("band",),
-    "candidates": ("candidate",),
-    "followup": ("survivor", "stage"),
-    "confirmation": ("survivor",),
-    "cleaning": ("line",),
-    "hidden": ("range",),
     "peaks": ("band", "rank"),
-    "limits": ("band",),
+    "followup": ("survivor", "stage"),
+    "posterior": ("survivor", "draw"),
 }
 # These columns hold only 0 unless a search uses them.
 _OPTIONAL_PARAMETERS = ("kappa", "eta", "fdot", "max_fdot")
+# These hold only NaN unless the search file's [target] has the keys for them.
+_OPTIONAL_LIMITS = ("h0_inclined", "ellipticity", "r_mode_amplitude", "torque_balance")
 # A spreadsheet runs text that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -64,8 +58,9 @@ def flatten(dataset: xr.Dataset, dimensions: Sequence[str]) -> Table:
         return schema_order.index(declared_name), name
 
     names = [str(name) for name, values in dataset.items() if set(values.dims) <= set(dimensions)]
-    # A follow-up's `search` is a whole search file, too long for a cell.
-    names = sorted((name for name in names if name != "search"), key=position)
+    # In a lone search's follow-up, `search` is each stage's file. In a campaign, it is the name of each row's search.
+    too_long = ("stage_search", "box_search", *(["search"] if "stage" in dataset.get("search", dataset).dims else []))
+    names = sorted((name for name in names if name not in too_long), key=position)
     sizes = {dimension: dataset.sizes[dimension] for dimension in dimensions}
     indices = np.indices(tuple(sizes.values()))
     variables = [dataset[name].variable.set_dims(sizes).values for name in names]
@@ -77,7 +72,8 @@ def _says_nothing(name: str, values: list[Any]) -> bool:
     """Whether a column is of a parameter or a score that the search did not use."""
     if name in _OPTIONAL_PARAMETERS:
         return not any(abs(value) > 0 for value in values)
-    return name in score_names() and bool(values) and bool(np.isnan(values).all())
+    is_optional = name in score_names() or name.startswith(_OPTIONAL_LIMITS)
+    return is_optional and bool(values) and bool(np.isnan(values).all())
 
 
 def rounded(table: Table, names: Sequence[str]) -> Table:
@@ -145,9 +141,7 @@ def _visible(value: Any) -> str:
 
 def to_columns(table: Table) -> str:
     """Write a table in aligned columns, for a terminal."""
-    lines = [table.header] + [[_visible(value) for value in row] for row in table.rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "".join("  ".join(map(str.ljust, line, widths)).rstrip() + "\n" for line in lines)
+    return in_columns([table.header, *([_visible(value) for value in row] for row in table.rows)])
 
 
 def read_table(store: StorePath, table: str) -> Table:
@@ -161,7 +155,7 @@ def read_table(store: StorePath, table: str) -> Table:
 def exported_csv(store: StorePath, table: str) -> str:
     """Read one of `TABLES` as CSV. The file cannot say that the search is in doubt, so a warning does."""
     text = to_csv(read_table(store, table))
-    for warning in search_warnings(group_attrs(existing_store(store))):
+    for warning in search_warnings(root_attrs(store)):
         warn(warning)
     return text
 
@@ -179,7 +173,7 @@ def export_csv(store: StorePath, table: str, path: UserPath) -> None:
         The folder that `run` wrote.
     table : str
         One of "toplist", "bands", "peaks", "tiles", "segments", "cleaning", "statistics", "noise", "candidates",
-        "hidden", "followup", "confirmation" and "limits".
+        "hidden", "followup", "confirmation", "posterior", "limits" and "injections".
     path : str or path
         The file to write. It must not exist yet.
 

@@ -1,5 +1,6 @@
 """The kinds of value that a search file holds, as pydantic types."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Iterable
@@ -18,6 +19,11 @@ _LARGEST_PERIOD_ERROR_IN_DAYS = 1e-3
 _LARGEST_TASC_ERROR_IN_DAYS = 0.1
 # Detectors have amplitude spectral densities near 1e-23, and so power spectral densities near 1e-46. This lies between.
 _LOWEST_AMPLITUDE_DENSITY = 1e-32
+# These limits catch a wrong unit. The Magellanic Clouds are within 70 kpc, Sco X-1 is the brightest steady source of
+# X-rays at 4e-7 erg / cm^2 / s, and an angle with an error of a radian is as good as unknown.
+_FURTHEST = 100.0
+_BRIGHTEST = 1e-4
+_WIDEST_ANGLE_ERROR = 0.99
 _TUKEY_PARAMETERS = {"rectangular": 0.0, "hann": 1.0, "hanning": 1.0}
 
 Parser = Callable[[Any], float]
@@ -70,10 +76,14 @@ def _is_in_days(value: Any) -> bool:
     return bool(re.search(r"(?i)JD|\d\s*d(ays?)?$", str(value))) or getattr(value, "format", "") in ("mjd", "jd")
 
 
-def _gaussian(parse: Parser, table: dict[str, Any]) -> Gaussian:
-    """Read { mean, sigma }, and warn if a bare sigma was probably meant in days."""
+def _require_mean_and_sigma(table: dict[str, Any]) -> None:
     if set(table) != {"mean", "sigma"}:
         raise ValueError(f"found the keys {', '.join(table)}, but mean and sigma are wanted")
+
+
+def _gaussian(parse: Parser, table: dict[str, Any]) -> Gaussian:
+    """Read { mean, sigma }, and warn if a bare sigma was probably meant in days."""
+    _require_mean_and_sigma(table)
     mean = table["mean"]
     sigma = table["sigma"]
     gaussian = Gaussian(mean=parse(mean), sigma=_positive(units.duration(sigma)))
@@ -105,6 +115,45 @@ def _range_of(parse: Parser, may_be_gaussian: bool = False) -> PlainValidator:
         return Interval(low, high)
 
     return PlainValidator(read)
+
+
+def _uncertain_angle(lowest: float, highest: float) -> PlainValidator:
+    """Return a reader of an angle between two limits (rad), or of its { mean, sigma }."""
+
+    def read_one(value: Any, low: float, high: float) -> float:
+        angle = units.radians(value)
+        if not low <= angle <= high:
+            raise ValueError(
+                f'found {value!r}, but {low:.3g} to {high:.3g} radians is wanted. For degrees, write "44 deg"'
+            )
+        return angle
+
+    def read(value: Any) -> float | Gaussian:
+        if isinstance(value, Gaussian):
+            value = value.model_dump()
+        if not isinstance(value, dict):
+            return read_one(value, lowest, highest)
+        _require_mean_and_sigma(value)
+        sigma = _positive(read_one(value["sigma"], 0, _WIDEST_ANGLE_ERROR))
+        return Gaussian(mean=read_one(value["mean"], lowest, highest), sigma=sigma)
+
+    return PlainValidator(read)
+
+
+def _distance(value: Any) -> float:
+    distance = units.quantity(value, "kpc", 'kiloparsecs or a distance such as "2.8 kpc"')
+    if not 0 < distance <= _FURTHEST:
+        raise ValueError(
+            f'found {distance:g} kpc, but above 0 and at most {_FURTHEST:g} is wanted. Write, say, "2800 pc"'
+        )
+    return distance
+
+
+def _flux(value: Any) -> float:
+    flux = units.quantity(value, "erg/(cm2 s)", "an X-ray flux in erg / cm^2 / s, such as 3.9e-7,")
+    if not 0 < flux <= _BRIGHTEST:
+        raise ValueError(f"found {flux:g} erg / cm^2 / s, but above 0 and at most {_BRIGHTEST:g} is wanted")
+    return flux
 
 
 def _amplitude_density(value: Any) -> float:
@@ -195,6 +244,11 @@ BarycentricTime = Annotated[float, BeforeValidator(times.barycentric_time)]
 Window = Annotated[float, BeforeValidator(_tukey_parameter)]
 Detector = Annotated[str, BeforeValidator(units.detector)]
 Detectors = Annotated[tuple[Detector, ...], BeforeValidator(_split_names), AfterValidator(_each_once)]
+Distance = Annotated[float, BeforeValidator(_distance)]
+Flux = Annotated[float, BeforeValidator(_flux)]
+# Each of these two is a float or a `Gaussian`.
+Inclination = Annotated[Any, _uncertain_angle(0, math.pi)]
+PolarisationAngle = Annotated[Any, _uncertain_angle(-math.tau, math.tau)]
 # One number, or a dictionary by detector.
 NoiseLevel = Annotated[Any, PlainValidator(_noise_level)]
 

@@ -13,16 +13,20 @@ from bwdask.search.fields import (
     Angle,
     BarycentricTime,
     Declination,
+    Distance,
     Duration,
+    Flux,
     Frequency,
     FrequencyRange,
     FrequencyRate,
     Gaussian,
+    Inclination,
     Interval,
     LengthRange,
     LightSeconds,
     Number,
     PeriodRange,
+    PolarisationAngle,
     Range,
     RateRange,
     RightAscension,
@@ -60,6 +64,18 @@ class Target(Section):
     name: str = Field(default="", description="The star's name, for titles.")
     ra: RightAscension = Field(description="Right ascension in the ICRS: radians, or text in degrees or hours.")
     dec: Declination = Field(description="Declination in the ICRS: radians, or text in degrees.")
+    distance: Distance | None = Field(
+        default=None, description="The distance in kpc, for limits on the ellipticity and the r-mode amplitude."
+    )
+    flux: Flux | None = Field(default=None, description="The X-ray flux in erg / cm² / s, for torque balance.")
+    inclination: Inclination | None = Field(
+        default=None,
+        description='The angle between the spin axis and the line of sight, such as `"44 deg"`, or `{ mean, sigma }`. '
+        "It is for the limit `h0_inclined`.",
+    )
+    psi: PolarisationAngle | None = Field(
+        default=None, description="The polarisation angle, given like `inclination`, and for the same limit."
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -92,7 +92,7 @@ class Log10BSGL(_LineRobust, Sum2F):
     def depth_in_band(self, sensitivity: "Sensitivity", noise: BandNoise, confidence: float, rank: float) -> float:
         from bwdask.statistics.bsgl_sensitivity import simulated_depth
 
-        return simulated_depth(self, noise, sensitivity.losses, confidence, rank)
+        return simulated_depth(self, noise, sensitivity, confidence, rank)
 
     def toplist_work(self, setting: "Setting", sheet: Sheet, size: int, n_templates: float) -> dict[str, float]:
         """The network's work, and that of the detectors' scores at the templates that can enter the toplist."""

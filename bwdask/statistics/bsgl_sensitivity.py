@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.statistics.base import BandNoise
-from bwdask.statistics.sensitivity import signal_power
+from bwdask.statistics.sensitivity import Sensitivity, signal_power
 from bwdask.toplist.ranking import Ranking
 
 # Enough for a binomial error of 0.5% in a confidence of 90%.
@@ -14,16 +14,15 @@ _POWER_RANGE = (1e-3, 1e9)
 _BISECTIONS = 30
 
 
-def _score_coefficients(noise: BandNoise, losses: NDArray) -> NDArray:
+def _score_coefficients(noise: BandNoise, sensitivity: Sensitivity) -> NDArray:
     """Draw signals and Gaussian noise. Each sum2F is then a quadratic in the signal's amplitude, h0 / sqrt(S_n).
 
     Returns the three coefficients, from the constant up; shape (3, 1 + detectors, signals).
     """
     random = np.random.default_rng(0)
     n_segments, n_detectors = noise.solo.shape
-    cosi = (np.arange(_N_SIGNALS) + 0.5) / _N_SIGNALS
-    psi = random.uniform(0, np.pi, _N_SIGNALS)
-    kept_shares = 1 - random.choice(losses, _N_SIGNALS)
+    cosi, psi = (np.resize(values, _N_SIGNALS) for values in sensitivity.orientations)
+    kept_shares = 1 - random.choice(sensitivity.losses, _N_SIGNALS)
     antennas = noise.antennas * noise.sqrt_sn**2
     weights = np.einsum("sdii->sd", antennas)
 
@@ -40,12 +39,14 @@ def _score_coefficients(noise: BandNoise, losses: NDArray) -> NDArray:
     return coefficients
 
 
-def simulated_depth(ranking: Ranking, noise: BandNoise, losses: NDArray, confidence: float, rank: float) -> float:
+def simulated_depth(
+    ranking: Ranking, noise: BandNoise, sensitivity: Sensitivity, confidence: float, rank: float
+) -> float:
     """The depth, sqrt(S_n) / h0, at which the share `confidence` of signals exceed a rank.
 
-    `losses` are samples of the share of a signal's power that the bank loses.
+    The signals have the losses and the orientations of `sensitivity`.
     """
-    constant, linear, quadratic = _score_coefficients(noise, losses)
+    constant, linear, quadratic = _score_coefficients(noise, sensitivity)
     log_too_weak, log_enough = np.log(np.array(_POWER_RANGE) / np.median(quadratic[0])) / 2
     for _ in range(_BISECTIONS):
         log_amplitude = (log_too_weak + log_enough) / 2

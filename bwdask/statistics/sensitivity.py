@@ -4,7 +4,7 @@ A signal's power is the non-centrality of that law: the amount by which it raise
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +15,11 @@ from bwdask.bank.lattice import mismatch_samples
 from bwdask.data.dataset import DataSet
 from bwdask.physics.spin import Spin
 from bwdask.physics.windows import window_efficiency
+from bwdask.statistics.orientations import UNKNOWN, Orientations, midpoints
 
 # The false-alarm probability of one template at which the BinaryWeave paper quotes its depths.
 FALSE_ALARM = 1e-10
-
-
-def _midpoints(count: int) -> NDArray:
-    """The middles of `count` equal parts of the range from 0 to 1."""
-    return (np.arange(count) + 0.5) / count
+_FEW_ORIENTATIONS = 16
 
 
 def antenna_integral(dataset: DataSet, detectors: Sequence[str] = ()) -> NDArray:
@@ -55,7 +52,7 @@ def unit_spins(count: int, reach: float) -> list[Spin]:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The response of sum2F to randomly oriented signals. Another score overrides all the methods but `depth`.
+    """The response of sum2F to a population of signals. Another score overrides all the methods but `depth`.
 
     Attributes
     ----------
@@ -65,11 +62,14 @@ class Sensitivity:
         From `antenna_integral`, or a stack of such matrices for a population over the sky.
     losses
         Samples of the share of a signal's power that is lost.
+    orientations
+        Those of the signals. By default, all are equally likely.
     """
 
     n_segments: int
     antenna: NDArray
     losses: NDArray
+    orientations: Orientations = field(default=UNKNOWN, kw_only=True)
 
     @property
     def dof(self) -> int:
@@ -103,9 +103,10 @@ class Sensitivity:
         if not threshold:
             threshold = self.threshold()
         # The powers at a depth of 1, on a grid of orientations and losses, gathered into a histogram.
-        cosi, psi = np.meshgrid(_midpoints(48), _midpoints(8) * np.pi / 2)
-        kept_shares = 1 - np.quantile(self.losses, _midpoints(16))
-        all_powers = np.multiply.outer(signal_power(self.antenna, cosi.ravel(), psi.ravel()), kept_shares)
+        # With few orientations, the weakest signals are those that lose most, so the losses get a finer grid.
+        n_losses = 16 if self.orientations.cosi.size > _FEW_ORIENTATIONS else 200
+        kept_shares = 1 - np.quantile(self.losses, midpoints(n_losses))
+        all_powers = np.multiply.outer(signal_power(self.antenna, *self.orientations), kept_shares)
         counts, log_edges = np.histogram(np.log(all_powers), 300)
         powers = np.exp((log_edges[1:] + log_edges[:-1]) / 2)
         shares = counts / counts.sum()

@@ -18,7 +18,7 @@ from bwdask.store.schema import LATER_GROUPS
 # Zarr adds this to the root's copy of a group's metadata.
 _NO_CHILDREN = {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": {}}}
 # A run writes these groups while its self-check is pending.
-_MADE_BY_THE_RUN = ("self_check", "cleaning")
+_MADE_BY_THE_RUN = ("self_check", "cleaning", "sensitivity")
 
 
 def _groups_with_manifests(store: Path) -> list[str]:

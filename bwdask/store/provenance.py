@@ -13,11 +13,13 @@ from bwdask.data.dataset import LOCAL_NOISE_KEY
 from bwdask.errors import InputError
 from bwdask.job import Job
 from bwdask.search.model import Search
+from bwdask.statistics.noise_law import NoiseLaw
+from bwdask.statistics.registry import stored_statistic_type
 from bwdask.store.format_versions import format_of
 from bwdask.store.reading import StorePath, group_attrs
 from bwdask.versions import package_versions
 
-# Files may move, and a target may be renamed. The data's identity covers what the files hold.
+# Files may move, and the data's identity covers what they hold. Of the target, only its position enters the search.
 _KEYS_FREE_TO_CHANGE = (
     "data.sfts",
     "data.lines",
@@ -26,6 +28,10 @@ _KEYS_FREE_TO_CHANGE = (
     "segments.file",
     "segments.within",
     "target.name",
+    "target.distance",
+    "target.flux",
+    "target.inclination",
+    "target.psi",
 )
 _BEGUN_BY = "This search was begun by"
 
@@ -116,17 +122,25 @@ def joins_sfts(store: StorePath) -> bool:
     return format_of(Path(store).expanduser()).joins_sfts
 
 
-def with_stored_noise_estimate(store: Path, job: Job) -> Job:
+def with_stored_noise_estimate(store: Path, job: Job, quiet: bool = False) -> Job:
     """Return the job without the local estimate of the noise, if the store was begun before that existed."""
     if not job.dataset.cleaner.space or LOCAL_NOISE_KEY in group_attrs(store, "provenance")["data"]:
         return job
-    say(
-        f"Note: {store} was begun with the running median as its only estimate of the noise, and keeps that. "
-        "A new store would follow bumps and unsteady lines too."
-    )
+    if not quiet:
+        say(
+            f"Note: {store} was begun with the running median as its only estimate of the noise, and keeps that. "
+            "A new store would follow bumps and unsteady lines too."
+        )
     return replace(job, dataset=replace(job.dataset, cleaner=replace(job.dataset.cleaner, space=None)))
 
 
-def stored_search(store: Path) -> Search:
-    """Return the search that a store was made for."""
-    return Search(**group_attrs(store, "provenance")["search"])
+def stored_search(store: Path, **data: Any) -> Search:
+    """Return the search that a store was made for, with these keys of [data] changed."""
+    tables = group_attrs(store, "provenance")["search"]
+    return Search(**(tables | {"data": tables["data"] | data}))
+
+
+def stored_noise_law(store: Path) -> NoiseLaw:
+    """Return the law of a store's score in Gaussian noise."""
+    provenance = group_attrs(store, "provenance")
+    return stored_statistic_type(provenance).noise_law_type(**provenance["trials"])

@@ -18,6 +18,8 @@ from bwdask.store.manifest import MANIFEST
 from bwdask.store.metadata import METADATA, join_path, read_metadata
 
 StorePath = UserPath
+# A folder that has this within it holds a campaign's results.
+CAMPAIGN_FOLDER = ".campaign"
 
 # A folder is a store if it has two of these, or one and a format version. So a damaged store is still recognised.
 _SIGNS_OF_A_STORE = ("provenance/zarr.json", "tiles/asini_low", "bands/histogram")
@@ -32,6 +34,8 @@ def existing_store(store: StorePath) -> Path:
     path = Path(store).expanduser().absolute()
     if not path.exists():
         raise InputError(f"There is no store at {store}. `bwdask run SEARCH.toml --store {store}` makes one.")
+    if (path / CAMPAIGN_FOLDER).is_dir():
+        raise InputError(f"{store} holds a campaign, not one search. Give its folder of search files, or another path.")
     signs = [(path / sign).exists() for sign in _SIGNS_OF_A_STORE]
     signs.append(stated_version(path) is not None)
     if sum(signs) < 2:

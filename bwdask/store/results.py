@@ -13,8 +13,11 @@ import xarray as xr
 
 from bwdask.console import warn
 from bwdask.errors import InputError, suggest
+from bwdask.search.campaign import Tables, by_target
+from bwdask.store.campaign import CampaignStore, is_campaign
+from bwdask.store.joining import joined_group
 from bwdask.store.reading import StorePath, existing_store, group_attrs, group_names, has_group, read_group
-from bwdask.store.schema import LATER_GROUPS
+from bwdask.store.schema import LATER_GROUPS, ROW_DIMENSIONS
 
 
 def _tiles_changed(store: Path, group: str) -> str:
@@ -40,12 +43,18 @@ def _survivors_changed(store: Path, group: str) -> str:
     survivors = np.flatnonzero(candidates["veto"].values == "")
     same_numbers = np.array_equal(followed["candidate"].values, survivors)
     same_templates = np.array_equal(followed_freq, candidates["freq"].values[survivors])
-    if same_numbers and same_templates:
-        return ""
-    return "a later `bwdask candidates` changed the survivors or their numbers"
+    if not (same_numbers and same_templates):
+        return "a later `bwdask candidates` changed the survivors or their numbers"
+    share = candidates.attrs.get("campaign_share", 1.0)
+    if group == "followup" and followed.attrs.get("campaign_share", 1.0) != share:
+        return "its false-alarm probabilities are those of a campaign with other searches"
+    return ""
 
 
-def _vetoes_changed(store: Path) -> str:
+def _limits_changed(store: Path) -> str:
+    target = group_attrs(store, "provenance")["search"]["target"]
+    if group_attrs(store, "limits").get("target", target) | {"name": ""} != target | {"name": ""}:
+        return "the search's [target] has changed"
     if not has_group(store, "candidates"):
         return ""
     candidates = group_attrs(store, "candidates")
@@ -69,8 +78,33 @@ def _vetoes_changed(store: Path) -> str:
 _CANDIDATE_CHECKS: dict[str, Callable[[Path], str]] = {
     "followup": partial(_survivors_changed, group="followup"),
     "confirmation": partial(_survivors_changed, group="confirmation"),
-    "limits": _vetoes_changed,
+    "posterior": partial(_survivors_changed, group="posterior"),
+    "limits": _limits_changed,
 }
+
+
+def _why_campaign_stale(campaign: CampaignStore, group: str) -> str:
+    """What is amiss with one group of a campaign's searches."""
+    stores = {name: campaign.stores[name] for name in campaign.shares}
+    lacking = [name for name, store in stores.items() if not has_group(store, group)]
+    if len(lacking) == len(stores):
+        return ""
+    commands = f"`bwdask {LATER_GROUPS[group]}`"
+    if lacking:
+        return f"The group {group!r} is stale: it lacks {', '.join(lacking)}. Run {commands} again."
+    for name, store in stores.items():
+        reason = why_stale(store, group)
+        if reason:
+            return f"{name}: {reason}"
+        share = campaign.shares[name]
+        if group_attrs(store, group).get("campaign_share", share) != share:
+            if group == "followup":
+                commands = f"`bwdask candidates` and {commands}"
+            return (
+                f"The group {group!r} is stale: the false-alarm probabilities of {name} are not those of the whole "
+                f"campaign as it is now. Run {commands} again, on {campaign.path}."
+            )
+    return ""
 
 
 def why_stale(store: Path, group: str) -> str:
@@ -78,7 +112,12 @@ def why_stale(store: Path, group: str) -> str:
 
     Returns "" for a group that is up to date, that the store lacks, or that the search itself writes.
     """
-    if group not in LATER_GROUPS or not has_group(store, group):
+    # Each injection records for itself what it rests on.
+    if group not in LATER_GROUPS or group == "injections":
+        return ""
+    if is_campaign(store):
+        return _why_campaign_stale(CampaignStore.open(store), group)
+    if not has_group(store, group):
         return ""
     reason = _tiles_changed(store, group)
     if not reason and group in _CANDIDATE_CHECKS:
@@ -87,10 +126,37 @@ def why_stale(store: Path, group: str) -> str:
         return ""
 
     commands = f"`bwdask {LATER_GROUPS[group]}`"
-    follows_survivors = group in ("followup", "confirmation")
+    follows_survivors = ROW_DIMENSIONS[group] == "survivor"
     if follows_survivors and (not has_group(store, "candidates") or _tiles_changed(store, "candidates")):
         commands = f"`bwdask candidates` and {commands}"
     return f"The group {group!r} is stale: {reason}. Run {commands} again."
+
+
+def existing_results(store: StorePath) -> Path:
+    """Return the absolute path of a search's store or of a campaign."""
+    return CampaignStore.open(store).path if is_campaign(store) else existing_store(store)
+
+
+def read_results(path: Path, group: str = "") -> xr.Dataset | None:
+    """Read a group of a search's store or of a campaign. None if it has no such group."""
+    if is_campaign(path):
+        can_join = group in ROW_DIMENSIONS or group == "provenance"
+        return joined_group(CampaignStore.open(path), group) if can_join else None
+    return read_group(path, group) if not group or has_group(path, group) else None
+
+
+def stored_searches(path: Path) -> dict[str, Tables]:
+    """The tables of each search of a campaign, by its name. A lone search has the name ""."""
+    return CampaignStore.open(path).searches if is_campaign(path) else {"": group_attrs(path, "provenance")["search"]}
+
+
+def split_by_target(store: StorePath, table: xr.Dataset, dimension: str) -> dict[str, xr.Dataset]:
+    """The rows of a store's table that belong to each star, under a label for the star."""
+    targets = by_target(stored_searches(existing_results(store)))
+    if len(targets) == 1:
+        return dict.fromkeys(targets, table)
+    rows = {label: np.isin(table["search"].values, names) for label, names in targets.items()}
+    return {label: table.isel({dimension: is_own}) for label, is_own in rows.items()}
 
 
 def open_results(store: StorePath, group: str | None = None) -> xr.Dataset:
@@ -101,7 +167,8 @@ def open_results(store: StorePath, group: str | None = None) -> xr.Dataset:
     Parameters
     ----------
     store : str or path
-        The folder that `run` wrote.
+        The folder that `run` wrote. For a campaign, the rows of all its searches come together, and the variable
+        `search` names each row's file.
     group : str, optional
         Such as "bands", "tiles", "candidates", "followup" or "limits". By default, the overall toplist.
 
@@ -124,16 +191,16 @@ def open_results(store: StorePath, group: str | None = None) -> xr.Dataset:
     >>> candidates = bwdask.open_results("out.zarr", "candidates")
     >>> survivors = candidates.isel(candidate=candidates["veto"].values == "")
     """
-    path = existing_store(store)
-    if not group:
-        return read_group(path)
-    if not has_group(path, group):
-        advice = (
-            f"`bwdask {LATER_GROUPS[group]}` makes it." if group in LATER_GROUPS else suggest(group, group_names(path))
-        )
+    path = existing_results(store)
+    group = group or ""
+    results = read_results(path, group)
+    if results is None:
+        if not group:
+            raise InputError(f"{store} holds no results yet. Run its campaign first.")
+        known = [name for name in ROW_DIMENSIONS if name] if is_campaign(path) else group_names(path)
+        advice = f"`bwdask {LATER_GROUPS[group]}` makes it." if group in LATER_GROUPS else suggest(group, known)
         raise InputError(f"{store} has no group {group!r}. {advice}")
 
-    results = read_group(path, group)
     staleness = why_stale(path, group)
     if staleness:
         warn(staleness)

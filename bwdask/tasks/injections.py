@@ -50,6 +50,12 @@ def template_of(signal: Injection) -> NDArray:
     return make_templates(**{name: getattr(signal, name) or 0.0 for name in TEMPLATE})
 
 
+def sampled_templates(job: Job, band: int) -> NDArray:
+    """The exact templates of 300 random signals in a band, which give a share of a few per cent to 1%."""
+    random = np.random.default_rng(0)
+    return np.array([template_of(draw_signal(job.search, random, 1.0, job.tiling.band(band))) for _ in range(300)])
+
+
 def nearby_sheets(job: Job, point: NDArray, mismatch: float, leeway: float = 0.0) -> list[Sheet]:
     """The bank's rows of templates that come within a metric `mismatch` of a point, in the cell that holds it.
 

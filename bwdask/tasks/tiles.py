@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwdask.job import Job
+from bwdask.tasks.band_levels import BandLevel, measure_band_level
 
 
 @dataclass(frozen=True)
 class TileResult:
-    """What one tile found, and the `seconds` that it took."""
+    """What one tile found, and the `seconds` that it took. A band's first tile also brings the band's `level`."""
 
     number: int
     band: int
@@ -23,6 +24,7 @@ class TileResult:
     histogram: NDArray
     seconds: float
     peaks: NDArray
+    level: BandLevel | None = None
 
     @property
     def n_templates(self) -> int:
@@ -51,4 +53,5 @@ def trimmed(tile: TileFunction, job: Job, number: int, engine_name: str, floor: 
     result = tile(job, number, engine_name)
     entries = result.toplist
     is_kept = (entries["rank"] >= floor) | (entries["score"] == result.loudest)
-    return replace(result, toplist=entries[is_kept])
+    is_first = number == job.tiling.first_tiles[result.band]
+    return replace(result, toplist=entries[is_kept], level=measure_band_level(job, result.band) if is_first else None)

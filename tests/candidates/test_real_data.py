@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import bwdask
-from bwdask.candidates.band_limits import band_antennas
 from bwdask.job import prepare
 from bwdask.statistics.sensitivity import signal_power
+from bwdask.tasks.band_levels import band_antennas
 from tests.helpers import DAY, SHARED, needs_shared
-from workflows.validation import cleaning, o1
+from workflows.validation import campaigns, cleaning, estimates, o1, oriented_limits, verdicts
+from workflows.validation.rough_noise import false_alarms
 from workflows.validation.settings import Settings
 
 pytestmark = pytest.mark.slow
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.slow
 def test_the_o1_hardware_injection_is_the_only_survivor(tmp_path, client):
     store = o1.recover_injection(SHARED / "o1", tmp_path, client)
     found, stages = bwdask.open_results(store, "candidates"), bwdask.open_results(store, "followup")
-    assert found.veto.values.tolist() == [""] and stages.grows.all()
+    assert found.veto.values.tolist() == [""] and stages.grows.all() and stages.verdict == "signal"
     assert stages.freq[0, -1] == pytest.approx(o1.INJECTION.freq, abs=1e-6)
     assert stages.asini[0, -1] == pytest.approx(o1.ORBIT.asini, abs=5e-4)
     # What was injected into the detectors, from its published parameters.
@@ -43,3 +44,15 @@ def test_the_study_of_cleaning_in_quick_mode(tmp_path, client):
     found, others, power = cleaning.whole_searches(settings)
     assert (found, others) == (1, 0) and power > 0.8
     assert cleaning.loud_signals(settings) > 0.8
+
+
+def test_the_study_of_rough_noise_in_quick_mode(tmp_path, client):
+    assert false_alarms.usual(Settings(tmp_path, True, client)) == 0
+
+
+def test_the_studies_of_verdicts_estimates_and_limits_in_quick_mode(tmp_path, client):
+    settings = Settings(tmp_path, True, client)
+    assert verdicts.signals(settings)["signal"] >= 3 and verdicts.noise(settings)["signal"] == 0
+    assert sum(estimates.wandering(settings)[0.9]) >= 10
+    assert min(campaigns.false_alarms(settings)) > 0.01
+    assert sum(int(row[-1][0]) for row in oriented_limits.orientations(settings)) >= 4

@@ -118,7 +118,7 @@ def test_the_odds_have_a_mean_of_one_over_the_scramblings():
     amplitudes = patterns * random.standard_normal((segment.size, 2)).view(complex)
     antenna = patterns[:, :, None] * patterns[:, None, :]
     baseband = Baseband(segment, 0 * segment, time, time, amplitudes, antenna, track=np.array([0, 3e-6, 1e-6]))
-    likelihood = Likelihood.of(Refined(baseband, np.zeros(2)), DAY, 1e-10, 2 / DAY)
+    likelihood = Likelihood.of(Refined(baseband, np.zeros(2), {}), DAY, 1e-10, 2 / DAY)
     for model in likelihood.models:
         alone = replace(likelihood, models=[model])
         draws = np.array([alone.rotated(random_rotations(random, 3)) for _ in range(1600)])

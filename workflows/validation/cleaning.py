@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import bwdask
-from bwdask.candidates.band_limits import band_antennas, band_requirement
+from bwdask.candidates.band_limits import band_requirement
 from bwdask.candidates.detection import Requirement, ScalableSignal, recover
 from bwdask.candidates.noise import measure_noise
 from bwdask.candidates.sifting import sift
-from bwdask.candidates.step import open_step
+from bwdask.candidates.step import Step
 from bwdask.cluster.backlog import Task
 from bwdask.cluster.launch import Resources
 from bwdask.engines.fast.points import segment_values
@@ -22,6 +22,7 @@ from bwdask.formats.tables import read_segments
 from bwdask.job import Job, prepare
 from bwdask.search.sections import Injection
 from bwdask.statistics.sensitivity import signal_power
+from bwdask.tasks.band_levels import band_antennas
 from bwdask.tasks.injections import draw_signal, template_of, with_signal
 from bwdask.tasks.tiles import search_tile
 from workflows.simulation.artefacts import DAY, line_forest, locked_times, sft_bins, write_sfts
@@ -108,7 +109,8 @@ def _batch_amplitudes(job: Job, band: int, requirement: Requirement, batch: int)
 def _critical_amplitudes(settings: Settings, store: Path) -> NDArray:
     """The h0 from which each of some signals would be a surviving candidate. Every store gets the same signals."""
     n_batches = 1 if settings.quick else 2
-    with open_step(store, "depth", Resources(settings.client)) as step:
+    with Resources(settings.client).kept(store) as resources:
+        step = Step(store.absolute(), "depth", resources)
         sifted = sift(step, measure_noise(step.path), 0.05, ())
         tasks = []
         for band in range(step.job.tiling.n_bands):

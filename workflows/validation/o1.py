@@ -134,11 +134,12 @@ def make_search(pulsar: Pulsar, data: Path, folder: Path, last: float = np.inf) 
 def recover_injection(
     data: Path, folder: Path, client: Client | None = None, pulsar: Pulsar = INJECTION, name: str = "injection"
 ) -> Path:
-    """Search, veto and follow up a pulsar's data, by default that with hardware injection 8. Returns the store."""
+    """Search a pulsar's data, by default that with hardware injection 8, and judge the survivors. Returns the store."""
     store = folder / f"{name}.zarr"
     bwdask.run(make_search(pulsar, data, folder / f"{name}-sfts"), store, client)
     bwdask.find_candidates(store, client)
     bwdask.follow_up(store, client)
+    bwdask.estimate(store, client)
     return store
 
 

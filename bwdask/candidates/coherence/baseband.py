@@ -12,6 +12,7 @@ from bwdask.data.band import BandData
 from bwdask.data.geometry import DetectorStates
 from bwdask.data.noise import whiten
 from bwdask.physics.orbit import Orbit
+from bwdask.physics.windows import rms_time
 
 # An SFT's amplitude is taken from this many bins on each side of the signal. The others hold 1% of its power.
 _KERNEL_WING = 16
@@ -168,7 +169,11 @@ class BasebandMaker:
         bins = np.rint(signal_bin).astype(np.int64)[:, None] + np.arange(-_KERNEL_WING, _KERNEL_WING + 1)
         kernel = np.sinc(signal_bin[:, None] - bins) * ((bins >= sfts.bins.start) & (bins < sfts.bins.stop))
         amplitudes = np.sum(kernel * sfts.at_bins(bins), axis=1) / np.linalg.norm(kernel, axis=1)
-        cycles = self._freq * emission % 1 + self._fdot / 2 * since_reference**2 % 1
+        # An SFT has the mean phase over its length. The orbit's curvature sets that apart from the phase in its middle,
+        # just as a smaller asini would, by (omega tsft)^2 / 24 of it.
+        lag = rms_time(self._dataset.taper) * self._dataset.tsft
+        around, _ = self._orbit.emission_time(sfts.states.arrival + np.array([[-lag], [lag]]), self._dataset.epoch)
+        cycles = self._freq * around.mean(axis=0) % 1 + self._fdot / 2 * since_reference**2 % 1
         return emission, amplitudes * np.exp(-2j * np.pi * cycles)
 
     def add(self, sfts: WhitenedSfts) -> None:

@@ -84,6 +84,12 @@ class Likelihood:
         posterior = softmax(np.array(log_sums) - self.powers / 2).sum(axis=0)
         return self._average(log_sums), (self.strains * posterior) @ self.strains.conj().T
 
+    def likeliest_rate_share(self) -> float:
+        """The wandering that explains the data best, as a share of the fastest; 0 for a steady signal."""
+        means = _means(self.roots, self.strains)
+        evidences = [self._average([model.coherent(means)]) for model in self.models]
+        return (*_RATE_SHARES, 0.0)[np.argmax(evidences)]
+
     def rotated(self, rotations: NDArray) -> float:
         """The log of the ratio once each segment's amplitudes are turned by a unitary matrix; (segments, 2, 2)."""
         means = rotations.astype(np.complex64) @ _means(self.roots, self.strains)

@@ -15,7 +15,7 @@ from bwdask.candidates.coherence.baseband import Baseband
 from bwdask.job import Job
 from bwdask.physics.orbit import Orbit
 
-_ORBIT_PARAMETERS = ("asini", "period", "tasc", "kappa", "eta")
+ORBIT_PARAMETERS = ("asini", "period", "tasc", "kappa", "eta")
 # Derivatives are taken over a step that changes the delay by about this share of asini.
 _DERIVATIVE_STEP = 1e-4
 # The variance of a uniform distribution of width 1. The searched ranges act as Gaussian priors with this variance.
@@ -27,13 +27,15 @@ class Refined(NamedTuple):
 
     `step_variances` has the variance (rad^2) of the phase's step from each segment to the next, that comes from what
     is still unknown about the orbit. It is large only if the segments are much shorter than the orbit.
+    `orbit_offsets` has how far each of the orbit's free parameters has moved.
     """
 
     baseband: Baseband
     step_variances: NDArray
+    orbit_offsets: dict[str, float]
 
 
-def _orbit_derivative(name: str, template: NDArray, baseband: Baseband, epoch: int) -> NDArray:
+def orbit_derivative(name: str, template: NDArray, baseband: Baseband, epoch: int) -> NDArray:
     """The change of each cell's phase (rad) for a unit change of one of the orbit's parameters."""
     orbit = Orbit.of(template)
     n_orbits = 1 + np.abs(baseband.time + epoch - orbit.tasc).max() / orbit.period
@@ -59,9 +61,9 @@ def _spin_derivatives(job: Job, baseband: Baseband) -> list[NDArray]:
 def refine(job: Job, template: NDArray, baseband: Baseband) -> Refined:
     """Find the likeliest values, near a template, of the parameters that its search left free."""
     space = job.search.space
-    names = [name for name in _ORBIT_PARAMETERS if space.width(name)]
+    names = [name for name in ORBIT_PARAMETERS if space.width(name)]
     # Each parameter is counted from the template, in units of its searched range.
-    columns = [_orbit_derivative(name, template, baseband, job.dataset.epoch) * space.width(name) for name in names]
+    columns = [orbit_derivative(name, template, baseband, job.dataset.epoch) * space.width(name) for name in names]
     derivatives = np.column_stack([*columns, *_spin_derivatives(job, baseband)])
     prior_mean = np.zeros(derivatives.shape[1])
     prior_mean[: len(names)] = [(space.centre(name) - template[name]) / space.width(name) for name in names]
@@ -92,4 +94,5 @@ def refine(job: Job, template: NDArray, baseband: Baseband) -> Refined:
     phases = derivatives @ (to_parameters @ best)
     refined = replace(baseband, amplitudes=baseband.amplitudes * np.exp(-1j * phases)[:, None])
     orbit_steps = np.diff(segment_means[:, : len(names)], axis=0) @ to_parameters[: len(names)]
-    return Refined(refined, np.sum(orbit_steps**2, axis=1))
+    offsets = {name: float(step * space.width(name)) for name, step in zip(names, to_parameters @ best, strict=False)}
+    return Refined(refined, np.sum(orbit_steps**2, axis=1), offsets)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bwdask.candidates.coherence.baseband import Baseband
 from bwdask.candidates.coherence.likelihood import Likelihood
-from bwdask.candidates.coherence.refining import refine
+from bwdask.candidates.coherence.refining import Refined, refine
 from bwdask.job import Job
 
 # Scrambling stops once this many draws have matched the candidate, which gives its probability to about 20%.
@@ -88,12 +88,17 @@ def _tail_probabilities(
     return false_alarm, min(1.0, float(odds_not_above.sum() / (n_draws + 1)))
 
 
+def likelihood_of(job: Job, refined: Refined, max_fdot: float) -> Likelihood:
+    """The likelihood of a signal near one of a job's templates, which wanders at up to `max_fdot` Hz/s."""
+    segment_length = job.dataset.longest_span
+    half_width = (_TRACKED_SEARCH_BINS if job.statistic.is_tracked else _STEADY_SEARCH_BINS) / segment_length
+    return Likelihood.of(refined, segment_length, max_fdot, half_width)
+
+
 def measure_coherence(job: Job, template: NDArray, baseband: Baseband, max_fdot: float) -> Coherence:
     """Test the baseband of one of a job's templates, for a signal that wanders at up to `max_fdot` Hz/s."""
     refined = refine(job, template, baseband)
-    segment_length = job.dataset.longest_span
-    half_width = (_TRACKED_SEARCH_BINS if job.statistic.is_tracked else _STEADY_SEARCH_BINS) / segment_length
-    likelihood = Likelihood.of(refined, segment_length, max_fdot, half_width)
+    likelihood = likelihood_of(job, refined, max_fdot)
     observed, polarisation = likelihood.observed()
     log_odds = observed - likelihood.scrambled()
     # The seed is the template's frequency, so that a follow-up repeats to the bit.

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from bwdask.candidates.band_limits import analytic_limit, band_antennas
+from bwdask.candidates.band_limits import BandFacts, analytic_limits
 from bwdask.data.noise import whiten
 from bwdask.data.response import flattened_power
 from bwdask.engines.fast.points import segment_values
 from bwdask.job import prepare
 from bwdask.search.sections import Injection
 from bwdask.statistics.sensitivity import signal_power
+from bwdask.tasks.band_levels import band_antennas, measure_band_level
 from bwdask.tasks.injections import with_signal
 from tests.helpers import DAY, PERIOD, SIGNAL, START, file_search, simulated, small_search, tally_of, template_from
 from workflows.simulation.artefacts import Line
@@ -57,7 +58,9 @@ def test_the_noise_comes_out_white(tmp_path, kind):
 def test_the_noise_level_on_a_bump_is_the_true_one(tmp_path):
     bump = Roughness([Bump(100.0125, 0.15, 3)])
     job = prepare(rough_search(tmp_path, {"H1": bump, "L1": bump}))
-    assert analytic_limit(job, 0, 60, 1, 0.9, []).sqrt_sn == pytest.approx(3e-23, rel=0.05)
+    antennas, responses = measure_band_level(job, 0)
+    (limits,) = analytic_limits(job, [BandFacts(0, 60, 1, antennas.sum(axis=0), responses, [])], antennas, 0.9)
+    assert limits.sqrt_sn == pytest.approx(3e-23, rel=0.05)
 
 
 def test_a_detector_with_a_bump_is_weighted_down(tmp_path):

@@ -1,1 +1,1 @@
-"""Whether this checkout gives the last release's numbers, to the bit, in the plan, the toplists and their statistics."""
+"""Whether this checkout gives the last release's numbers, to the bit, in its plans and toplists."""

@@ -1,0 +1,51 @@
+"""The populations of orientations for which a depth or an upper limit holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from bwdask.search.fields import Gaussian
+from bwdask.search.sections import Target
+
+# The grid of a population. It gives a depth to a fraction of a per cent.
+_N_INCLINATIONS = 48
+_N_ANGLES = 8
+
+
+class Orientations(NamedTuple):
+    """Equally likely pairs of the inclination's cosine and the polarisation angle (rad)."""
+
+    cosi: NDArray
+    psi: NDArray
+
+
+def midpoints(count: int) -> NDArray:
+    """The middles of `count` equal parts of the range from 0 to 1."""
+    return (np.arange(count) + 0.5) / count
+
+
+def _grid(cosi: NDArray, psi: NDArray) -> Orientations:
+    return Orientations(*(values.ravel() for values in np.meshgrid(cosi, psi)))
+
+
+def _angles(angle: float | Gaussian, count: int) -> NDArray:
+    if isinstance(angle, Gaussian):
+        return angle.mean + angle.sigma * ndtri(midpoints(count))
+    return np.array([angle])
+
+
+# A signal's power depends neither on the sign of cosi, nor on a turn of psi by a right angle.
+UNKNOWN = _grid(midpoints(_N_INCLINATIONS), midpoints(_N_ANGLES) * np.pi / 2)
+CIRCULAR = Orientations(np.ones(1), np.zeros(1))
+
+
+def of_target(target: Target) -> Orientations | None:
+    """The orientations that a search file gives its star, or None if it gives neither angle."""
+    if target.inclination is None and target.psi is None:
+        return None
+    cosi = UNKNOWN.cosi[:_N_INCLINATIONS]
+    if target.inclination is not None:
+        cosi = np.cos(_angles(target.inclination, _N_INCLINATIONS))
+    return _grid(cosi, UNKNOWN.psi[::_N_INCLINATIONS] if target.psi is None else _angles(target.psi, _N_ANGLES))

@@ -1,0 +1,56 @@
+"""Whether a campaign's false-alarm probability is uniform in noise: `python -m workflows.validation.campaigns`."""
+
+import shutil
+
+import numpy as np
+from scipy.stats import kstest
+
+import bwdask
+from bwdask.candidates.noise import measure_noise
+from bwdask.store.campaign import CampaignStore
+from workflows.validation.settings import Settings, run_parts
+from workflows.validation.wandering import sco_x1
+
+_N_CAMPAIGNS = 200
+
+
+def _campaign(seed: int) -> bwdask.Campaign:
+    """Two searches of the same noise, which differ in their segments, their banks, their ranks and their sizes."""
+    lower = sco_x1(4, (40, 40.01), 900, space={"asini": [2, 2.4]}, toplist={"size": 10})
+    lower = lower.replace(data={"simulate": lower.to_dict()["data"]["simulate"] | {"seed": seed}})
+    higher = lower.replace(
+        space={"freq": [60, 60.02]},
+        segments={"duration": "12 h"},
+        bank={"max_mismatch": 0.5},
+        toplist={"rank_by": "log10BSGL"},
+    )
+    return bwdask.Campaign({"lower": lower, "higher": higher})
+
+
+def _least_false_alarm(campaign: CampaignStore) -> float:
+    """What `candidates` gives as the campaign's most significant value, before it looks at the noise about that."""
+    probabilities = []
+    for name, share in campaign.shares.items():
+        noise = measure_noise(campaign.stores[name], share)
+        probabilities.append(noise.false_alarm(noise.loudest, slice(None), whole_search=True).min())
+    return float(min(probabilities))
+
+
+def false_alarms(settings: Settings) -> list[float]:
+    probabilities = []
+    for seed in range(2 if settings.quick else _N_CAMPAIGNS):
+        store = settings.folder / f"campaign-{seed}"
+        bwdask.run(_campaign(seed), store, settings.client)
+        probabilities.append(_least_false_alarm(CampaignStore.open(store)))
+        shutil.rmtree(store)
+    np.savetxt(settings.folder / "false_alarms.txt", probabilities)
+    below = [int(np.sum(np.array(probabilities) < level)) for level in (0.01, 0.05, 0.1, 0.5)]
+    header = ["Campaigns", "Below 0.01", "0.05", "0.1", "0.5", "Kolmogorov-Smirnov p"]
+    settings.table(
+        "false_alarms", header, [[len(probabilities), *below, f"{kstest(probabilities, 'uniform').pvalue:.2g}"]]
+    )
+    return probabilities
+
+
+if __name__ == "__main__":
+    run_parts("campaigns", {"false_alarms": false_alarms})
