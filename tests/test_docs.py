@@ -52,7 +52,7 @@ def folder(tmp_path):
 def test_the_commands(folder, monkeypatch, capfd):
     """They run in this process, so that LAL and the kernels load once and not for each command."""
     monkeypatch.chdir(folder)
-    for line in filter(str.strip, examples("commands.md", "sh").splitlines()):
+    for line in filter(str.strip, (examples("commands.md", "sh") + examples("campaigns.md", "sh")).splitlines()):
         command, _, file = line.partition(" > ")
         monkeypatch.setattr(sys, "argv", shlex.split(command, comments=True))
         with pytest.raises(SystemExit) as stop:
@@ -115,7 +115,7 @@ def test_the_readme_from_strain_to_the_plan(tmp_path):
     # The later steps take minutes, and are those of the tutorial.
     after_installing = examples("../README.md", "sh").partition("source .venv/bin/activate")[2]
     script = after_installing.partition("bwdask run")[0]
-    assert "Segments    1, with H1 3.3 h, L1 3.3 h" in run(tmp_path, "bash", "-ec", script)
+    assert len(re.findall(r"Hz\.toml +[\d.]+ to [\d.]+ +\d +sum2F", run(tmp_path, "bash", "-ec", script))) == 2
 
 
 def test_every_key_and_public_name_is_documented():

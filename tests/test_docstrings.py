@@ -23,11 +23,12 @@ def public_methods(cls):
 
 def public_objects():
     """Everything in `bwdask.__all__`, and the methods of a search, of its plan and of a run's handle."""
+    from bwdask.forecast.campaign_plan import CampaignPlan
     from bwdask.forecast.plan import Plan
     from bwdask.pipeline.handle import RunHandle
 
     objects = {name: getattr(bwdask, name) for name in bwdask.__all__}
-    for cls in (bwdask.Search, Plan, RunHandle):
+    for cls in (bwdask.Search, bwdask.Campaign, Plan, CampaignPlan, RunHandle):
         objects |= public_methods(cls)
     return objects
 

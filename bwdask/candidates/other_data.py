@@ -1,5 +1,6 @@
 """One survivor in other data: a search of its widened box, beside boxes that hold only noise, and a verdict."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -42,6 +43,8 @@ _MISMATCH = 0.1
 # The off-source boxes: this many if the SFTs have room, and at least the second number.
 _N_OFF_SOURCE = 24
 _FEWEST_OFF_SOURCE = 8
+# The number of trials is measured from this share of them, the loudest.
+_LOUDEST_SHARE = 1 / 3
 # Neighbouring boxes are this many bins of 1 / (a segment's length) apart, so that their scores are independent.
 _GAP_BINS = 4
 # The other data is tracked if its plain search would tolerate less than this share of the wandering that the first did.
@@ -78,9 +81,14 @@ class Background(NamedTuple):
 
         The law gives the hazard up to a factor, the box's true number of trials. Each box's hazard at its loudest score
         is exponential with that same factor, so the ratio below has a known law whatever the factor is.
+
+        A small box is often far quieter than the law allows, because its templates share their noise. That says nothing
+        of loud scores. So only the loudest boxes count with their own hazard, and the others as no louder than those.
         """
-        ratio = self._hazard(law, np.array(score)) / self._hazard(law, self.loudest).sum()
-        return float(-np.expm1(-self.loudest.size * np.log1p(ratio)))
+        hazards = np.sort(self._hazard(law, self.loudest))
+        n_counted = math.ceil(_LOUDEST_SHARE * hazards.size)
+        ratio = self._hazard(law, np.array(score)) / np.minimum(hazards, hazards[n_counted - 1]).sum()
+        return float(-np.expm1(-n_counted * np.log1p(ratio)))
 
 
 def _box_job(original: Job, other: OtherData, entry: NDArray) -> Job:
