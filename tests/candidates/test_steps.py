@@ -29,7 +29,7 @@ def test_a_noise_outlier_does_not_grow(tmp_path, client):
     search = small_search(data={"simulate": simulated(27, tsft=600)}, space={"freq": [100, 100.05]})
     bwdask.run(search, tmp_path / "out.zarr", client)
     assert bwdask.find_candidates(tmp_path / "out.zarr", client, false_alarm=1e-4).sizes["candidate"] == 0
-    assert "There are none" in bwdask.write_report(tmp_path / "out.zarr").read_text()
+    assert "There is no candidate" in bwdask.write_report(tmp_path / "out.zarr").read_text()
     bwdask.find_candidates(tmp_path / "out.zarr", client, false_alarm=0.95)
     followed = bwdask.follow_up(tmp_path / "out.zarr", client)
     assert followed.sizes["survivor"] > 0 and not followed.grows.any()

@@ -79,7 +79,7 @@ def _noise_outlier(job: Job, band: int) -> Survivor:
 def _other_data(job: Job) -> dict[str, Any]:
     """The tables of the same search in later data, which has other noise and the same injections."""
     tables = job.search.to_dict()
-    tables["data"]["simulate"] |= {"start": START + _DAYS_TO_OTHER_DATA * DAY, "seed": 1}
+    tables["data"]["simulate"] |= {"start": START + _DAYS_TO_OTHER_DATA * DAY, "seed": 3}
     return tables
 
 
