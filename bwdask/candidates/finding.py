@@ -139,6 +139,8 @@ def _has_same_outliers(step: Step, false_alarm: float) -> bool:
 def _find(step: Step, line_files: list, false_alarm: float, foreign: Sequence[ForeignSignal] = ()) -> xr.Dataset:
     if not step.has_sfts and _has_same_outliers(step, false_alarm):
         return _with_other_lines(step, line_files)
+    if not step.has_sfts and stored_threshold(step) != false_alarm and has_group(step.path, "candidates"):
+        step.require_sfts(f"Without them, keep the stored threshold: --false-alarm {stored_threshold(step):g}.")
     job = step.job
     noise = measure_noise(step.path, step.campaign_share)
     known_lines = read_lines(job, line_files)

@@ -54,5 +54,5 @@ def test_the_studies_of_verdicts_estimates_and_limits_in_quick_mode(tmp_path, cl
     settings = Settings(tmp_path, True, client)
     assert verdicts.signals(settings)["signal"] >= 3 and verdicts.noise(settings)["signal"] == 0
     assert sum(estimates.wandering(settings)[0.9]) >= 10
-    assert min(campaigns.false_alarms(settings)) > 0.01
+    assert min(campaigns.false_alarms(settings)) > 0.01 and campaigns.kills(settings)
     assert sum(int(row[-1][0]) for row in oriented_limits.orientations(settings)) >= 4

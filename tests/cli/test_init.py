@@ -65,7 +65,7 @@ def test_init_says_what_it_cannot_do(tmp_path, call):
     make_fake_data(tmp_path / "sfts", duration=DAY // 4)
     for change, status, message in (
         (("UNITS TDB", "GLEP_1 58000"), 0, "GLEP_1"),
-        (("F0 50.0", "F0 70.0"), 2, "twice the spin, 140.012 Hz"),
+        (("F0 50.0", "F0 70.0"), 2, "the wave is at 140.012 Hz"),
         (("A1 1.803", "A1 30"), 2, "too long for this orbit"),
         (("EPS1 2e-4", "EPS1 0.6"), 2, "beyond what bwdask can search"),
     ):
@@ -111,7 +111,7 @@ def test_init_keeps_clear_of_gaps_in_frequency(tmp_path, call):
         if options:
             prepare(bwdask.Search.from_file(f"{number}.toml"))
     status, _, said = call("init", "*.sft", "--par", "51.par")
-    assert status == 2 and "100.5958 Hz and 103.0000" in said and "twice the spin, 102.000 Hz" in said
+    assert status == 2 and "100.5958 Hz and 103.0000" in said and "the wave is at 102.000 Hz" in said
 
 
 def test_init_warns_of_a_level_that_no_detector_has(tmp_path, call):

@@ -82,6 +82,13 @@ def test_a_stopped_command_removes_its_jobs(tmp_path, kind, stop):
     assert not jobs(kind, "PENDING", "RUNNING", "1", "2")
 
 
+@pytest.mark.parametrize("kind", ["slurm"], indirect=True)
+def test_a_campaign_waits_in_the_queue_once(tmp_path, kind):
+    campaign = bwdask.Campaign({"a": small_search(), "b": small_search(space={"freq": [100.015, 100.02]})})
+    assert bwdask.run(campaign, tmp_path / "out", cluster=cluster_file(tmp_path, kind), workers=1).complete
+    assert len(list(tmp_path.glob("out.logs/*.err"))) == 1
+
+
 def test_workers_that_cannot_start_are_reported_with_their_logs(tmp_path, kind):
     cluster = cluster_file(tmp_path, kind, python="/no/such/python")
     with pytest.raises(bwdask.RunError, match=r"(?s)No worker connected.*out\.zarr\.logs.*/no/such/python"):

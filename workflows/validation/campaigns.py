@@ -1,6 +1,13 @@
-"""Whether a campaign's false-alarm probability is uniform in noise: `python -m workflows.validation.campaigns`."""
+"""Whether a campaign's false-alarm probability is uniform in noise, and whether a killed campaign resumes.
+
+`python -m workflows.validation.campaigns [PART...]`. docs/validation.md has the results.
+"""
 
 import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import numpy as np
 from scipy.stats import kstest
@@ -52,5 +59,39 @@ def false_alarms(settings: Settings) -> list[float]:
     return probabilities
 
 
+def _run_and_kill(files: Path, store: Path, seconds: float) -> bool:
+    """Kill the command that many seconds after it has listed its searches. Returns whether it was still running."""
+    command = [sys.executable, "-m", "bwdask", "run", files, "--store", store, "--workers", "1"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if line.startswith("A campaign of"))
+        time.sleep(seconds)
+        was_running = process.poll() is None
+        process.kill()
+    return was_running
+
+
+def kills(settings: Settings) -> bool:
+    """Kill one campaign again and again, at random times, and compare its results with an undisturbed one's."""
+    files = settings.folder / "files"
+    stores = {name: settings.folder / name for name in ("undisturbed", "killed")}
+    for folder in (files, *stores.values()):
+        shutil.rmtree(folder, ignore_errors=True)
+    files.mkdir()
+    for name, search in _campaign(0).searches.items():
+        search.replace(toplist={"band_width": 0.0005}).to_file(files / name)
+    began = time.monotonic()
+    bwdask.run(files, stores["undisturbed"], settings.client)
+    # A new command also has to start its worker.
+    duration = 3 + time.monotonic() - began
+
+    times = np.sort(np.random.default_rng(0).uniform(0, duration, 2 if settings.quick else 12))
+    n_kills = sum(_run_and_kill(files, stores["killed"], seconds) for seconds in times)
+    bwdask.run(files, stores["killed"], settings.client)
+    pairs = ([bwdask.open_results(store, group) for store in stores.values()] for group in (None, "bands", "peaks"))
+    is_same = all(first.identical(second) for first, second in pairs)
+    print(f"After {n_kills} kills, the results are {'the same to the bit' if is_same else 'DIFFERENT'}.")
+    return is_same
+
+
 if __name__ == "__main__":
-    run_parts("campaigns", {"false_alarms": false_alarms})
+    run_parts("campaigns", {"false_alarms": false_alarms, "kills": kills})
