@@ -26,8 +26,8 @@ _PARSERS = {
     "eta": number,
     "fdot": units.frequency_rate,
 }
-# A template counts as inside the search if it is within this share of each parameter's value from the range. The
-# bank's own padding is, and so its entries get the very data that the search gave them.
+# A template still counts as inside the search if it is beyond a range by at most this share of the parameter's value.
+# That covers the bank's padding, so a toplist's entries get the very data that the search gave them.
 _PADDING = {"freq": 1e-5, "asini": 0.02, "period": 1e-4}
 
 
@@ -43,6 +43,7 @@ def _columns(templates: Any) -> Mapping[Any, Any]:
 
 
 def _read_templates(search: Search, templates: Any) -> NDArray:
+    """The user's templates as a structured array. A parameter that is left out takes the search's fixed value."""
     columns = dict(_columns(templates))
     if search.wandering and "freq_mid" in columns:
         columns["freq"] = columns["freq_mid"]
@@ -51,8 +52,10 @@ def _read_templates(search: Search, templates: Any) -> NDArray:
         if name not in columns and search.space.width(name):
             raise InputError(f"The templates lack {name}, which the search does not hold fixed. Add it.")
         values = plain(columns.get(name, search.space.centre(name)))
+        if not isinstance(values, list | tuple):
+            values = [values]
         try:
-            parameters[name] = [parse(value) for value in (values if isinstance(values, list | tuple) else [values])]
+            parameters[name] = [parse(value) for value in values]
         except ValueError as error:
             raise InputError(f"Cannot use the templates' {name}: {error}.") from None
     for name in columns.keys() - _PARSERS.keys():
@@ -98,8 +101,8 @@ def evaluate(search: Search, templates: Any) -> xr.Dataset:
         The search whose data and statistic to use.
     templates : dict, xarray.Dataset, table or list of dict
         `freq`, `asini`, `period`, `tasc`, `kappa`, `eta` and `fdot`, as in a search file. Each is one value, or one for
-        each template. A parameter that the search holds fixed may be left out. In a tracked search, `freq` is that in
-        the middle block, which a toplist has as `freq_mid`.
+        each template. A parameter that the search holds fixed may be left out. In a tracked search, `freq` is the
+        frequency in the middle block. If the templates have `freq_mid`, as a toplist does, that is used instead.
 
     Returns
     -------

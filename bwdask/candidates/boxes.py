@@ -12,7 +12,7 @@ from bwdask.job import Job
 from bwdask.physics.spin import TORQUE_INTERVAL
 from bwdask.search.model import Search
 
-# The maximum mismatch of a stage's bank. Templates are cheap in so small a region, but less so when it is tracked.
+# The maximum mismatch of a stage's bank. So small a region can afford a fine bank, but a tracked template costs more.
 _MISMATCH = 0.02
 _TRACKED_MISMATCH = 0.1
 # Chi-squared with up to six degrees of freedom exceeds this three times in ten thousand.
@@ -98,18 +98,22 @@ def stage_search(original: Job, previous: Job, entry: NDArray, duration: float, 
 
 
 def _tasc_at(job: Job, entry: NDArray, tasc_width: float, periods: NDArray, time: float) -> list[float]:
-    """The range of the ascending node that is nearest to a GPS time, given the range of `periods` (s)."""
+    """The range of tasc in the orbit nearest to a GPS `time`. It is at most one period wide.
+
+    `tasc_width` is the half-width (s) to which the entry knows tasc, and `periods` is the range of its period (s).
+    """
     searched = job.search.space
     n_orbits = round((time - entry["tasc"]) / entry["period"])
     # The entry knows tasc best in the middle of its data, unless the search held it fixed.
     n_known = round(job.tiling.region.lever / entry["period"]) if searched.width("tasc") else 0
     known_tasc = entry["tasc"] + n_known * entry["period"]
-    from_entry = known_tasc + np.sort((n_orbits - n_known) * periods) + [-tasc_width, tasc_width]
+    tasc_range = known_tasc + np.sort((n_orbits - n_known) * periods) + [-tasc_width, tasc_width]
     if searched.width("tasc") < entry["period"] / 2:
-        from_search = np.add(searched.interval("tasc"), np.sort(n_orbits * np.array(searched.interval("period"))))
-        from_entry = np.clip(from_entry, *from_search)
-    middle = from_entry.mean()
-    return np.clip(from_entry, middle - entry["period"] / 2, middle + entry["period"] / 2).tolist()
+        # The search's own ranges of tasc and period, carried to that orbit, are a bound too.
+        elapsed = np.sort(n_orbits * np.array(searched.interval("period")))
+        tasc_range = np.clip(tasc_range, *np.add(searched.interval("tasc"), elapsed))
+    middle = tasc_range.mean()
+    return np.clip(tasc_range, middle - entry["period"] / 2, middle + entry["period"] / 2).tolist()
 
 
 def later_space(job: Job, entry: NDArray, span: tuple[float, float], max_fdot: float) -> dict[str, Any]:
@@ -127,12 +131,12 @@ def later_space(job: Job, entry: NDArray, span: tuple[float, float], max_fdot: f
     own_span = data_span(job.dataset)
     own_middle = sum(own_span) / 2
 
-    # Each search sees a mean frequency, which is another's by up to a quarter of its span of wandering.
+    # Each search sees the mean frequency over its span, which adds a quarter of that span to the time between.
     time_to_wander = abs(middle - own_middle) + (np.ptp(span) + np.ptp(own_span)) / 4
     wandering = max_fdot * min(time_to_wander, _WANDERING_SIGMAS * np.sqrt(TORQUE_INTERVAL * time_to_wander))
     leeway = wandering + max(widths["freq"], 1 / job.dataset.longest_span)
-    freq_then = entry["freq"] + entry["fdot"] * (own_middle - (searched.ref_time or own_middle))
-    freq = freq_then + np.sort(ranges["fdot"] * (middle - own_middle)) + [-leeway, leeway]
+    own_freq = entry["freq"] + entry["fdot"] * (own_middle - (searched.ref_time or own_middle))
+    freq = own_freq + np.sort(ranges["fdot"] * (middle - own_middle)) + [-leeway, leeway]
 
     space: dict[str, Any] = {name: interval.tolist() for name, interval in ranges.items()}
     if searched.fdot is None:

@@ -47,7 +47,8 @@ _UNTESTED = {
 
 def _other_search(job: Job, sfts: SftPaths, start: float | str | None, end: float | str | None) -> Search:
     """The job's search, with segments of the same length in other SFTs."""
-    # A simulation's injections are part of its data. Those into recorded data stand for a star, and go on.
+    # A simulation's injections are part of its data. An injection into recorded data stands for a star, which would
+    # be in the other data too.
     injections = () if job.search.data.simulate else job.search.to_dict().get("injection", ())
     if injections:
         say(f"The search's {len(injections)} injection(s) are added to the other data too.")

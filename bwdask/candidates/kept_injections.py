@@ -25,12 +25,12 @@ from bwdask.store.schema import declared
 
 _GROUP = "injections"
 _INJECTIONS_A_TASK = 100
-_OF_THE_SIGNAL = (*TEMPLATE, "cosi", "psi")
-_COLUMNS = ("band", "seed", "number", *_OF_THE_SIGNAL, "critical_h0", "candidates_false_alarm", "n_tiles_done")
+_SIGNAL_PARAMETERS = (*TEMPLATE, "cosi", "psi")
+_COLUMNS = ("band", "seed", "number", *_SIGNAL_PARAMETERS, "critical_h0", "candidates_false_alarm", "n_tiles_done")
 
 
 class Wanted(NamedTuple):
-    """The first `n_signals` of a `seed`, in each of some `bands`."""
+    """The injections that the user asked for: in each of the `bands`, the first `n_signals` that the `seed` gives."""
 
     bands: list[int]
     n_signals: int
@@ -47,11 +47,13 @@ def _table(rows: list[dict]) -> xr.Dataset:
 
 
 def _still_valid(kept: xr.Dataset, conditions: dict[str, float]) -> xr.Dataset:
-    return kept.isel(injection=np.all([kept[name].values == value for name, value in conditions.items()], axis=0))
+    """The kept injections that were judged under these `conditions`."""
+    matches = [kept[name].values == value for name, value in conditions.items()]
+    return kept.isel(injection=np.all(matches, axis=0))
 
 
 def _inject(step: Step, noise: NoiseModel, loudest: NDArray, missing: dict[int, list[int]], seed: int) -> xr.Dataset:
-    """Inject the numbered signals that each band is `missing`."""
+    """Make new injections. `missing` has, for each band, the numbers of the signals to inject."""
     step.require_sfts("With --injections 0, limits needs no SFTs.")
     job = step.job
     conditions = _conditions(step)
@@ -66,13 +68,13 @@ def _inject(step: Step, noise: NoiseModel, loudest: NDArray, missing: dict[int, 
     for (band, *numbers), amplitudes in step.compute(groups, "batches of injections").items():
         for number, amplitude in zip(numbers, amplitudes, strict=True):
             signal = numbered_signal(job, band, seed, number)
-            row = {name: getattr(signal, name) or 0.0 for name in _OF_THE_SIGNAL}
+            row = {name: getattr(signal, name) or 0.0 for name in _SIGNAL_PARAMETERS}
             rows.append(row | conditions | {"band": band, "seed": seed, "number": number, "critical_h0": amplitude})
     return _table(rows)
 
 
 def valid_injections(step: Step, noise: NoiseModel, loudest: NDArray, wanted: Wanted) -> xr.Dataset:
-    """All the injections that hold for the store as it is now. Those of the `wanted` that it lacks are made first."""
+    """All the injections that hold for the store as it is now. Any `wanted` injections that it lacks are made first."""
     kept = read_group(step.path, _GROUP) if has_group(step.path, _GROUP) else _table([])
     conditions = _conditions(step)
     valid = _still_valid(kept, conditions)
@@ -114,14 +116,16 @@ def injected_limits(
     amplitudes = injections["critical_h0"].values.copy()
     if known_line:
         templates = make_templates(**{name: injections[name].values for name in TEMPLATE})
-        amplitudes[[bool(known_line(template)) for template in templates]] = np.inf
+        is_vetoed = [bool(known_line(template)) for template in templates]
+        amplitudes[is_vetoed] = np.inf
     critical_powers = amplitudes**2 * signal_power(antenna, injections["cosi"].values, injections["psi"].values)
 
     limits = {}
     for name, population in populations.items():
-        # The injections were drawn with unknown orientations, so that limit takes them as they are.
-        turned = amplitudes
-        if population is not UNKNOWN:
-            turned = np.sqrt(np.outer(critical_powers, 1 / signal_power(antenna, *population)))
-        limits[name], limits[f"{name}_error"] = limit_from_amplitudes(turned, confidence)
+        if population is UNKNOWN:
+            # The injections were drawn from this population, so their own amplitudes serve.
+            critical_h0 = amplitudes
+        else:
+            critical_h0 = np.sqrt(np.outer(critical_powers, 1 / signal_power(antenna, *population)))
+        limits[name], limits[f"{name}_error"] = limit_from_amplitudes(critical_h0, confidence)
     return limits

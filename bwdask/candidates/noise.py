@@ -66,7 +66,7 @@ class NoiseModel:
     trials_factor
         Corrects the theoretical number of trials to what the quiet bands' loudest scores show.
     campaign_share
-        The search's share of its campaign's templates, or 1. "The whole search" then means the whole campaign.
+        The search's share of its campaign's templates, or 1. In a campaign, `whole_search` means the whole campaign.
     """
 
     law: NoiseLaw
@@ -114,6 +114,7 @@ class NoiseModel:
         n_templates = self.n_templates.sum() if whole_search else self.n_templates
         median = self.law.score_at(0.5)
         if whole_search:
+            # This search's share of the campaign's false alarms.
             false_alarm = -np.expm1(self.campaign_share * np.log1p(-false_alarm))
         uncorrected = self.law.loudest(self.trials_factor * n_templates, false_alarm)
         return ((uncorrected - median) * self.pooled_width + median) * self.scale

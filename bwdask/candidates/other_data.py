@@ -40,10 +40,11 @@ from bwdask.toplist.tally import Tally
 
 # The numbers in this file are choices, not tuned.
 _MISMATCH = 0.1
-# The off-source boxes: this many if the SFTs have room, and at least the second number.
+# The number of off-source boxes, if the SFTs have room for them.
 _N_OFF_SOURCE = 24
+# With room for fewer boxes than this, the survivor is not tested.
 _FEWEST_OFF_SOURCE = 8
-# The number of trials is measured from this share of them, the loudest.
+# The number of trials is measured from this share of the boxes, the loudest.
 _LOUDEST_SHARE = 1 / 3
 # Neighbouring boxes are this many bins of 1 / (a segment's length) apart, so that their scores are independent.
 _GAP_BINS = 4
@@ -178,16 +179,17 @@ def confirm_survivor(original: Job, other: OtherData, survivor: Survivor) -> dic
     band, entry, background = _search_boxes(job)
     score = float(entry["score"])
     max_fdot = fastest_wandering(original)
-    found = examine(job, band, templates_of(entry), background.scale, max_fdot)
+    in_other = examine(job, band, templates_of(entry), background.scale, max_fdot)
     if background.loudest.max() >= score:
-        found.failures.append("an off-source template is as loud")
+        in_other.failures.append("an off-source template is as loud")
     # The box's loudest score and its coherence are independent, and each probability is uniform in noise.
-    false_alarm = expected_matches(background.false_alarm(job.noise_law, score), 1, found.coherence.false_alarm)
+    loudness_probability = background.false_alarm(job.noise_law, score)
+    false_alarm = expected_matches(loudness_probability, 1, in_other.coherence.false_alarm)
 
-    first = examine(
-        original, survivor.band_data(original), templates_of(survivor.entry), survivor.noise_scale, max_fdot
-    )
-    gain = float(first.coherence.power_in(found.coherence.baseband.antenna.sum(axis=0)))
+    original_band = survivor.band_data(original)
+    in_original = examine(original, original_band, templates_of(survivor.entry), survivor.noise_scale, max_fdot)
+    # The signal's power in the other data, over its power in the original data.
+    gain = float(in_original.coherence.power_in(in_other.coherence.baseband.antenna.sum(axis=0)))
     powers, weights = _possible_powers(original, survivor)
     sensitivity = sensitivity_of(job)
     miss_probability = float(
@@ -195,10 +197,10 @@ def confirm_survivor(original: Job, other: OtherData, survivor: Survivor) -> dic
     )
     typical_score = sensitivity.least_score(gain * float(weights @ powers), scatter=1.0, risk=0.5)
 
-    verdict, reason = _decide(false_alarm, miss_probability, found)
+    verdict, reason = _decide(false_alarm, miss_probability, in_other)
     columns = job.statistic.stored_columns(entry)
     parameters = {name: float(columns[name]) for name in TEMPLATE if name in columns}
-    return (found.results | parameters) | {
+    return (in_other.results | parameters) | {
         "verdict": verdict,
         "reason": reason,
         "false_alarm": false_alarm,

@@ -18,16 +18,27 @@ from bwdask.forecast.wandering import tolerated_fdot
 from bwdask.job import Job
 from bwdask.search.sections import MAX_FDOT
 
-# A part of the data fails if its power is further from a signal's than this many standard deviations of the noise, plus
-# this share of the power for errors of calibration and of the template. Both are choices.
+# A part of the data fails if its power is further from a signal's than the sum of two allowances. Both are choices.
+# For the noise, in standard deviations:
 _ALLOWED_SIGMAS = 4
+# For errors of calibration and of the template, as a share of the power:
 _ALLOWED_SHARE = 0.25
 # An untracked search finds signals that wander a little faster than it tolerates. This factor is a choice, not tuned.
 _WANDERING_MARGIN = 1.5
 
 
 class Examination(NamedTuple):
-    """A candidate's `coherence`, its tests' `results` by the names of the store's variables, and those it failed."""
+    """What the tests found about a candidate.
+
+    Attributes
+    ----------
+    coherence
+        The outcome of the test of coherence.
+    results
+        The measured values, by the names of the store's variables.
+    failures
+        A phrase for each standard test that it failed.
+    """
 
     coherence: Coherence
     results: dict[str, Any]
@@ -35,12 +46,12 @@ class Examination(NamedTuple):
 
 
 def fastest_wandering(job: Job) -> float:
-    """The fastest wandering (Hz/s) that a signal which this search found is taken to have."""
+    """The fastest wandering (Hz/s) to allow for, in a signal that this search found."""
     return job.statistic.max_fdot or min(MAX_FDOT, _WANDERING_MARGIN * tolerated_fdot(job.dataset))
 
 
 def noise_level(job: Job, noise_scale: float) -> float:
-    """The noise's power over what the search assumed, where it scales the search's scores by `noise_scale`."""
+    """The noise's true power over the assumed power, given that it multiplies the search's scores by `noise_scale`."""
     return float(noise_scale ** (1 / job.statistic.noise_law_type.scale_exponent))
 
 
@@ -65,7 +76,9 @@ def _detector_power(coherence: Coherence, number: int) -> tuple[float, float, fl
 
 
 def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[dict[str, Any], list[str]]:
-    powers, dofs, shares = np.array([_detector_power(coherence, number) for number in range(len(detectors))]).T
+    """Test that each detector has its share of the power. Returns the results and the failures."""
+    by_detector = [_detector_power(coherence, number) for number in range(len(detectors))]
+    powers, dofs, shares = np.array(by_detector).T
     expected = shares * max(powers.sum(), 0)
     variances = 2 * dofs + 4 * expected
     # The expected power has a share of the noise of every detector, the tested one included.
@@ -83,14 +96,15 @@ def _each_detector(coherence: Coherence, detectors: tuple[str, ...]) -> tuple[di
 
 
 def _growth(coherence: Coherence) -> tuple[dict[str, Any], list[str]]:
+    """Test that the power grows with time as a steady signal's would. Returns the results and the failures."""
     baseband = coherence.baseband
     power = max(baseband.power, 0)
-    so_far = np.cumsum(baseband.two_f - 4)
+    cumulative = np.cumsum(baseband.two_f - 4)
     expected = power * np.cumsum(coherence.power_in(baseband.segment_sums(baseband.antenna)))
-    # Both curves are tied at their ends, so they scatter most in the middle, by half as much as the whole sum.
+    # The two curves agree at both ends, so they scatter most in the middle, by half as much as the whole sum.
     scatter = np.sqrt(8 * baseband.n_segments + 4 * power) / 2
-    is_steady = np.abs(so_far - expected).max() <= _ALLOWED_SHARE * power + _ALLOWED_SIGMAS * scatter
-    results = {"cumulative_power": so_far, "expected_cumulative_power": expected}
+    is_steady = np.abs(cumulative - expected).max() <= _ALLOWED_SHARE * power + _ALLOWED_SIGMAS * scatter
+    results = {"cumulative_power": cumulative, "expected_cumulative_power": expected}
     return results, [] if is_steady else ["its power does not grow steadily with time"]
 
 

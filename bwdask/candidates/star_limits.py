@@ -30,7 +30,7 @@ def best_limit(limits: xr.Dataset | Mapping[str, Any], name: str = "h0") -> NDAr
 
 
 def star_columns(target: Target, columns: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """The columns that follow from the limits' others. They are NaN where the target lacks its distance or flux.
+    """The columns that follow from the limits on h0. They are NaN where the target lacks its distance or flux.
 
     Each is taken at the edge of its band where the limit is weakest against it.
     """
@@ -68,7 +68,8 @@ def frequency_ranges(bands: xr.Dataset, is_chosen: NDArray) -> list[list[float]]
 
 def describe_ranges(ranges: list[list[float]]) -> str:
     """Name the widest few of some ranges of frequency."""
-    widest = sorted(sorted(ranges, key=lambda edges: edges[0] - edges[1])[:_MOST_NAMED_RANGES])
+    widest_first = sorted(ranges, key=lambda edges: edges[0] - edges[1])
+    widest = sorted(widest_first[:_MOST_NAMED_RANGES])
     text = ", ".join(f"{low:.4f} to {high:.4f} Hz" for low, high in widest)
     n_others = len(ranges) - len(widest)
     return f"{text}, and {n_others:,} narrower range(s)" if n_others else text

@@ -23,9 +23,11 @@ class Survivor(NamedTuple):
     Attributes
     ----------
     entry
-        Its toplist entry. The score is that which is left once the `louder` survivors are subtracted.
+        Its toplist entry. Its score is what remains once the `louder` signals are subtracted.
     false_alarm, noise_scale
         As in the group "candidates".
+    louder
+        The louder survivors within its reach, of its own search or of another in the campaign.
     off_source
         The loudest score of its off-source templates, and their number. None in a store that lacks them.
     """
@@ -38,7 +40,8 @@ class Survivor(NamedTuple):
 
     def band_data(self, job: Job) -> BandData:
         """The data of its band in the search that found it, without the louder survivors."""
-        return replace(job.band_data(job.tiling.band_at(float(self.entry["freq"]))), subtracted=self.louder)
+        band = job.tiling.band_at(float(self.entry["freq"]))
+        return replace(job.band_data(band), subtracted=self.louder)
 
 
 def current_candidates(step: Step) -> xr.Dataset:

@@ -25,7 +25,7 @@ DISMISSAL = 0.01
 _LEAST_SIGNAL_ODDS = 0.1
 # The summary gives the reasons for this many verdicts.
 _MOST_REASONS = 10
-# The variables of a verdict: those with one value for each survivor, for each detector, and for each segment.
+# The variables of a verdict that have one value for each survivor.
 _SCALARS = (
     "verdict",
     "reason",
@@ -39,6 +39,7 @@ _SCALARS = (
     "off_source_loudest",
     "off_source_templates",
 )
+# The variables that also have a value for each detector, or for each segment.
 _BY_DETECTOR = ("power", "expected_power")
 _BY_SEGMENT = ("cumulative_power", "expected_cumulative_power")
 
@@ -46,8 +47,9 @@ _BY_SEGMENT = ("cumulative_power", "expected_cumulative_power")
 def expected_matches(n_as_loud: float, n_selected: float, coherence_probability: float) -> float:
     """The mean number of noise peaks that are selected, and whose loudness and coherence together are as rare.
 
-    Noise gives `n_selected` peaks on average, and `n_as_loud` that are as loud as this one. A peak's own such number,
-    and its probability of coherence, are independent and uniform. Peaks are ranked by the product of the two.
+    On average, noise gives `n_selected` peaks above the threshold, and `n_as_loud` peaks as loud as the candidate.
+    For a noise peak, `n_as_loud` and `coherence_probability` are independent and uniformly distributed. Peaks are
+    ranked by the product of the two. docs/follow-up.md has the equation.
     """
     product = n_as_loud * coherence_probability
     if not product:
@@ -76,11 +78,13 @@ def _decide(false_alarm: float, examination: Examination) -> tuple[str, str]:
 
 
 def _off_source(job: Job, survivor: Survivor) -> tuple[float, int]:
+    """The loudest off-source score and the number of templates, measured now if the store lacks them."""
     if survivor.off_source:
         return survivor.off_source
     template = templates_of(survivor.entry)
     band = survivor.band_data(job)
-    itself = FoundSignal.of(template, segment_middles(job), job.statistic.evaluate(band, template[None])[0].track)
+    track = job.statistic.evaluate(band, template[None])[0].track
+    itself = FoundSignal.of(template, segment_middles(job), track)
     without_it = replace(band, subtracted=(*survivor.louder, itself))
     measured = measure_off_source(job, job.tiling.band_at(float(template["freq"])), without_it, template)
     return measured.loudest, measured.n_templates
@@ -97,7 +101,9 @@ def judge(job: Job, survivor: Survivor, threshold: float) -> dict[str, Any]:
     if off_source_loudest >= survivor.entry["score"]:
         examination.failures.append("an off-source template is as loud")
 
-    n_as_loud, n_selected = -np.log1p(-np.minimum([survivor.false_alarm, threshold], 1 - 1e-15))
+    # A false-alarm probability is 1 - exp(-n), for a mean number n of noise peaks. The cap keeps n finite.
+    probabilities = np.minimum([survivor.false_alarm, threshold], 1 - 1e-15)
+    n_as_loud, n_selected = -np.log1p(-probabilities)
     false_alarm = -np.expm1(-expected_matches(n_as_loud, n_selected, examination.coherence.false_alarm))
     verdict, reason = _decide(false_alarm, examination)
     return examination.results | {

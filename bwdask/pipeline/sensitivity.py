@@ -33,7 +33,7 @@ def _task(band: int) -> Task:
 
 
 def note_band_level(store: Path, band: int, level: BandLevel) -> None:
-    """Keep a level that came with a tile, so that its band need not be read again."""
+    """Log a band's level that a tile has measured, so that the band need not be read again for it."""
     if not (store / GROUP).exists():
         _log(store).record(_task(band), level)
 
@@ -61,14 +61,17 @@ def stored_sensitivity(store: Path, job: Job, open_pool: Callable[[], AbstractCo
     return read_group(store, GROUP)
 
 
-def _roots(matrices: NDArray) -> NDArray:
+def _cholesky_factors(matrices: NDArray) -> NDArray:
     traces = np.einsum("...ii->...", matrices)[..., None, None]
     return np.linalg.cholesky(matrices + _RIDGE * traces * np.eye(2))
 
 
 def antennas_by_segment(band_antenna: NDArray, segment_antenna: NDArray) -> NDArray:
-    """Share a band's antenna matrices among the segments as the reference band does; (segments, detectors, 2, 2)."""
-    to_band = _roots(band_antenna) @ np.linalg.inv(_roots(segment_antenna.sum(axis=0)))
+    """Share a band's antenna matrices among the segments, in the proportions of the reference band's `segment_antenna`.
+
+    `band_antenna` has the shape (detectors, 2, 2). `segment_antenna` and the result have (segments, detectors, 2, 2).
+    """
+    to_band = _cholesky_factors(band_antenna) @ np.linalg.inv(_cholesky_factors(segment_antenna.sum(axis=0)))
     return to_band @ segment_antenna @ to_band.swapaxes(1, 2)
 
 

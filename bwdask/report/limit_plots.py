@@ -1,4 +1,4 @@
-"""The plots of upper limits. Each takes every star's limits, under its label, and gives each star a panel."""
+"""The plots of upper limits. Each takes the limits by the star's name, and gives each star a panel."""
 
 import numpy as np
 import xarray as xr
@@ -18,8 +18,10 @@ def _across_bands(limits: xr.Dataset, values: NDArray) -> tuple[NDArray, NDArray
     lows = limits["freq_low"].values
     highs = limits["freq_high"].values
     is_continued = np.append(np.isclose(highs[:-1], lows[1:], rtol=1e-12), False)
+    # Each band has three points: its two edges, and a third that is NaN if the curve breaks after it.
     freq = np.column_stack([lows, highs, highs])
-    return freq.ravel(), np.column_stack([values, values, np.where(is_continued, values, np.nan)]).ravel()
+    heights = np.column_stack([values, values, np.where(is_continued, values, np.nan)])
+    return freq.ravel(), heights.ravel()
 
 
 def _panels(by_target: dict[str, xr.Dataset]) -> tuple[Figure, list[Axes]]:
@@ -41,11 +43,11 @@ def _percent(limits: xr.Dataset) -> str:
 
 def _draw_limits(axes: Axes, limits: xr.Dataset) -> None:
     middles = (limits["freq_low"].values + limits["freq_high"].values) / 2
-    is_injected = np.isfinite(limits["h0"].values)
+    n_injected_bands = np.isfinite(limits["h0"].values).sum()
     for name, words in ORIENTATION_WORDS.items():
         if name in limits and np.isfinite(best_limit(limits, name)).any():
             axes.plot(*_across_bands(limits, best_limit(limits, name)), color=_COLOURS[name], linewidth=1, label=words)
-            if 0 < is_injected.sum() <= _MOST_ERROR_BARS:
+            if 0 < n_injected_bands <= _MOST_ERROR_BARS:
                 errors = np.nan_to_num(limits[f"{name}_error"].values, posinf=0)
                 axes.errorbar(middles, limits[name].values, errors, fmt="o", color=_COLOURS[name], markersize=3)
     for name, words in LEVER_WORDS.items():

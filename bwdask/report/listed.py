@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     """A table's `group`, the `dimensions` of its rows, and its `columns`.
 
     Among the columns, SCORES and RANKS stand for those of every statistic, and DETECTORS for each detector's powers.
-    A table with no dimensions is made by a function of its own.
+    A table with no dimensions is made by `_computed_table` instead.
     """
 
     group: str
@@ -70,7 +70,8 @@ def estimates_table(rows: list[Estimate]) -> Table:
     return Table(header, [(row.candidate, row.parameter, unit_of(row.parameter), *row[2:]) for row in rows])
 
 
-def _own_table(results: StoredResults, name: str) -> Table | None:
+def _computed_table(results: StoredResults, name: str) -> Table | None:
+    """A table that is not simply the rows of a group: "targets", "searches" or "estimates"."""
     if name == "targets":
         return targets_table(results)
     if name == "searches":
@@ -93,12 +94,18 @@ def shown_table(results: StoredResults, name: str, most_rows: int | None) -> Tab
     """One of `SHOWN_TABLES`, or None if the results lack it. A stale table of survivors counts as lacking."""
     layout = SHOWN_TABLES[name]
     if not layout.dimensions:
-        whole = _own_table(results, name)
-        return whole and Tables(whole, rounded(Table(whole.header, whole.rows[:most_rows]), whole.header))
+        whole = _computed_table(results, name)
+        if whole is None:
+            return None
+        first_rows = Table(whole.header, whole.rows[:most_rows])
+        return Tables(whole, rounded(first_rows, whole.header))
 
     is_of_survivors = "survivor" in layout.dimensions
     group = results.current_group(layout.group) if is_of_survivors else results.group(layout.group)
-    if group is None or (layout.dimensions == ("survivor",) and "verdict" not in group):
+    if group is None:
+        return None
+    if layout.dimensions == ("survivor",) and "verdict" not in group:
+        # A follow-up of a release before 0.3.0 has only its stages.
         return None
     if name == "toplist":
         group = group.isel(rank=slice(_TOPLIST_ROWS))

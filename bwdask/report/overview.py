@@ -36,7 +36,8 @@ def _what_was_found(results: StoredResults) -> list[str]:
         if verdicts is not None and verdicts.sizes["survivor"]:
             signals = verdicts["candidate"].values[verdicts["verdict"].values == SIGNAL][:_MOST_NAMED_SIGNALS]
             where = ", ".join(f"{freq:.6f}" for freq in candidates["freq"].values[signals])
-            sentences.append(f"{opening} {count_verdicts(verdicts)}{f'; a signal is at {where} Hz' if where else ''}.")
+            ending = f"; a signal is at {where} Hz" if where else ""
+            sentences.append(f"{opening} {count_verdicts(verdicts)}{ending}.")
     return sentences
 
 
@@ -99,7 +100,6 @@ def targets_table(results: StoredResults) -> Table:
     for target, names in results.targets.items():
         n_survivors = int(np.sum(candidates[target]["veto"].values == "")) if candidates else ""
         n_signals = int(np.sum(verdicts[target]["verdict"].values == SIGNAL)) if verdicts else ""
-        rows.append(
-            (target, _searched_ranges(results, names), n_survivors, n_signals, *_best_of(limits.get(target)).values())
-        )
+        best = _best_of(limits.get(target))
+        rows.append((target, _searched_ranges(results, names), n_survivors, n_signals, *best.values()))
     return Table(["target", "searched", "survivors", "signals", *_best_of(None)], rows)

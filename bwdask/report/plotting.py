@@ -158,6 +158,13 @@ CANDIDATE_FIGURES: dict[str, Callable[[StoredResults, int], Figure]] = {
 }
 
 
+def _group_behind(name: str) -> str:
+    """The group whose staleness `plot` warns of for a figure. "" is the store's root."""
+    if name in ("limits", "ellipticity"):
+        return "limits"
+    return "candidates" if name in CANDIDATE_FIGURES else ""
+
+
 def _draw(results: StoredResults, name: str, candidate: int) -> Figure:
     if name in OVERALL_FIGURES:
         return OVERALL_FIGURES[name](results)
@@ -205,8 +212,7 @@ def plot(store: StorePath, name: str, *, candidate: int | None = None) -> Figure
     if name not in names:
         raise InputError(f"Found the unknown figure {name!r}. {suggest(str(name), names)}")
     results = StoredResults(existing_results(store))
-    source = "limits" if name in ("limits", "ellipticity") else "candidates" if name in CANDIDATE_FIGURES else ""
-    for warning in filter(None, [*search_warnings(results.root), results.why_stale(source)]):
+    for warning in filter(None, [*search_warnings(results.root), results.why_stale(_group_behind(name))]):
         warn(warning)
     if name in OVERALL_FIGURES:
         return _draw(results, name, 0)

@@ -31,13 +31,16 @@ def _grid(cosi: NDArray, psi: NDArray) -> Orientations:
 
 
 def _angles(angle: float | Gaussian, count: int) -> NDArray:
+    """Equally likely values of an angle (rad): `count` quantiles of a Gaussian, or the one value that is given."""
     if isinstance(angle, Gaussian):
         return angle.mean + angle.sigma * ndtri(midpoints(count))
     return np.array([angle])
 
 
 # A signal's power depends neither on the sign of cosi, nor on a turn of psi by a right angle.
-UNKNOWN = _grid(midpoints(_N_INCLINATIONS), midpoints(_N_ANGLES) * np.pi / 2)
+_ANY_COSI = midpoints(_N_INCLINATIONS)
+_ANY_PSI = midpoints(_N_ANGLES) * np.pi / 2
+UNKNOWN = _grid(_ANY_COSI, _ANY_PSI)
 CIRCULAR = Orientations(np.ones(1), np.zeros(1))
 
 
@@ -45,7 +48,6 @@ def of_target(target: Target) -> Orientations | None:
     """The orientations that a search file gives its star, or None if it gives neither angle."""
     if target.inclination is None and target.psi is None:
         return None
-    cosi = UNKNOWN.cosi[:_N_INCLINATIONS]
-    if target.inclination is not None:
-        cosi = np.cos(_angles(target.inclination, _N_INCLINATIONS))
-    return _grid(cosi, UNKNOWN.psi[::_N_INCLINATIONS] if target.psi is None else _angles(target.psi, _N_ANGLES))
+    cosi = _ANY_COSI if target.inclination is None else np.cos(_angles(target.inclination, _N_INCLINATIONS))
+    psi = _ANY_PSI if target.psi is None else _angles(target.psi, _N_ANGLES)
+    return _grid(cosi, psi)

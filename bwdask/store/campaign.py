@@ -29,9 +29,12 @@ def member_path(folder: Path, name: str) -> Path:
 
 @dataclass(frozen=True)
 class CampaignStore:
-    """A campaign's folder, as it stood when it was first asked. Make another to see later changes.
+    """A campaign's folder. Each property is read once, so open the folder again to see later changes.
 
-    `listed` has each search's `n_tiles` and its tables, as `search`, in the campaign's order.
+    Attributes
+    ----------
+    listed
+        For each search's name, in the campaign's order: its `n_tiles`, and its tables under the key `search`.
     """
 
     path: Path
@@ -95,7 +98,7 @@ class CampaignStore:
 
 
 def root_attrs(store: StorePath) -> dict[str, Any]:
-    """How far a search or a campaign has come."""
+    """The attributes of a search's root or, for a campaign, those of `CampaignStore.progress`."""
     return CampaignStore.open(store).progress if is_campaign(store) else group_attrs(existing_store(store))
 
 
@@ -107,7 +110,7 @@ def require_room_for_campaign(path: Path) -> None:
 
 @contextmanager
 def holding_campaign(path: Path) -> Iterator[None]:
-    """Be the only command at work on a campaign, and make its folder if need be."""
+    """Lock a campaign against other commands, and make its folder if need be."""
     require_room_for_campaign(path)
     try:
         (path / CAMPAIGN_FOLDER).mkdir(parents=True, exist_ok=True)

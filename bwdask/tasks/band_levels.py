@@ -31,7 +31,7 @@ class BandLevel(NamedTuple):
 
 
 def reference_band(job: Job) -> int:
-    """The band whose noise stands for that of all bands in how it changes from segment to segment."""
+    """The middle band. The noise of every band is taken to change from segment to segment as this band's does."""
     return job.tiling.n_bands // 2
 
 
@@ -41,10 +41,12 @@ def band_antennas(job: Job, band: int) -> NDArray:
 
 
 def measure_band_level(job: Job, band: int) -> BandLevel:
-    """A task: read a band's data, unless this worker has just searched it."""
+    """A task: measure a band's level. That reads the band's data, unless this worker has just searched it."""
     antennas = band_antennas(job, band)
     responses = np.ones(N_RESPONSES)
     if job.dataset.cleaner.space:
         sampled = flattened_power(job.band_data(band), antennas, sampled_templates(job, band))
         responses = np.quantile(sampled, (np.arange(N_RESPONSES) + 0.5) / N_RESPONSES)
-    return BandLevel(antennas if band == reference_band(job) else antennas.sum(axis=0, keepdims=True), responses)
+    if band != reference_band(job):
+        antennas = antennas.sum(axis=0, keepdims=True)
+    return BandLevel(antennas, responses)

@@ -1,4 +1,4 @@
-"""How coherent a candidate is, beside noise that the search would have scored exactly the same.
+"""How coherent a candidate is, compared with noise that the search would have scored exactly the same.
 
 Turning a segment's two whitened amplitudes by a unitary matrix changes no 2F, and turns noise into noise. So data
 whose segments are scrambled in this way is a draw of the noise that gives this very candidate, however it was selected.
@@ -17,8 +17,9 @@ from bwdask.job import Job
 
 # Scrambling stops once this many draws have matched the candidate, which gives its probability to about 20%.
 _ENOUGH_MATCHES = 20
-# Otherwise it stops after about this many segments in all, but within this range of draws. They bound the cost.
+# Otherwise, to bound the cost, it stops once the draws hold about this many segments in all.
 _SEGMENTS_TO_DRAW = 40_000
+# That limit on the number of draws is kept within this range.
 _DRAWS = (40, 400)
 # Paths keep within this many bins of 1 / (a segment's length) from the frequency that the search found.
 # A tracked search's best path strays further from the signal's. Both are choices.
@@ -39,7 +40,7 @@ class Coherence(NamedTuple):
     polarisation
         alpha alpha* for the signal's complex strains alpha, in no particular unit; shape (2, 2).
     baseband
-        That of the refined template.
+        The data, demodulated with the refined template.
     """
 
     log_odds: float
@@ -69,7 +70,7 @@ def _tail_probabilities(
     n_segments = len(likelihood.roots)
     most_draws = int(np.clip(_SEGMENTS_TO_DRAW / n_segments, *_DRAWS))
     if log_odds > np.log(most_draws + 1):
-        # No number of draws within the budget could improve on the bound.
+        # Noise reaches these odds with a probability of at most 1 / odds, which is less than the draws can measure.
         return float(np.exp(-log_odds)), 1.0
 
     lower_draws: list[float] = []
@@ -81,8 +82,10 @@ def _tail_probabilities(
         else:
             lower_draws.append(drawn)
     n_draws = n_matches + len(lower_draws)
-    # After an early stop, this is the middle of the step in the law of `n_draws` under noise.
-    false_alarm = n_matches / (n_draws + 0.5) if n_matches == _ENOUGH_MATCHES else (n_matches + 1) / (n_draws + 1)
+    # In noise, the distribution of `n_draws` at an early stop rises in steps, and the half takes a step's middle.
+    # With no early stop, the candidate itself counts as one more draw that matches.
+    stopped_early = n_matches == _ENOUGH_MATCHES
+    false_alarm = n_matches / (n_draws + 0.5) if stopped_early else (n_matches + 1) / (n_draws + 1)
     # A signal gives each draw with the probability that noise does, times that draw's odds.
     odds_not_above = np.exp(np.array([*lower_draws, observed]) - observed + log_odds)
     return false_alarm, min(1.0, float(odds_not_above.sum() / (n_draws + 1)))
@@ -91,7 +94,8 @@ def _tail_probabilities(
 def likelihood_of(job: Job, refined: Refined, max_fdot: float) -> Likelihood:
     """The likelihood of a signal near one of a job's templates, which wanders at up to `max_fdot` Hz/s."""
     segment_length = job.dataset.longest_span
-    half_width = (_TRACKED_SEARCH_BINS if job.statistic.is_tracked else _STEADY_SEARCH_BINS) / segment_length
+    n_bins = _TRACKED_SEARCH_BINS if job.statistic.is_tracked else _STEADY_SEARCH_BINS
+    half_width = n_bins / segment_length
     return Likelihood.of(refined, segment_length, max_fdot, half_width)
 
 

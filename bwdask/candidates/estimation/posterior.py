@@ -17,9 +17,10 @@ from bwdask.formats.arguments import UserPath
 from bwdask.store.reading import StorePath
 from bwdask.store.schema import declared
 
-# The variables that have draws, in the order in which they are shown, and those with one value for each survivor.
+# The variables that have draws, in the order in which they are shown.
 DRAWN = ("freq", "fdot", "asini", "period", "tasc", "tasc_mid", "kappa", "eta", "h0", "cosi", "psi")
-_DESCRIBING = ("ref_time", "max_fdot", "unconstrained", "fixed", "n_effective", "remark")
+# The variables that have one value for each survivor.
+_BY_SURVIVOR = ("ref_time", "max_fdot", "unconstrained", "fixed", "n_effective", "remark")
 # The summary's interval holds this share of the draws.
 INTERVAL = 0.9
 
@@ -41,6 +42,7 @@ def free_parameters(survivor: xr.Dataset) -> list[str]:
 
 
 def _quantiles_as_text(name: str, draws: NDArray) -> list[str]:
+    """The median and the ends of the interval, each down to the second digit of the interval's width."""
     median, low, high = np.quantile(draws, [0.5, (1 - INTERVAL) / 2, (1 + INTERVAL) / 2])
     last_digit = math.floor(math.log10((high - low) or 1)) - 1
     if name in ("h0", "fdot"):
@@ -68,12 +70,10 @@ def estimates(posterior: xr.Dataset) -> list[Estimate]:
 def caveats(posterior: xr.Dataset) -> list[str]:
     """For each survivor, what its errors take for granted, and anything that is amiss."""
     sentences = []
-    for number, fixed, remark in zip(
-        *(posterior[name].values for name in ("candidate", "fixed", "remark")), strict=True
-    ):
-        sentence = (
-            f"Candidate {number}: the sky position{f', {fixed}' if fixed else ''} and the calibration were held fixed."
-        )
+    columns = (posterior[name].values for name in ("candidate", "fixed", "remark"))
+    for number, fixed, remark in zip(*columns, strict=True):
+        also_fixed = f", {fixed}" if fixed else ""
+        sentence = f"Candidate {number}: the sky position{also_fixed} and the calibration were held fixed."
         sentences.append(f"{sentence} Beware: {remark}." if remark else sentence)
     return sentences
 
@@ -86,9 +86,9 @@ def _estimate(step: Step) -> xr.Dataset:
     tasks = ([Task(number, estimate_survivor, (survivor,))] for number, survivor in survivors.items())
     rows = list(step.compute(tasks, "candidates").values())
     draws = {name: np.reshape([row[name] for row in rows], (len(rows), N_DRAWS)) for name in DRAWN}
-    describing = {name: [row[name] for row in rows] for name in _DESCRIBING}
+    by_survivor = {name: [row[name] for row in rows] for name in _BY_SURVIVOR}
     posterior = xr.Dataset(
-        declared(("survivor", "draw"), **draws) | declared("survivor", candidate=list(survivors), **describing),
+        declared(("survivor", "draw"), **draws) | declared("survivor", candidate=list(survivors), **by_survivor),
         attrs={"candidate_freq": candidates["freq"].values[list(survivors)].tolist()},
     )
     posterior["h0"].attrs["long_name"] = "strain amplitude"

@@ -1,4 +1,4 @@
-"""The free parameters of a signal's phase: how each turns it, and what the search file says of each beforehand."""
+"""The free parameters of a signal's phase: the phase's derivative by each, and each one's prior."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,10 +11,12 @@ from bwdask.candidates.estimation.starting import Start
 from bwdask.job import Job
 from bwdask.search.fields import Gaussian
 
-# A parameter is resolved if its range is this many standard deviations wide. Its posterior may then cross the range's
-# ends by the second number, so that a signal just outside the range is not forced into it. Both are choices.
+# A parameter is resolved if its range is this many of the posterior's standard deviations wide. A choice.
 _RESOLVED_SIGMAS = 10
+# A resolved parameter may cross its range's ends by this many standard deviations, so that a signal just outside the
+# range is not forced into it. A choice.
 _SIGMAS_BEYOND = 5
+# The walkers' starting points are picked from this many draws, of which the prior may reject most.
 _TRIAL_DRAWS = 20_000
 
 
@@ -29,7 +31,7 @@ class PhaseParameters:
     derivatives
         The change of each cell's phase (rad) for one unit of each; shape (cells, parameters).
     centres, is_gaussian, reaches
-        The prior is about its centre: either Gaussian, or uniform to a distance of its reach.
+        Each prior's centre; whether it is Gaussian; and, if it is uniform instead, its half-width.
     """
 
     names: list[str]
@@ -60,7 +62,7 @@ class PhaseParameters:
         ]
         reaches = [np.inf if gaussian else np.sqrt(3) for gaussian in is_gaussian]
         if not start.max_fdot:
-            # The frequency's prior is flat, and as good as endless. Its unit is a segment's bin, to start from.
+            # The frequency's prior is flat and unbounded, so it has no standard deviation. Its unit is a segment's bin.
             derivatives["freq"] = 2 * np.pi * since_reference
             units.append(1 / job.dataset.longest_span)
             centres.append(0.0)
@@ -78,7 +80,7 @@ class PhaseParameters:
         )
 
     def log_prior(self, offsets: NDArray) -> NDArray:
-        """For offsets of shape (any, parameters)."""
+        """The log of the prior, up to a constant, for each row of `offsets`; their shape is (trials, parameters)."""
         distances = offsets - self.centres
         is_inside = np.all(np.abs(distances) <= self.reaches, axis=1)
         return np.where(is_inside, -np.sum(distances[:, self.is_gaussian] ** 2, axis=1) / 2, -np.inf)
@@ -89,9 +91,9 @@ class PhaseParameters:
         This also widens the `reaches` of the resolved parameters, in place.
         """
         curvatures, directions = np.linalg.eigh(information)
-        trials = (
-            random.standard_normal((_TRIAL_DRAWS, len(self.names))) @ (directions / np.sqrt(curvatures.clip(0) + 1)).T
-        )
+        # In these units, the prior adds a curvature of 1 in every direction.
+        axes = directions / np.sqrt(curvatures.clip(0) + 1)
+        trials = random.standard_normal((_TRIAL_DRAWS, len(self.names))) @ axes.T
         sigmas = trials.std(axis=0)
         widened = np.maximum(self.reaches, np.abs(self.centres)) + _SIGMAS_BEYOND * sigmas
         is_resolved = _RESOLVED_SIGMAS * sigmas < 2 * self.reaches

@@ -92,6 +92,7 @@ class Posterior:
         walkers[:, :3] += random.normal(0, [1, 0.3 / snr, 0.3 / snr], (_N_WALKERS, 3))
 
         self.psi_centre = float(np.angle(np.mean(np.exp(4j * walkers[:, 2]))) / 4)
+        # Bring the walkers within the priors: reflect the signal-to-noise ratio and cosi at their ends, and wrap psi.
         walkers[:, 0] = 1 + np.abs(walkers[:, 0] - 1)
         walkers[:, 1] = np.where(np.abs(walkers[:, 1]) > 1, 2 * np.sign(walkers[:, 1]) - walkers[:, 1], walkers[:, 1])
         walkers[:, 2] = self.psi_centre + np.angle(np.exp(4j * (walkers[:, 2] - self.psi_centre))) / 4
@@ -120,7 +121,8 @@ def _sample(posterior: Posterior, random: np.random.Generator) -> tuple[NDArray,
         n_effective < LEAST_EFFECTIVE_DRAWS and sampler.iteration < _MOST_STEPS
     ):
         state = sampler.run_mcmc(state, _STEPS_AT_ONCE, **options)
-        n_effective = _N_WALKERS * sampler.iteration / np.nan_to_num(sampler.get_autocorr_time(tol=0), nan=np.inf).max()
+        correlation_steps = np.nan_to_num(sampler.get_autocorr_time(tol=0), nan=np.inf).max()
+        n_effective = _N_WALKERS * sampler.iteration / correlation_steps
     return random.choice(sampler.get_chain(flat=True), N_DRAWS, replace=False), int(min(n_effective, N_DRAWS))
 
 

@@ -35,9 +35,12 @@ def _independent_share(taper: float) -> float:
 
 
 def _epoch_of_each_stretch(cleaner: Cleaner, detector: str) -> NDArray:
+    """The epochs share the detector's SFTs evenly, and a stretch belongs to the epoch of its middle SFT."""
     edges = cleaner.stretch_edges[detector]
-    n_epochs = ceil(edges[-1] * cleaner.tsft / _EPOCH_LIVE_TIME)
-    return (edges[:-1] + edges[1:]) // 2 * n_epochs // edges[-1]
+    n_sfts = edges[-1]
+    n_epochs = ceil(n_sfts * cleaner.tsft / _EPOCH_LIVE_TIME)
+    middle_sfts = (edges[:-1] + edges[1:]) // 2
+    return middle_sfts * n_epochs // n_sfts
 
 
 def _has_features(cleaner: Cleaner, detector: str, stretches: tuple[int, ...], sub_band: int) -> bool:
@@ -68,9 +71,10 @@ def _measure(cleaner: Cleaner, detector: str, stretches: tuple[int, ...], sub_ba
     for number in stretches:
         panel = cleaner.read_panel(detector, number, sub_band, cleaner.injections)
         cleaned = cleaner.removal(detector, number, sub_band).apply(panel)
+        level = panel.noise(cleaned)
         panels.append(panel)
-        levels.append(panel.noise(cleaned))
-        powers.append((np.abs(cleaned) ** 2 / levels[-1].astype(np.float32)).T)
+        levels.append(level)
+        powers.append((np.abs(cleaned) ** 2 / level.astype(np.float32)).T)
 
     edges = cleaner.stretch_edges[detector][stretches[0] : stretches[-1] + 2]
     states = cleaner.recording.detector_states[detector][edges[0] : edges[-1]]
@@ -87,7 +91,8 @@ def _measure(cleaner: Cleaner, detector: str, stretches: tuple[int, ...], sub_ba
     noise = {}
     for number, panel, level, power, signal in zip(stretches, panels, levels, powers, signal_by_stretch, strict=True):
         pieces = piece_of_each_sft(len(power), cleaner.tsft)
-        shape = noise_shape(power, ~signal & ~panel.empty[:, None], pieces, cleaner.tsft, share)
+        is_noise = ~signal & ~panel.empty[:, None]
+        shape = noise_shape(power, is_noise, pieces, cleaner.tsft, share)
         # The shapes of neighbouring sub-bands must join, so each is put back into the SFTs' own units.
         usual_level = np.median(level if panel.empty.all() else level[~panel.empty])
         noise[number] = shape[:, core] * usual_level * panel.unit**2
