@@ -46,6 +46,11 @@ def _read_templates(search: Search, templates: Any) -> NDArray:
     """The user's templates as a structured array. A parameter that is left out takes the search's fixed value."""
     columns = dict(_columns(templates))
     if search.wandering and "freq_mid" in columns:
+        if "freq" in columns and not isinstance(templates, xr.Dataset):
+            raise InputError(
+                "Found both freq and freq_mid in the templates, and cannot tell which is meant. A toplist entry's "
+                "template is at its freq_mid: give that alone."
+            )
         columns["freq"] = columns["freq_mid"]
     parameters = {}
     for name, parse in _PARSERS.items():
@@ -102,7 +107,7 @@ def evaluate(search: Search, templates: Any) -> xr.Dataset:
     templates : dict, xarray.Dataset, table or list of dict
         `freq`, `asini`, `period`, `tasc`, `kappa`, `eta` and `fdot`, as in a search file. Each is one value, or one for
         each template. A parameter that the search holds fixed may be left out. In a tracked search, `freq` is the
-        frequency in the middle block. If the templates have `freq_mid`, as a toplist does, that is used instead.
+        frequency in the middle block. It may be given as `freq_mid`, and a toplist's `freq_mid` is used.
 
     Returns
     -------

@@ -16,7 +16,7 @@ from bwdask.cluster.launch import Client, Resources
 from bwdask.console import say, warn
 from bwdask.data.dataset import DataSet
 from bwdask.data.drift import data_span
-from bwdask.data.loading import barycentre_source, cut_dataset
+from bwdask.data.loading import barycentre_source, cut_dataset, open_source
 from bwdask.errors import InputError
 from bwdask.formats.arguments import UserPath
 from bwdask.formats.tables import NANOSECONDS
@@ -87,6 +87,10 @@ def _require_independent(searched: DataSet, other: DataSet) -> None:
 def open_other_data(job: Job, search: Search, freq: float) -> OtherData:
     """Open the data of a search, which must be new to the job. It need only hold the band about `freq` Hz."""
     narrow = search.replace(space={"freq": [freq, freq]})
+    # The search's `data.window` is for SFTs that do not record their own.
+    as_recorded = narrow.replace(data={"window": None})
+    if narrow.data.window is not None and getattr(open_source(as_recorded), "taper_known", False):
+        narrow = as_recorded
     barycentred = barycentre_source(narrow)
     dataset = cut_dataset(narrow, barycentred)
     _require_independent(job.dataset, dataset)
@@ -106,6 +110,11 @@ def _confirm(step: Step, sfts: SftPaths, start: float | str | None, end: float |
     candidates = current_candidates(step)
     job = step.job
     survivors = read_survivors(job, candidates)
+    if survivors and not step.has_sfts:
+        raise InputError(
+            "`confirm` also reads the SFTs that were searched, and cannot find them. If they have moved, put their new "
+            "place in the search file, and `bwdask run` it again, which searches nothing."
+        )
     tables = _other_search(job, sfts, start, end).to_dict()
     tasks = ([Task(number, confirm_task, (tables, survivor))] for number, survivor in survivors.items())
     results = step.compute(tasks, "candidates")

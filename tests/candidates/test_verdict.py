@@ -11,6 +11,7 @@ from bwdask.candidates.coherence.baseband import Baseband
 from bwdask.candidates.coherence.likelihood import Likelihood
 from bwdask.candidates.coherence.refining import Refined
 from bwdask.candidates.coherence.scrambling import random_rotations
+from bwdask.candidates.confirmation import open_other_data
 from bwdask.candidates.standard_tests import examine, fastest_wandering
 from bwdask.candidates.verdict import expected_matches
 from bwdask.job import prepare
@@ -86,6 +87,12 @@ def test_confirm_calls_a_signal_that_has_gone_noise(store, tmp_path, client):
     (tmp_path / "lines.txt").write_text("100.01, 100.02\n")
     bwdask.find_candidates(store, client, lines=tmp_path / "lines.txt")
     assert "bwdask confirm" in bwdask.open_results(store, "confirmation").attrs["stale"]
+
+
+def test_other_data_keeps_the_window_that_it_records(sfts):
+    job = prepare(file_search(*sfts, segments={"end": START + DAY}))
+    other = file_search(*sfts, segments={"start": START + 6 * DAY}, data={"window": "hann"})
+    assert open_other_data(job, other, SIGNAL["freq"]).dataset.taper == 0
 
 
 def test_a_signal_in_one_detector_or_half_the_time_fails_that_test(sfts, tmp_path):

@@ -36,6 +36,14 @@ def test_the_report_draws_the_track_and_fits_a_phone(tracked, browser_page):
     assert browser_page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
+def test_evaluate_takes_a_tracked_toplist_and_does_not_guess_between_its_frequencies(tracked):
+    toplist = bwdask.open_results(tracked[0])
+    search = bwdask.Search(**bwdask.open_results(tracked[0], "provenance").attrs["search"])
+    assert bwdask.evaluate(search, toplist).track2F.values == pytest.approx(toplist.track2F.values, rel=0.01)
+    with pytest.raises(bwdask.InputError, match="both freq and freq_mid"):
+        bwdask.evaluate(search, {**toplist.isel(rank=0), "freq": [100.0121, 100.0122]})
+
+
 def test_the_live_view_and_the_tables(tracked, capsys, monkeypatch):
     store, handle = tracked
     best = handle.result().isel(rank=0)
