@@ -125,13 +125,14 @@ class SftMemory:
         """If the database fails, warn and go on without it. A corrupt database is deleted."""
         try:
             yield
-        except (OSError, sqlite3.Error) as error:
+        # SQLite's message about a damaged database may quote bytes that are not text.
+        except (OSError, sqlite3.Error, UnicodeDecodeError) as error:
             if self._database:
                 self._database.close()
             self._database = None
             remedy = "Set XDG_CACHE_HOME to a folder that can be written."
             # Subclasses of DatabaseError stand for other troubles, such as a lock or a full disk.
-            if type(error) is sqlite3.DatabaseError:
+            if type(error) in (sqlite3.DatabaseError, UnicodeDecodeError):
                 with suppress(OSError):
                     self._file.unlink()
                     remedy = "It is made anew next time."

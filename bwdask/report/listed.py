@@ -32,9 +32,10 @@ _VERDICTS = "candidate verdict false_alarm log10_coherence_odds reason"
 _TESTS = "candidate residual_score off_source_loudest power doppler_off_power DETECTORS"
 _STAGES = f"candidate stage duration n_segments max_fdot {_PARAMETERS} SCORES mean2F expected_mean2F grows"
 _CONFIRMATION = "candidate verdict false_alarm freq score expected_score reason"
-_LIMITS = """freq_low freq_high confidence h0 h0_error h0_analytic h0_inclined h0_inclined_analytic h0_circular
-    h0_circular_analytic ellipticity r_mode_amplitude torque_balance torque_balance_alfven sqrt_sn disturbed excluded
-    remark"""
+_BAND = "freq_low freq_high confidence"
+_LIMITS = f"{_BAND} h0 h0_error h0_analytic sqrt_sn disturbed excluded remark"
+_ORIENTATIONS = f"{_BAND} h0_inclined h0_inclined_analytic h0_circular h0_circular_analytic remark"
+_STAR = f"{_BAND} ellipticity r_mode_amplitude torque_balance torque_balance_alfven excluded"
 
 SHOWN_TABLES = {
     "targets": Layout("limits"),
@@ -48,8 +49,14 @@ SHOWN_TABLES = {
     "confirmation": Layout("confirmation", ("survivor",), _CONFIRMATION),
     "estimates": Layout("posterior"),
     "limits": Layout("limits", ("band",), _LIMITS),
+    "orientations": Layout("limits", ("band",), _ORIENTATIONS),
+    "star": Layout("limits", ("band",), _STAR),
     "cleaning": Layout("cleaning", ("line",), "search detector freq_low freq_high amplitude line_time notch"),
 }
+
+
+# An earlier release has no other orientations, and a file without a distance or a flux says nothing of the star.
+_NEEDS_ONE_OF = {"orientations": ("h0_circular", "h0_circular_analytic"), "star": ("ellipticity", "torque_balance")}
 
 
 class Tables(NamedTuple):
@@ -106,6 +113,8 @@ def shown_table(results: StoredResults, name: str, most_rows: int | None) -> Tab
         return None
     if layout.dimensions == ("survivor",) and "verdict" not in group:
         # A follow-up of a release before 0.3.0 has only its stages.
+        return None
+    if name in _NEEDS_ONE_OF and not any(key in group and group[key].notnull().any() for key in _NEEDS_ONE_OF[name]):
         return None
     if name == "toplist":
         group = group.isel(rank=slice(_TOPLIST_ROWS))

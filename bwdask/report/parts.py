@@ -49,8 +49,8 @@ def plot(figure: Figure, keep_layout: bool = False) -> Plot:
     return Plot(wide, _png_url(figure))
 
 
-def listing(results: StoredResults, name: str, most_rows: int = _MOST_ROWS) -> Listing | None:
-    """List one of `SHOWN_TABLES`, or return None if the results lack it."""
+def listing(results: StoredResults, name: str, most_rows: int = _MOST_ROWS, with_csv: bool = True) -> Listing | None:
+    """List one of `SHOWN_TABLES`, or return None if the results lack it. A second view of a group needs no CSV."""
     tables = shown_table(results, name, most_rows)
     if tables is None:
         return None
@@ -59,4 +59,5 @@ def listing(results: StoredResults, name: str, most_rows: int = _MOST_ROWS) -> L
         columns=[Column(column, unit_of(column), wraps=column in _TEXT_COLUMNS) for column in tables.shown.header],
         rows=[Row(cells) for cells in tables.shown.rows],
     )
-    return Listing(table, len(tables.whole.rows), _data_url("text/csv", to_csv(tables.whole).encode()))
+    csv = _data_url("text/csv", to_csv(tables.whole).encode()) if with_csv else ""
+    return Listing(table, len(tables.whole.rows), csv)

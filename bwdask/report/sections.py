@@ -168,7 +168,7 @@ def followup(results: StoredResults) -> Values:
         return {}
     return {
         "verdicts": listing(results, "verdicts"),
-        "tests": listing(results, "tests"),
+        "tests": listing(results, "tests", with_csv=False),
         "stages": listing(results, "followup"),
         "has_tracked_stages": "max_fdot" in stages and bool((stages["max_fdot"] > 0).any()),
     }
@@ -219,6 +219,8 @@ def limits(results: StoredResults) -> Values:
         "limits_plot": _named_plot(results, "limits"),
         "ellipticity_plot": _named_plot(results, "ellipticity"),
         "limits": listing(results, "limits"),
+        "orientations": listing(results, "orientations", with_csv=False),
+        "star": listing(results, "star", with_csv=False),
     }
 
 

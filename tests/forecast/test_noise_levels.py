@@ -28,7 +28,8 @@ def test_a_much_noisier_detector_adds_no_depth_and_the_plan_says_why(tmp_path):
     assert two.depth90 < three.depth90 < 1.01 * two.depth90
     assert three.reach["h0"][0] * three.depth90 / three.sqrt_sn == pytest.approx(1, rel=1e-4)
     assert not two.notes and f"h0 = {1e-23 / two.depth90:.2g} at 90%" in str(two)
-    (note,) = three.notes
+    note, of_the_flux = three.notes
+    assert "flux of Sco X-1" in of_the_flux
     assert "V1 1e-22" in note and "relative to 1e-23, the harmonic mean of H1 and L1" in note
     assert float(note.split()[-1].rstrip(".")) == pytest.approx(three.depth90 * (3 / 2.01) ** 0.5, abs=0.06)
 

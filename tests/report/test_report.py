@@ -33,7 +33,7 @@ def figures_of(monkeypatch):
     """A function that gives the figures of a section, undrawn."""
 
     def figures(section, store):
-        monkeypatch.setattr(sections, "plot", lambda figure: figure)
+        monkeypatch.setattr(sections, "plot", lambda figure, **_: figure)
         return section(StoredResults(store))
 
     return figures

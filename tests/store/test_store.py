@@ -223,7 +223,8 @@ def test_a_finished_format_1_store_and_study_open_whole(tmp_path, client):
         found = bwdask.open_results(store, group or None)
         for name, values in variables.items():
             np.testing.assert_array_equal(found[name].values.ravel()[: len(values)], values)
-    assert "1 passed the vetoes and 1 the follow-up" in bwdask.write_report(store).read_text()
+    report = bwdask.write_report(store, figures=tmp_path / "paper").read_text()
+    assert "1 candidate(s) survive" in report and "An earlier release made this follow-up" in report
     search = bwdask.Search(**bwdask.open_results(store, "provenance").search)
     assert search.plan(mismatch=tmp_path / "study.zarr").depth90 == pytest.approx(search.plan().depth90, rel=0.05)
     assert bwdask.find_candidates(store, client).sum2F.values == pytest.approx(contents["candidates"]["sum2F"])
