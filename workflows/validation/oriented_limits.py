@@ -19,7 +19,7 @@ _START = 1368975618
 _TSFT = 900
 _TARGET = {"ra": 4.27569792950277, "dec": -0.27297444011146, "inclination": {"mean": "44 deg", "sigma": "6 deg"}}
 _CONFIDENCE = 0.9
-_N_FRESH = 200
+_N_FRESH = 120
 
 
 def _write_sfts(folder: Path, timestamps: str, signal: dict[str, float]) -> None:

@@ -19,7 +19,7 @@ from workflows.validation.rough_noise.mixtures import (
 )
 from workflows.validation.settings import Settings
 
-_N_DATA_SETS = 4
+_N_DATA_SETS = 3
 _CONFIDENCE = 0.9
 _INJECTIONS = 20
 # A signal is found by an entry within this distance (Hz). Signals are kept ten times that from their band's edges.
@@ -31,6 +31,8 @@ _DOPPLER_REACH = 0.03
 
 def _limits(settings: Settings, search: bwdask.Search, name: str) -> xr.Dataset:
     store = searched(settings, search, name)
+    if (store / "limits").exists():
+        return bwdask.open_results(store, "limits")
     return bwdask.upper_limits(store, settings.client, confidence=_CONFIDENCE, injections=_INJECTIONS)
 
 
@@ -109,17 +111,20 @@ def signals(settings: Settings) -> list[list]:
     return rows
 
 
-def depth(settings: Settings) -> float:
+def depth(settings: Settings) -> None:
     """Away from the bumps: the limits by injection in rough noise, against those in the same floor alone."""
-    ratios = []
+    ratios: dict[str, list[float]] = {"Rough noise, away from the bumps": [], "Gaussian noise, cleaned": []}
     for seed in range(1 if settings.quick else _N_DATA_SETS):
         rough = _limits(settings, make_search(settings, usual_mixture, seed), f"usual-{seed}")
-        flat_search = make_search(settings, no_disturbances, seed).replace(data={"clean": False})
-        flat = _limits(settings, flat_search, f"flat-{seed}")
-        ratios += (flat.h0 / rough.h0).values[~_is_near_bump(settings, seed, rough)].tolist()
-    mean = float(np.mean(ratios))
-    error = np.std(ratios) / np.sqrt(len(ratios))
-    settings.table(
-        "depth", ["Bands", "Depth over that in Gaussian noise"], [[len(ratios), f"{mean:.3f} ± {error:.3f}"]]
-    )
-    return mean
+        flat_search = make_search(settings, no_disturbances, seed)
+        flat = _limits(settings, flat_search.replace(data={"clean": False}), f"flat-{seed}")
+        is_away = ~_is_near_bump(settings, seed, rough)
+        ratios["Rough noise, away from the bumps"] += (flat.h0 / rough.h0).values[is_away].tolist()
+        if seed == 0:
+            cleaned = _limits(settings, flat_search, f"flat-cleaned-{seed}")
+            ratios["Gaussian noise, cleaned"] += (flat.h0 / cleaned.h0).values.tolist()
+    rows = [
+        [name, len(values), f"{np.mean(values):.3f} ± {np.std(values) / np.sqrt(len(values)):.3f}"]
+        for name, values in ratios.items()
+    ]
+    settings.table("depth", ["Data", "Bands", "Depth over that in Gaussian noise, not cleaned"], rows)
