@@ -51,7 +51,7 @@ def test_the_report_in_a_browser(store, browser_page):
     requests = []
     browser_page.on("request", lambda request: requests.append(request.url))
     browser_page.goto(bwdask.write_report(store).as_uri())
-    assert "1 passed the vetoes and 1 the follow-up" in browser_page.locator("#summary").inner_text()
+    assert "1 signal, 0 noise, 0 inconclusive" in browser_page.locator("#result").inner_text()
     assert browser_page.locator("#candidates tbody tr").first.inner_text().split()[1].startswith("100.071")
     assert "disturbed" in browser_page.locator("#limits").inner_text()
     widths = browser_page.evaluate("[...document.images].map(image => image.naturalWidth)")

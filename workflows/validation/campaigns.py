@@ -26,7 +26,7 @@ def _campaign(seed: int) -> bwdask.Campaign:
     lower = sco_x1(4, (40, 40.01), 900, space={"asini": [2, 2.4]}, toplist={"size": 10})
     lower = lower.replace(data={"simulate": lower.to_dict()["data"]["simulate"] | {"seed": seed}})
     higher = lower.replace(
-        space={"freq": [60, 60.02]},
+        space={"freq": [50, 50.02]},
         segments={"duration": "12 h"},
         bank={"max_mismatch": 0.5},
         toplist={"rank_by": "log10BSGL"},
