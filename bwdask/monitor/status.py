@@ -43,7 +43,7 @@ def final_status(progress: Progress, self_check: str, error: BaseException | Non
         return Status("failed its check against LAL", "failure", cause or "Do not trust these results.")
     if cause or self_check != "passed":
         return Status("failed", "failure", cause or f"The search is incomplete. {_RESUME}")
-    explanation = "Every tile is done, and LAL agrees with the loudest values. The next step is `bwdask candidates`."
+    explanation = "Every tile is done, and LAL agrees with the loudest values. Next, run: bwdask candidates"
     return Status("finished", "success", explanation)
 
 

@@ -52,6 +52,10 @@ def result_in_words(results: StoredResults) -> list[str]:
         searched = f"Each of {len(results.targets)} stars {verb}"
     in_parts = f" in {len(results.searches)} searches" if results.is_campaign else ""
     paragraphs = [f"{searched}, with {results.root['n_templates']:.3g} templates{in_parts}."]
+    if any("simulate" in search["data"] for search in results.searches.values()):
+        paragraphs[0] += " The noise is simulated."
+    if any("injection" in search for search in results.searches.values()):
+        paragraphs[0] += " Signals were injected into the data."
     paragraphs.append(" ".join(_what_was_found(results)))
 
     limits = results.group("limits")

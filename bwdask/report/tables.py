@@ -64,7 +64,11 @@ def flatten(dataset: xr.Dataset, dimensions: Sequence[str]) -> Table:
     sizes = {dimension: dataset.sizes[dimension] for dimension in dimensions}
     indices = np.indices(tuple(sizes.values()))
     variables = [dataset[name].variable.set_dims(sizes).values for name in names]
-    columns = [array.ravel().tolist() for array in (*indices, *variables)]
+    # In a campaign, a search with fewer stages than another is padded with stages that have no length.
+    is_row = np.ones(indices.shape[1:], bool)
+    if "stage" in sizes:
+        is_row = np.isfinite(dataset["duration"].variable.set_dims(sizes).values)
+    columns = [array[is_row].tolist() for array in (*indices, *variables)]
     return Table([*dimensions, *names], list(zip(*columns, strict=True)))
 
 

@@ -160,7 +160,7 @@ def test_the_commands_and_the_report(analysed, tmp_path, capsys, browser_page):
     assert "State       complete" in printed and "other.toml: 1 of 1 tiles" in printed and "[space]" not in printed
 
     browser_page.goto(bwdask.write_report(out, tmp_path / "out.html", figures=tmp_path / "paper").as_uri())
-    assert "a signal is at 100.012" in browser_page.inner_text("#result")
+    assert re.search("(?s)Signals were injected.*a signal is at 100.012", browser_page.inner_text("#result"))
     assert browser_page.locator("#targets [data-name=target]").all_inner_texts() == [STAR["name"], "Other"]
     assert browser_page.locator("#targets [data-name=signals]").all_inner_texts() == ["1", "0"]
     assert browser_page.get_by_alt_text("The corner plot of candidate 0").evaluate("image => image.naturalWidth")

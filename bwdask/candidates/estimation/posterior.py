@@ -48,7 +48,7 @@ def _quantiles_as_text(name: str, draws: NDArray) -> list[str]:
     if name in ("h0", "fdot"):
         digits = max(1, math.floor(math.log10(max(abs(low), abs(high)))) - last_digit)
         return [f"{value:.{digits}e}" for value in (median, low, high)]
-    return [f"{value:.{max(0, -last_digit)}f}" for value in (median, low, high)]
+    return [f"{value:z.{max(0, -last_digit)}f}" for value in (median, low, high)]
 
 
 def estimates(posterior: xr.Dataset) -> list[Estimate]:
