@@ -23,6 +23,9 @@ def test_the_o1_hardware_injection_is_the_only_survivor(tmp_path, client):
     assert stages.freq[0, -1] == pytest.approx(o1.INJECTION.freq, abs=1e-6)
     assert stages.asini[0, -1] == pytest.approx(o1.ORBIT.asini, abs=5e-4)
     # What was injected into the detectors, from its published parameters.
+    estimated = bwdask.open_results(store, "posterior")[["h0", "cosi", "psi"]].mean()
+    assert estimated.h0.item() / 1.1e-24 == pytest.approx(1, abs=0.1)
+    assert [estimated.cosi.item(), estimated.psi.item()] == pytest.approx([0.0739, 0.1705], abs=0.05)
     job = prepare(o1.make_search(o1.INJECTION, SHARED / "o1", tmp_path / "injection-sfts"))
     power = 1.1e-24**2 * signal_power(band_antennas(job, 0), np.array([0.0739]), np.array([0.1705])).sum()
     assert np.sqrt((found.sum2F[0].item() - 4 * found.sizes["segment"]) / power) == pytest.approx(1, abs=0.15)
