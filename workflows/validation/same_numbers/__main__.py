@@ -27,8 +27,9 @@ SEARCHES = {
     "tracked": TRACKED,
     "tracked_bsgl": TRACKED | {"toplist": {"rank_by": "log10BSGL"}},
 }
-# The time that a tile took is no result.
-NOT_COMPARED = {"seconds"}
+# The time that a tile took is no result. The release gave a disturbed band the noise's scale of the quiet ones, so its
+# false-alarm probabilities were wrong there.
+NOT_COMPARED = {"seconds", "false_alarm", "band_false_alarm"}
 
 
 def make_sfts(folder: Path) -> None:
