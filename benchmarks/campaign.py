@@ -1,9 +1,11 @@
-"""The steps after a campaign of 19 searches, as it grows to 9,500 bands: `python -m benchmarks.campaign [BANDS...]`.
+"""The steps after a campaign of 19 searches, as it grows to 9,500 bands.
 
-Each band has full toplists, but few templates and little data. These steps read the stores, and not the data.
+Usage: python -m benchmarks.campaign [BANDSxDAYS...]. Each band has a full toplist, but few templates. The steps read
+no data, so its length counts only once for each search, which the last default size measures.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,15 +23,15 @@ _BAND_WIDTH = 0.002
 _STEPS = (["candidates", "--workers=1"], ["limits", "--injections=0", "--workers=1"], ["report"])
 
 
-def _campaign(n_bands: int) -> bwdask.Campaign:
-    width = n_bands // _N_SEARCHES * _BAND_WIDTH
+def _make_campaign(store: Path, n_bands: int, days: int) -> None:
+    """Run one search, and let copies of its store stand for the others. What the steps cost is the same."""
     target = {"distance": 2.8, "flux": 3.9e-7, "inclination": {"mean": "44 deg", "sigma": "6 deg"}}
-    searches = {}
-    for number in range(_N_SEARCHES):
-        freq = (25 + number * width, 25 + (number + 1) * width)
-        tables = {"target": target, "space": {"asini": [2, 2.02]}, "toplist": {"band_width": _BAND_WIDTH}}
-        searches[f"{number:02d}"] = sco_x1(2, freq, 900, **tables)
-    return bwdask.Campaign(searches)
+    freq = (25, 25 + n_bands // _N_SEARCHES * _BAND_WIDTH)
+    search = sco_x1(days, freq, 900, target=target, space={"asini": [2, 2.02]}, toplist={"band_width": _BAND_WIDTH})
+    bwdask.start(bwdask.Campaign({"0": search}), store).result()
+    for number in range(1, _N_SEARCHES):
+        shutil.copytree(store / "0.zarr", store / f"{number}.zarr")
+    bwdask.start(bwdask.Campaign({str(number): search for number in range(_N_SEARCHES)}), store).result()
 
 
 def _time_and_memory(store: Path, command: str, *options: str) -> tuple[float, float]:
@@ -52,14 +54,15 @@ def _time_and_memory(store: Path, command: str, *options: str) -> tuple[float, f
 
 
 def main() -> None:
-    print_header("Bands", *(f"`{step[0]}`" for step in _STEPS))
-    for n_bands in map(int, sys.argv[1:] or ["1900", "9500"]):
+    print_header("Bands", "Days of data", *(f"`{step[0]}`" for step in _STEPS))
+    for size in sys.argv[1:] or ["1900x2", "9500x2", "38x360"]:
+        n_bands, days = map(int, size.split("x"))
         with tempfile.TemporaryDirectory() as folder:
             store = Path(folder, "campaign")
-            bwdask.start(_campaign(n_bands), store).result()
+            _make_campaign(store, n_bands, days)
             measured = [_time_and_memory(store, *step) for step in _STEPS]
             n_made = bwdask.open_results(store, "limits").sizes["band"]
-            print_row(f"{n_made:,}", *(f"{seconds:.0f} s, {memory:.2f} GB" for seconds, memory in measured))
+            print_row(f"{n_made:,}", days, *(f"{seconds:.0f} s, {memory:.2f} GB" for seconds, memory in measured))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from bwdask.tasks.injections import draw_signal, loudest_near
 from workflows.validation.wandering import DAY, SQRT_SN, sco_x1
 
 # Each case's frequency (Hz), the length of its SFTs (s), and the wandering (Hz/s) that it tracks.
-_CASES = [(100, 400, 0), (300, 240, 0), (100, 400, 4e-12)]
+_CASES = [(200, 240, 0), (100, 400, 4e-12)]
 _DURATIONS = [1 * DAY, 3 * DAY, 9 * DAY]
 
 
