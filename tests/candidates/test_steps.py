@@ -25,6 +25,7 @@ def test_a_loud_signal_is_one_candidate_and_a_veto_keeps_it(tmp_path, client, co
     assert_same_results(copy, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_noise_outlier_does_not_grow(tmp_path, client):
     search = small_search(data={"simulate": simulated(27, tsft=600)}, space={"freq": [100, 100.05]})
     bwdask.run(search, tmp_path / "out.zarr", client)

@@ -117,6 +117,7 @@ def test_a_line_has_its_full_power_with_the_doppler_modulation_off(tmp_path):
     assert "it is louder with the Doppler modulation off" in found.failures
 
 
+@pytest.mark.slow
 def test_the_odds_have_a_mean_of_one_over_the_scramblings():
     random = np.random.default_rng(0)
     segment = np.repeat(np.arange(3), 8)

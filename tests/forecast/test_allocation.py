@@ -33,6 +33,7 @@ def test_the_choice_is_nearly_the_best_of_all(seed):
     assert gains[chosen, parts].mean() > max(gains[one, parts].mean() for one in affordable) - 0.02
 
 
+@pytest.mark.slow
 def test_optimise_writes_a_search_for_each_band_within_the_budget(tmp_path):
     given = wandering(3e-11)
     given.to_file(tmp_path / "search.toml")

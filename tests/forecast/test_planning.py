@@ -95,6 +95,7 @@ def test_noise_curves_and_measured_mismatch(tmp_path):
     assert search.plan(mismatch=[0.75]).depth90 == pytest.approx(search.plan(mismatch=[0]).depth90 / 2, rel=0.002)
 
 
+@pytest.mark.slow
 def test_the_optimiser_keeps_its_limits_and_beats_plain_choices():
     space = {
         "freq": [100, 110],

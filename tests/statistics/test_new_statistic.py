@@ -19,6 +19,7 @@ def tapered():
     RANK_BY.remove("tapered2F")
 
 
+@pytest.mark.slow
 def test_a_new_statistic_goes_from_the_plan_to_the_report(tapered, tmp_path, client, browser_page):
     plain = small_search(
         data={"simulate": simulated(4)},
