@@ -11,6 +11,7 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from distributed import Security
@@ -19,6 +20,8 @@ from distributed.versions import get_versions
 
 from benchmarks.cases import ASINI, PERIOD, START
 from bwdask.job import Job
+from bwdask.tasks import tiles
+from bwdask.tasks.band_levels import N_RESPONSES, BandLevel, reference_band
 from bwdask.tasks.tiles import TileResult
 from bwdask.toplist.ranking import HISTOGRAM_BINS
 
@@ -46,6 +49,13 @@ def made_up_tile(job: Job, number: int, engine: str) -> TileResult:
         4 + np.sort(seeded.exponential(0.2, size))[::-1]
     )
     return TileResult(number, band, entries, np.ones(HISTOGRAM_BINS, int), 1.0, entries[:1])
+
+
+def made_up_level(job: Job, band: int) -> BandLevel:
+    """A band's level of the real size. Measuring it would make the one process of all the workers read every band."""
+    n_segments = job.statistic.n_segments if band == reference_band(job) else 1
+    antennas = np.tile(np.eye(2), (n_segments, len(job.dataset.detectors), 1, 1))
+    return BandLevel(antennas, np.ones(N_RESPONSES))
 
 
 class Crowd:
@@ -189,4 +199,5 @@ def simulate(address: str, security: Security, jobs: int, cores: int, tile_secon
                 await asyncio.to_thread(pipe.recv)
                 pipe.send(crowd.counts)
 
-    asyncio.run(live())
+    with patch.object(tiles, "measure_band_level", made_up_level):
+        asyncio.run(live())
